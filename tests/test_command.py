@@ -14,7 +14,7 @@ from sklearn.datasets import dump_svmlight_file
 
 from jaxl0._cli.main import main
 
-VERSION_1 = Path(__file__).parent / "models" / "version1.json"
+VERSION_1 = Path(__file__).parent / "released" / "version1.json"
 
 
 @pytest.fixture

@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxl0 import _fork  # noqa: F401
+
 if TYPE_CHECKING:
     from jaxl0._api import (
         Options,
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
         least_squares,
         lipschitz,
         logistic,
+        multinomial,
         newton_step,
         path,
         pg_step,
@@ -46,6 +49,7 @@ __all__ = [
     "least_squares",
     "lipschitz",
     "logistic",
+    "multinomial",
     "newton_step",
     "path",
     "pg_step",

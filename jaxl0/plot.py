@@ -3,12 +3,13 @@
 Each draws on `ax`, or on a new figure, and returns the Axes. Records may be dicts or a DataFrame.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxl0._extras import require_extra
+from jaxl0._problem.labels import group_labels
 from jaxl0.experiments._records import as_records
 
 require_extra("matplotlib", "plot", "jaxl0.plot")
@@ -87,19 +88,30 @@ def path(
     ax: "Axes | None" = None,
     *,
     feature_names: Sequence[str] | None = None,
+    feature_groups: Any = None,
 ) -> "Axes":
-    """Each chosen feature's coefficient against the size. The first twelve to enter are named."""
+    """Each chosen feature's coefficient against the size. The first twelve to enter are named.
+
+    With several outputs, or given a label for each column, a line is the norm of a block.
+    """
     fits: Any = getattr(solutions, "path", solutions)
     if np.ndim(getattr(fits, "support", 0)) != 2:
         raise ValueError("solutions must come from jaxl0.path, sweep or select")
-    names = range(fits.n) if feature_names is None else list(feature_names)
+    names: list[Any] = list(range(fits.n) if feature_names is None else feature_names)
     if len(names) != fits.n:
         raise ValueError(f"feature_names has {len(names)} names, but there are {fits.n} features")
-    order = np.argsort(fits.size, kind="stable")
-    sizes, support, values = (np.asarray(a)[order] for a in (fits.size, fits.support, fits.values))
+    labels, unit = np.arange(fits.n), "features"
+    if feature_groups is not None:
+        labels, unit = group_labels(feature_groups, fits.n, names), "groups"
+        names = _group_names(feature_groups, labels, names)
+    values, blocks = np.asarray(fits.values), np.append(labels, -1)[np.asarray(fits.support)]
+    as_norms = values.ndim == 3 or feature_groups is not None
+    sizes = np.array([len(set(row) - {-1}) for row in blocks.tolist()])
+    order = np.argsort(sizes, kind="stable")
+    sizes, blocks, values = sizes[order], blocks[order], np.atleast_3d(values)[order]
     ax, colours = _axes(ax), [style[0] for style in _STYLES.values()][:6]
     ax.axhline(0, color="0.8", linewidth=0.8)
-    for i, j in enumerate(dict.fromkeys(support[support < fits.n].tolist())):
+    for i, j in enumerate(dict.fromkeys(blocks[blocks >= 0].tolist())):
         style: dict[str, Any] = {"color": "0.75", "linewidth": 0.8, "zorder": 1}
         if i < _MOST_NAMED:
             style = {
@@ -107,14 +119,34 @@ def path(
                 "linestyle": "-" if i < 6 else "--",
                 "label": str(names[j]),
             }
-        ax.plot(sizes, (values * (support == j)).sum(axis=1), marker=".", **style)
+        own = values * (blocks == j)[..., None]
+        heights = np.linalg.norm(own, axis=(1, 2)) if as_norms else own.sum(axis=(1, 2))
+        ax.plot(sizes, heights, marker=".", **style)
     if fits is not solutions:
-        ax.axvline(int(solutions.solution.size), color="0.4", linestyle=":", label="chosen")  # type: ignore[union-attr]
-    ax.set(xlabel="features in the model", ylabel="coefficient")
+        support = np.asarray(solutions.solution.support)  # type: ignore[union-attr]
+        ax.axvline(
+            len(set(labels[support[support < fits.n]])), color="0.4", linestyle=":", label="chosen"
+        )
+    ax.set(
+        xlabel=f"{unit} in the model",
+        ylabel="norm of the coefficients" if as_norms else "coefficient",
+    )
     ax.locator_params("x", integer=True)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def _group_names(given: Any, labels: np.ndarray, names: list[Any]) -> list[Any]:
+    """A group goes by its label if it has one, and otherwise by its first column."""
+    firsts, sizes = np.unique(labels, return_index=True, return_counts=True)[1:]
+    if (
+        not isinstance(given, Mapping)
+        and all(map(np.isscalar, np.asarray(given, object)))
+        and len(given) == labels.size
+    ):
+        return np.asarray(given, object)[firsts].tolist()
+    return [f"{names[j]}{', ...' * int(size > 1)}" for j, size in zip(firsts, sizes, strict=True)]
 
 
 def selection(choice: Any, ax: "Axes | None" = None) -> "Axes":

@@ -2,6 +2,7 @@
 
 import numbers
 import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -20,8 +21,10 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxl0._modelling.fit import fit_linear_model
-from jaxl0._modelling.responses import mean_response
-from jaxl0._problem.inputs import require_finite
+from jaxl0._modelling.responses import likeliest, log_probabilities, mean_response
+from jaxl0._modelling.task import LinearModel, Task
+from jaxl0._problem.inputs import require_finite, row_weights
+from jaxl0._problem.labels import column_index, group_labels
 
 __all__ = ["BestSubsetClassifier", "BestSubsetRegressor"]
 _X_CHECKS = {"accept_sparse": ("csr", "csc"), "dtype": "numeric", "ensure_all_finite": False}
@@ -34,9 +37,10 @@ class _BestSubset(SelectorMixin, BaseEstimator):
         self,
         s: Any = None,
         *,
-        ridge: float = 0.0,
+        ridge: float | str = "auto",
         fit_intercept: bool = True,
         keep: Any = None,
+        feature_groups: Any = None,
         criterion: str = "cv",
         cv: Any = 5,
         one_se: bool = False,
@@ -45,11 +49,13 @@ class _BestSubset(SelectorMixin, BaseEstimator):
         effort: float = 1.0,
         tol: float | None = None,
         max_iter: int = 10_000,
+        verbose: bool = False,
     ) -> None:
         self.s = s
         self.ridge = ridge
         self.fit_intercept = fit_intercept
         self.keep = keep
+        self.feature_groups = feature_groups
         self.criterion = criterion
         self.cv = cv
         self.one_se = one_se
@@ -58,6 +64,13 @@ class _BestSubset(SelectorMixin, BaseEstimator):
         self.effort = effort
         self.tol = tol
         self.max_iter = max_iter
+        self.verbose = verbose
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the later arguments and attributes."""
+        if "coef_" in state and "ridge_" not in state:
+            state = {**state, "ridge_": float(state["ridge"])}
+        super().__setstate__(type(self)().get_params(deep=False) | state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -74,7 +87,7 @@ class _BestSubset(SelectorMixin, BaseEstimator):
 
     def _fit(
         self, X: Any, y: np.ndarray, loss: str, weights: Any, groups: Any, **extra: Any
-    ) -> tuple[np.ndarray, float]:
+    ) -> LinearModel:
         folds, seed = self.cv, self.random_state
         if not isinstance(folds, numbers.Integral) and not isinstance(self.s, numbers.Real):
             if hasattr(folds, "__len__") and len(folds) and np.isscalar(next(iter(folds))):
@@ -84,56 +97,47 @@ class _BestSubset(SelectorMixin, BaseEstimator):
             raise ValueError("groups has no effect unless cv is a splitter such as GroupKFold")
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
-        model = fit_linear_model(
+        shared = ("s", "ridge", "criterion", "one_se", "method", "effort", "tol", "max_iter")
+        task = Task(
             X,
-            y,
+            y.astype(float).reshape(len(y), -1),
             loss,
-            self.s,
-            ridge=self.ridge,
             intercept=self.fit_intercept,
             weights=weights,
-            keep=self._kept_indices(),
-            choosing={
-                "criterion": self.criterion,
-                "folds": folds,
-                "one_se": self.one_se,
-                "seed": seed,
-            },
-            solving={
-                "method": self.method,
-                "tol": self.tol,
-                "max_iter": self.max_iter,
-                "options": {"effort": self.effort},
-            },
+            folds=folds,
+            seed=seed,
+            verbose=bool(self.verbose),
+            **{name: getattr(self, name) for name in shared},
+            **self._columns_by_index(),
             **extra,
         )
+        model = fit_linear_model(task)
         for caution in model.cautions:
             warnings.warn(caution, ConvergenceWarning, stacklevel=3)
         self.support_ = np.isin(np.arange(X.shape[1]), model.support)
-        self.s_, self.n_iter_ = model.s, model.iterations
+        self.s_, self.ridge_, self.n_iter_ = model.s, model.ridge, model.iterations
         curve: Any = model.curve or (None, None, None)
         self.sizes_, self.scores_, self.spread_ = curve
-        return model.coefficients, model.intercept
+        return model
 
-    def _kept_indices(self) -> Any:
-        if self.keep is None:
-            return None
-        names = list(getattr(self, "feature_names_in_", []))
-        keep = (
-            list(self.keep)
-            if np.iterable(self.keep) and not isinstance(self.keep, str)
-            else [self.keep]
-        )
-        for name in keep:
-            if isinstance(name, str) and name not in names:
-                cause = "no such column" if names else "no column names; pass a DataFrame"
-                raise ValueError(f"keep names {name!r}, but X has {cause}")
-        return [names.index(item) if isinstance(item, str) else item for item in keep]
+    def _columns_by_index(self) -> dict[str, Any]:
+        """`keep` and `feature_groups`, which may name columns."""
+        n, names = self.n_features_in_, list(getattr(self, "feature_names_in_", []))
+        keep, groups = self.keep, self.feature_groups
+        if keep is not None:
+            listed = list(keep) if np.iterable(keep) and not isinstance(keep, str) else [keep]
+            keep = [column_index("keep", k, n, names) if isinstance(k, str) else k for k in listed]
+        return {
+            "keep": keep,
+            "feature_groups": None if groups is None else group_labels(groups, n, names),
+        }
 
     def _linear_predictor(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         X = _finite(validate_data(self, X, reset=False, **_X_CHECKS))
-        return X[:, self.support_] @ np.ravel(self.coef_)[self.support_] + self.intercept_
+        coefficients = np.atleast_2d(self.coef_)[:, self.support_]
+        z = X[:, self.support_] @ coefficients.T + self.intercept_
+        return z[:, 0] if len(coefficients) == 1 else z
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self, "coef_")
@@ -156,18 +160,24 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
         huber_delta: where the Huber loss turns linear, in the units of y. The default is 1.345
             robust standard deviations of y.
         ridge: the penalty `ridge * ||w||**2 / 2` on standardised columns, added to the summed loss.
+            "auto" chooses it too when cross-validation chooses `s`, if there are under ten rows
+            for each column or the classes separate. Otherwise "auto" is 0.
         fit_intercept: whether to fit one. It is not penalised or counted.
         keep: indices or names of columns that are always in the model. They count towards `s`.
+        feature_groups: columns that enter and leave together, and count as one towards `s`: a label
+            for each column, or lists of indices or names, alone or in a dict.
         criterion: how `s` is chosen: "cv", "aic", "bic" or "ebic".
         cv: a number of shuffled folds, a splitter, (train, test) pairs, or a label for each row.
         one_se: choose the smallest size within one standard error of the best.
         random_state: for the shuffle of the folds.
         method, effort, tol, max_iter: as in `jaxl0.solve` and `jaxl0.Options`.
+        verbose: whether to show progress on standard error.
 
     Attributes:
-        coef_, intercept_: in the units of X and y.
+        coef_, intercept_: in the units of X and y. For a y with k > 1 columns, which then share
+            one subset, they have shapes (k, n) and (k,).
         support_: a boolean mask of the chosen features.
-        s_: the size given or chosen.
+        s_, ridge_: the size and the ridge, given or chosen.
         sizes_, scores_, spread_: the sizes compared, as in `jaxl0.Selection`; None for one `s`.
         n_iter_, n_features_in_, feature_names_in_: as elsewhere in scikit-learn.
     """
@@ -178,9 +188,10 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
         *,
         loss: str = "squared",
         huber_delta: float | None = None,
-        ridge: float = 0.0,
+        ridge: float | str = "auto",
         fit_intercept: bool = True,
         keep: Any = None,
+        feature_groups: Any = None,
         criterion: str = "cv",
         cv: Any = 5,
         one_se: bool = False,
@@ -189,12 +200,14 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
         effort: float = 1.0,
         tol: float | None = None,
         max_iter: int = 10_000,
+        verbose: bool = False,
     ) -> None:
         super().__init__(
             s,
             ridge=ridge,
             fit_intercept=fit_intercept,
             keep=keep,
+            feature_groups=feature_groups,
             criterion=criterion,
             cv=cv,
             one_se=one_se,
@@ -203,6 +216,7 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
             effort=effort,
             tol=tol,
             max_iter=max_iter,
+            verbose=verbose,
         )
         self.loss = loss
         self.huber_delta = huber_delta
@@ -210,16 +224,20 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.multi_output = self.loss == "squared"
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """`groups` goes to the `cv` splitter."""
         if self.loss not in ("squared", "huber", "poisson"):
             raise ValueError(f"loss must be 'squared', 'huber' or 'poisson'; got {self.loss!r}")
-        X, y = self._validated(X, y, y_numeric=True)
-        self.coef_, self.intercept_ = self._fit(
-            X, y.astype(float), self.loss, sample_weight, groups, huber_delta=self.huber_delta
-        )
+        several = self.loss == "squared" or np.asarray(y).shape[1:] > (1,)
+        X, y = self._validated(X, y, y_numeric=True, multi_output=several)
+        y = y.toarray() if hasattr(y, "toarray") else y
+        model = self._fit(X, y, self.loss, sample_weight, groups, huber_delta=self.huber_delta)
+        single = model.intercept.size == 1
+        self.coef_ = model.coefficients[:, 0] if single else model.coefficients.T
+        self.intercept_ = model.intercept.item() if single else model.intercept
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -227,17 +245,50 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
 
 
 class BestSubsetClassifier(ClassifierMixin, _BestSubset):
-    """Binary logistic regression on the best `s` features. It is also a feature selector.
+    """Logistic regression on the best `s` features. It is also a feature selector.
 
     It has the arguments and attributes of `BestSubsetRegressor`, without `loss` and `huber_delta`.
-    Folds are stratified. As in `LogisticRegression`, `coef_` has shape (1, n), `intercept_` has
-    shape (1,), and `classes_` holds the two labels.
+    Folds are stratified. With three or more classes it is multinomial, and they share one subset.
+    As in `LogisticRegression`, `coef_` has shape (1, n) for two classes and (k, n) for more,
+    `classes_` holds the labels, and `class_weight` is "balanced" or a dict from labels to weights.
     """
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+    def __init__(
+        self,
+        s: Any = None,
+        *,
+        class_weight: Any = None,
+        ridge: float | str = "auto",
+        fit_intercept: bool = True,
+        keep: Any = None,
+        feature_groups: Any = None,
+        criterion: str = "cv",
+        cv: Any = 5,
+        one_se: bool = False,
+        random_state: Any = 0,
+        method: str = "auto",
+        effort: float = 1.0,
+        tol: float | None = None,
+        max_iter: int = 10_000,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__(
+            s,
+            ridge=ridge,
+            fit_intercept=fit_intercept,
+            keep=keep,
+            feature_groups=feature_groups,
+            criterion=criterion,
+            cv=cv,
+            one_se=one_se,
+            random_state=random_state,
+            method=method,
+            effort=effort,
+            tol=tol,
+            max_iter=max_iter,
+            verbose=verbose,
+        )
+        self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """`groups` goes to the `cv` splitter."""
@@ -246,25 +297,41 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
         classes, codes = np.unique(y, return_inverse=True)
         if classes.size == 1:
             raise ValueError(f"y has only one class ({classes[0]}); two are needed")
-        if classes.size > 2:
-            raise ValueError(
-                f"Only binary classification is supported, but y has {classes.size} classes; "
-                "wrap the estimator in sklearn.multiclass.OneVsRestClassifier"
-            )
-        coefficients, level = self._fit(X, codes.astype(float), "logistic", sample_weight, groups)
-        self.classes_, self.coef_, self.intercept_ = classes, coefficients[None], np.array([level])
+        weights = row_weights(sample_weight, len(y), "sample_weight")
+        weights = (
+            weights * self._class_weights(classes.tolist(), np.bincount(codes, weights))[codes]
+        )
+        model = self._fit(
+            X, codes, "logistic" if classes.size == 2 else "multinomial", weights, groups
+        )
+        self.classes_, self.coef_, self.intercept_ = classes, model.coefficients.T, model.intercept
         return self
 
+    def _class_weights(self, classes: list[Any], totals: np.ndarray) -> np.ndarray:
+        given = {} if self.class_weight is None else self.class_weight
+        if isinstance(given, str) and given == "balanced":
+            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+        if not isinstance(given, Mapping):
+            raise ValueError(f"class_weight must be None, 'balanced' or a dict; got {given!r}")
+        # A fold may lack a class, so a stranger is a mistake only if some class goes unnamed.
+        if (strangers := given.keys() - set(classes)) and set(classes) - given.keys():
+            raise ValueError(
+                f"class_weight names {strangers.pop()!r}, but the classes are {classes}"
+            )
+        return row_weights(
+            [given.get(label, 1.0) for label in classes], len(classes), "class_weight"
+        )
+
     def decision_function(self, X: Any) -> np.ndarray:
-        """The log-odds of `classes_[1]`."""
+        """For two classes, the log-odds of the second; for more, a score for each."""
         return self._linear_predictor(X)
 
     def predict(self, X: Any) -> np.ndarray:
-        positive = self.decision_function(X) > 0
-        return self.classes_[positive.astype(int)]
+        z = self.decision_function(X)
+        return self.classes_[likeliest(z)]
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        return mean_response("logistic", np.outer(self.decision_function(X), [-1, 1]))
+        return np.exp(self.predict_log_proba(X))
 
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        return -np.logaddexp(0, np.outer(self.decision_function(X), [1, -1]))
+        return log_probabilities(self.decision_function(X))

@@ -7,7 +7,8 @@ import jax
 import pytest
 
 # Compiling is most of the suite's time, and unoptimised code compiles in half of it.
-os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+if not os.environ.get("JAXL0_OPTIMISED"):
+    os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -21,8 +22,10 @@ def pytest_configure(config):
         cache = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxl0-tests-")
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    # A worker may read an entry that the other is still writing; JAX then compiles it itself.
-    config.addinivalue_line("filterwarnings", "ignore:Error reading persistent compilation cache")
+    # An entry may be half written, or the disk full. JAX goes on, and the test must not fail.
+    for action in ("reading", "writing"):
+        warning = f"Error {action} persistent compilation cache"
+        config.addinivalue_line("filterwarnings", f"ignore:{warning}")
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
 
 import jaxl0
 from jaxl0.experiments import synthetic
@@ -77,6 +78,13 @@ def best_single_exchange(loss, X, y, support, **settings):
         for j in range(X.shape[1])
         if j not in support
     )
+
+
+def logistic_regression(ridge):
+    """scikit-learn's, whose penalty is named differently from version 1.10."""
+    if "alpha" in LogisticRegression().get_params():
+        return LogisticRegression(alpha=ridge, tol=1e-10, max_iter=10_000)
+    return LogisticRegression(C=1 / max(ridge, 1e-12), tol=1e-10, max_iter=10_000)
 
 
 def expected(name):

@@ -86,14 +86,18 @@ def test_a_version_1_model_opens_and_its_labels_stay_text(run):
     [
         (["fit", "absent.csv"], "absent.csv: No such file"),
         (["fit", "t.csv", "-s", "-1"], "not a whole number"),
-        (["fit", "t.csv", "--target", "ward"], "needs two classes"),
+        (["fit", "t.csv", "--target", "ward", "--loss", "logistic"], "needs two classes"),
+        (["fit", "t.csv", "--target", "y", "--loss", "multinomial"], "classes must recur"),
+        (["fit", "t.csv", "--target", "y", "--target", "ward"], "'ward' holds text"),
+        (["fit", "t.csv", "--target", "y,a", "--loss", "huber"], "need --loss squared"),
+        (["fit", "t.csv", "--ridge", "best"], "neither a number nor 'auto'"),
         (["fit", "t.csv", "--target", "y", "--loss", "poisson"], "needs counts"),
         (["fit", "t.csv", "--target", "y", "--keep", "z"], "--keep names 'z'"),
         (["fit", "t.csv", "--target", "y", "--ridge", "-1"], "ridge must be"),
         (["fit", "t.csv", "-o", "t.csv"], "overwrite the input"),
         (["fit", "t.csv", "-o", "nowhere/m.json"], "folder that exists"),
         (["predict", "t.csv", "t.csv"], "not a whole jaxl0 model"),
-        (["predict", "newer.json", "t.csv"], "format version 2"),
+        (["predict", "newer.json", "t.csv"], "format version 99"),
         (["predict", "damaged.json", "t.csv"], "damaged"),
         (["predict", VERSION_1, "t.csv"], "no column 'dose'"),
         (["predict", VERSION_1, "unseen.csv"], "line 2, column 'ward': 'z' did not occur"),
@@ -105,7 +109,7 @@ def test_a_version_1_model_opens_and_its_labels_stay_text(run):
     ],
 )
 def test_a_mistake_gives_one_line_and_a_failing_status(run, frame, words, message):
-    Path("newer.json").write_text(VERSION_1.read_text().replace('"version": 1', '"version": 2'))
+    Path("newer.json").write_text(VERSION_1.read_text().replace('"version": 1', '"version": 99'))
     Path("damaged.json").write_text(VERSION_1.read_text().replace("-1.0", "null"))
     Path("unseen.csv").write_text("ward,dose\nz,1\n")
     status, out, err = run(*words)
@@ -133,15 +137,6 @@ def test_help_loads_neither_jax_nor_numpy():
     command = [sys.executable, "-X", "importtime", "-m", "jaxl0", "fit", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--target" in done.stdout and "numpy" not in done.stderr
-
-
-def test_the_cache_is_in_the_users_cache_folder(tmp_path):
-    env = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    code = "from jaxl0._cli.cache import *; use_compilation_cache(); jax.numpy.arange(3) + 1"
-    subprocess.run(
-        [sys.executable, "-c", code], env=env | {"XDG_CACHE_HOME": str(tmp_path)}, check=True
-    )
-    assert list((tmp_path / "jaxl0").iterdir())
 
 
 def test_hitters(run, data_folder):

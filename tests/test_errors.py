@@ -29,7 +29,16 @@ def with_entry(array, index, value):
         ({"weights": with_entry(np.ones(M), 8, -1)}, r"weights\[8\] is -1.0; .* negative"),
         ({"weights": np.zeros(M)}, "weights are all zero"),
         ({"y": y[1:]}, "y has 59 entries, but there are 60 rows"),
-        ({"y": np.ones((M, 2))}, "y must be a vector"),
+        ({"y": np.ones((M, 2, 2))}, "y must be a vector"),
+        ({"y": np.ones((M - 1, 2))}, "y has 59 rows, but there are 60"),
+        ({"y": with_entry(np.ones((M, 2)), (4, 1), np.nan)}, r"y\[4, 1\] is nan"),
+        ({"feature_groups": [0, 1]}, "2 labels, but X has 14 columns"),
+        ({"feature_groups": [None] * N}, r"feature_groups\[0\] is missing"),
+        ({"feature_groups": [[0, 1], []]}, r"feature_groups\[1\] is empty"),
+        ({"feature_groups": [[0, 1], [1, 2]]}, "shares column 1"),
+        ({"feature_groups": [[0, N]]}, "columns run from 0 to 13"),
+        ({"feature_groups": {"g": ["age"]}}, "no column names"),
+        ({"feature_groups": 3}, "a label for each column"),
         ({"X": np.empty((0, 3))}, "X is empty"),
         ({"X": np.empty((M, 0))}, "X is empty"),
         ({"X": X[:, 0]}, "two dimensions"),
@@ -52,6 +61,21 @@ def test_bad_data(changes, message):
 def test_bad_labels(labels, message):
     with pytest.raises(ValueError, match=message):
         jaxl0.logistic(X, labels)
+
+
+@pytest.mark.parametrize(
+    ("labels", "message"),
+    [
+        (np.ones(M), "only one class"),
+        (np.arange(M) % 3 - 1, r"y\[0\] is -1; number the classes"),
+        (np.arange(M) % 3 / 2, r"y\[1\] is 0.5"),
+        (np.arange(M - 1) % 3, "59 rows, but there are 60"),
+        (np.ones((M, 3)), "a single 1"),
+    ],
+)
+def test_bad_classes(labels, message):
+    with pytest.raises(ValueError, match=message):
+        jaxl0.multinomial(X, labels)
 
 
 @pytest.mark.parametrize(

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
-from reference import M, N, data, exhaustive
+from reference import M, N, data, exhaustive, logistic_regression
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor, Ridge
+from sklearn.linear_model import LinearRegression, PoissonRegressor, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -20,6 +20,7 @@ from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 NAMES = [f"x{j}" for j in range(N)]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("estimator", [BestSubsetRegressor(), BestSubsetClassifier(cv=2)], ids=repr)
 def test_check_estimator(estimator):
@@ -56,23 +57,22 @@ def test_the_classifier_returns_the_users_labels(labels):
     X, y = data("logistic")
     y = np.array(labels)[(y > 0).astype(int)]
     model = BestSubsetClassifier([3], criterion="aic").fit(X, y)
-    rival = LogisticRegression(C=np.inf, tol=1e-10).fit(X[:, model.support_], y)
+    rival = logistic_regression(0).fit(X[:, model.support_], y)
     np.testing.assert_array_equal(model.predict(X), rival.predict(X[:, model.support_]))
     np.testing.assert_allclose(
         model.predict_proba(X), rival.predict_proba(X[:, model.support_]), atol=1e-5
     )
 
 
-@pytest.mark.parametrize(("classes", "message"), [(1, "only one class"), (3, "3 classes")])
-def test_one_class_or_three(classes, message):
-    with pytest.raises(ValueError, match=message):
-        BestSubsetClassifier(2).fit(data()[0], np.arange(M) % classes)
+def test_one_class():
+    with pytest.raises(ValueError, match="only one class"):
+        BestSubsetClassifier(2).fit(data()[0], np.zeros(M))
 
 
 def test_separable_classes_warn_until_there_is_a_ridge():
     X = data()[0]
     with pytest.warns(ConvergenceWarning, match="set a ridge"):
-        model = BestSubsetClassifier([2]).fit(X, X[:, 4] > 0)
+        model = BestSubsetClassifier([2], ridge=0).fit(X, X[:, 4] > 0)
     assert np.isfinite(model.coef_).all()
     assert BestSubsetClassifier([2], ridge=1).fit(X, X[:, 4] > 0).support_[4]
 
@@ -81,7 +81,7 @@ def test_a_level_seen_in_one_class_only_warns_too():
     X, y = data("logistic")
     X[:, 0] = (y > 0) & (np.arange(M) < 12)
     with pytest.warns(ConvergenceWarning, match="in part"):
-        BestSubsetClassifier([2], keep=[0]).fit(X, y)
+        BestSubsetClassifier([2], ridge=0, keep=[0]).fit(X, y)
 
 
 def test_the_automatic_range_covers_a_design_with_few_distinct_rows():

@@ -9,6 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 LAYERS = ("_design", "_problem", "_steps", "_search", "_drivers")
+HELPERS = ("_compiled", "_fork", "_memory", "_progress", "_pytree")
 SOLVE = (
     "import jaxl0; problem = jaxl0.least_squares([[1., 0.], [0., 1.]], [1., 2.]); "
     "print(jaxl0.solve(problem, 1, method='pg', lipschitz=1).support, jaxl0.__file__)"
@@ -45,7 +46,7 @@ def test_installs_outside_the_checkout_and_solves(route, tmp_path):
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_point_one_way(layer):
-    allowed = {*LAYERS[: LAYERS.index(layer) + 1], "_pytree", "_memory", "_progress"}
+    allowed = {*LAYERS[: LAYERS.index(layer) + 1], *HELPERS}
     for file in (ROOT / "jaxl0" / layer).glob("*.py"):
         imported = re.findall(r"^\s*from jaxl0(?:\.| import )(\w+)", file.read_text(), re.MULTILINE)
         assert set(imported) <= allowed, file

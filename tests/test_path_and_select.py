@@ -7,6 +7,7 @@ from sklearn.model_selection import KFold
 
 import jaxl0
 from jaxl0._drivers import select as select_module
+from jaxl0._drivers.crossval import cross_validate
 from jaxl0._drivers.folds import make_folds
 
 SIZES = [0, 1, 2, 3, 6]  # five sizes up to 6, here and below, share a compiled path
@@ -112,7 +113,7 @@ def test_an_exact_fit_chooses_the_smallest_size(criterion):
 
 def test_folds_are_stratified():
     y = np.arange(M) < 10
-    for fold in make_folds(5, problem_of("logistic", data()[0], y).loss, seed=0):
+    for fold in make_folds(5, y, np.ones(M), stratified=True, seed=0):
         assert fold.test.sum() == 12 and y[fold.test].sum() == 2
 
 
@@ -120,13 +121,13 @@ def test_folds_are_stratified():
 def test_a_size_that_failed_in_one_fold_cannot_win(status, monkeypatch):
     problem = problem_of("least_squares", *data())
     winner = SIZES.index(jaxl0.select(problem, SIZES).s)
-    calls = []
 
-    def fails_once(*args, **kwargs):
-        calls.append(fits := jaxl0.path(*args, **kwargs))
-        return fits.replace(status=fits.status.at[winner].set(status)) if len(calls) == 2 else fits
+    def fails_once(*args):
+        found = cross_validate(*args)
+        found.status[1, 0, winner] = status
+        return found
 
-    monkeypatch.setattr(select_module, "path", fails_once)
+    monkeypatch.setattr(select_module, "cross_validate", fails_once)
     choice = jaxl0.select(problem, SIZES)
     assert choice.s != SIZES[winner] and np.flatnonzero(choice.failed).tolist() == [winner]
 

@@ -4,6 +4,9 @@ import scipy.sparse
 from reference import LOSSES, expected
 
 import jaxl0
+from jaxl0.sklearn import BestSubsetClassifier
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -36,7 +39,7 @@ def test_the_known_optima(data_folder):
         by_solve += [jaxl0.solve(problem, s, max_s=max(best)).objective / best[s] for s in best]
         by_path += list(jaxl0.path(problem, list(best)).objective / np.array(list(best.values())))
     for ratios in (np.array(by_solve), np.array(by_path)):
-        assert ratios.size == 42 and np.sum(np.abs(ratios - 1) < 1e-7) >= 40
+        assert ratios.size == 42 and np.sum(np.abs(ratios - 1) < 1e-7) >= 41
         assert ratios.max() < 1.02
 
 
@@ -56,3 +59,9 @@ def test_subsets_of_sparse_text_data(data_folder, name, loss, s, bound):
     z = X @ np.asarray(solution.w)
     value = np.logaddexp(0, -y * z).sum() if loss == "logistic" else np.sum((z - y) ** 2) / 2
     assert solution.converged and solution.size == s and value <= bound
+
+
+def test_the_default_classifier_predicts_leukemia(data_folder):
+    data = np.load(data_folder / "leukemia.npz")
+    model = BestSubsetClassifier().fit(data["X"], data["y"])
+    assert model.ridge_ > 0 and np.sum(model.predict(data["X_test"]) == data["y_test"]) >= 30

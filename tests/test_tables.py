@@ -52,7 +52,7 @@ def test_every_form_reads_alike(read, form):
     data = read(FORMS[form])
     assert [feature.name for feature in data.features] == ["Größe", "town=Nice"]
     assert data.X.T.tolist() == [[1.5, -2.25, 0.5, 4, 7, 8], [0, 1, 0, 1, 0, 1]]
-    assert data.y.tolist() == [1200, 2, 3, 4.5, 5, 6]
+    assert data.y[:, 0].tolist() == [1200, 2, 3, 4.5, 5, 6]
 
 
 def with_column(name, cells):
@@ -111,6 +111,6 @@ def test_the_remedies_work(read):
     assert read(with_column("id", "819274"), "--numeric", "id").X[0, 0] == 8
     assert read(with_column("zone", "123123"), "--categorical", "zone").X.shape == (6, 5)
     assert read("x;y\n1.234;1\n2.345;2\n", "--decimal", ",").X[0, 0] == 1234
-    assert read("a,b\nx,y\n1,2\n3,4\n", "--header-line", "2").y.tolist() == [2, 4]
+    assert read("a,b\nx,y\n1,2\n3,4\n", "--header-line", "2").y[:, 0].tolist() == [2, 4]
     city = "\u0433\u043e\u0440\u043e\u0434"
     assert read(f"{city},y\n1,2\n".encode("cp1251"), "--encoding", "cp1251").feature(0).name == city

@@ -12,16 +12,18 @@ from jaxl0._cli.model import Feature, Model
 from jaxl0._files.libsvm import first_index, looks_like_libsvm, parse_libsvm
 from jaxl0._files.table import parse_table
 from jaxl0._files.text import read_text
+from jaxl0._modelling.responses import CLASS_LOSSES
 
 _DENSE_DUMMIES = 2**24
 
 
 class Training(NamedTuple):
     X: Any
-    y: np.ndarray  # numbers, or strings
-    target: str | None  # None for LIBSVM
+    y: np.ndarray  # numbers or strings, with a column for each target
+    targets: list[str]  # none for LIBSVM
     features: list[Feature] | None  # None for LIBSVM, where a feature is named by its index
     first_index: int | None
+    groups: list[str] | None = None  # each feature's column, if columns are to be chosen whole
 
     def feature(self, j: int) -> Feature:
         if self.features is None:
@@ -42,10 +44,11 @@ class TableFile:
             {table.name_of(name) for name in self.names(given)}
             for given in (args.drop, args.categorical, args.numeric)
         )
-        target = table.name_of(args.target or [*table.columns][-1])
+        targets = [table.name_of(name) for name in self.names(args.target) or [*table.columns][-1:]]
+        targets = list(dict.fromkeys(targets))
         if not args.target:
             warnings.warn(
-                f"no --target is given, so it is the last column, {target!r}", stacklevel=2
+                f"no --target is given, so it is the last column, {targets[0]!r}", stacklevel=2
             )
 
         def read(name: str) -> np.ndarray:
@@ -54,9 +57,12 @@ class TableFile:
             return cells.words(name, declared=name in categorical)
 
         blocks: list[Any]
-        y, features, blocks = read(target), [], []
+        outputs, features, blocks = [read(name) for name in targets], [], []
+        for name, output in zip(targets, outputs, strict=True):
+            if len(targets) > 1 and output.dtype == object:
+                raise ValueError(f"several targets must all be numbers, but {name!r} holds text")
         for name in table.columns:
-            if name == target or name in dropped:
+            if name in targets or name in dropped:
                 continue
             values = read(name)
             if name not in numeric | categorical:
@@ -79,7 +85,8 @@ class TableFile:
             X = scipy.sparse.hstack([scipy.sparse.csc_array(block) for block in blocks])
         else:
             X = np.hstack([b if isinstance(b, np.ndarray) else b.toarray() for b in blocks])
-        return Training(X, y, target, features, None)
+        groups = [feature.column for feature in features] if args.whole_columns else None
+        return Training(X, np.column_stack(outputs), targets, features, None, groups)
 
     def names(self, given: list[str]) -> list[str]:
         """Options may be repeated, or list names with commas."""
@@ -87,7 +94,7 @@ class TableFile:
         return [name for item in given for name in ([item] if item in whole else item.split(","))]
 
     def columns_for(self, model: Model) -> np.ndarray:
-        if model.target is None:
+        if not model.targets:
             raise ValueError(
                 f"the model was fitted on LIBSVM data, but {self.table.source} is a table"
             )
@@ -101,10 +108,10 @@ class TableFile:
         return X
 
     def targets_for(self, model: Model) -> np.ndarray:
-        name = self.table.name_of(model.target or "")
+        names = [self.table.name_of(name) for name in model.targets]
         if model.classes and isinstance(model.classes[0], str):
-            return self._known_words(name, model.classes)
-        return self.cells.numbers(name)
+            return self._known_words(names[0], model.classes)[:, None]
+        return np.column_stack([self.cells.numbers(name) for name in names])
 
     def _known_words(self, name: str, known: list[str]) -> np.ndarray:
         words = self.cells.words(name, declared=True)
@@ -123,13 +130,13 @@ class LibsvmFile:
         self.X, self.y = parse_libsvm(text, path)
 
     def training(self, args: Namespace) -> Training:
-        for option in ("target", "drop", "categorical", "numeric"):
-            if getattr(args, option):
+        for option in ("target", "drop", "categorical", "numeric", "whole-columns"):
+            if getattr(args, option.replace("-", "_")):
                 raise ValueError(f"--{option} is for tables, and {self.path} is in LIBSVM format")
         first = first_index(self.X)
         X = self.X[:, first:]
         return Training(
-            X.toarray() if 2 * X.nnz > np.prod(X.shape) else X, self.y, None, None, first
+            X.toarray() if 2 * X.nnz > np.prod(X.shape) else X, self.y[:, None], [], None, first
         )
 
     def names(self, given: list[str]) -> list[str]:
@@ -155,7 +162,7 @@ class LibsvmFile:
         return self.X[:, indices].toarray()
 
     def targets_for(self, model: Model) -> np.ndarray:
-        return self.y
+        return self.y[:, None]
 
 
 def open_data(path: str, args: Namespace) -> TableFile | LibsvmFile:
@@ -166,21 +173,40 @@ def open_data(path: str, args: Namespace) -> TableFile | LibsvmFile:
 
 
 def loss_and_classes(data: Training, asked: str | None) -> tuple[str, list[Any] | None]:
-    """Unless asked otherwise, a target with two values is classified."""
-    distinct, target = np.unique(data.y).tolist(), f"the target {data.target or 'label'!r}"
-    loss = asked or ("logistic" if len(distinct) == 2 or data.y.dtype == object else "squared")
-    if loss != "logistic":
-        if data.y.dtype == object:
+    """Unless asked otherwise, a target with two values is classified, and so is one of words."""
+    if len(data.targets) > 1:
+        if asked not in (None, "squared"):
+            raise ValueError(f"several targets need --loss squared; fit the {asked} loss to each")
+        return "squared", None
+    distinct, words = np.unique(data.y).tolist(), data.y.dtype == object
+    target = f"the target {(data.targets or ['label'])[0]!r}"
+    loss = asked or ("logistic" if len(distinct) == 2 else "multinomial" if words else "squared")
+    if loss not in CLASS_LOSSES:
+        if words:
             raise ValueError(f"{target} holds text, but --loss {loss} needs numbers")
         if loss == "poisson" and distinct[0] < 0:
             raise ValueError(
                 f"{target} goes down to {distinct[0]:g}, but --loss poisson needs counts"
             )
         return loss, None
-    if len(distinct) != 2:
-        shown = ", ".join(map(str, distinct[:5])) + ", ..." * (len(distinct) > 5)
+    shown = ", ".join(map(str, distinct[:5])) + ", ..." * (len(distinct) > 5)
+    found = f"{target} has {len(distinct)} ({shown})"
+    if len(distinct) < 2 or (loss == "logistic" and len(distinct) > 2):
+        remedy = "--loss multinomial" if len(distinct) > 2 else "another --target"
+        raise ValueError(f"the logistic loss needs two classes, but {found}; choose {remedy}")
+    if len(distinct) > max(len(data.y) / 2, 3):
         raise ValueError(
-            f"the logistic loss needs two classes, but {target} has {len(distinct)} ({shown}); "
-            "choose another --target or --loss"
+            f"classes must recur, but {found} in {len(data.y)} rows; choose another --target"
         )
-    return loss, [int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct]
+    classes = [int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct]
+    return "logistic" if len(classes) == 2 else loss, classes
+
+
+def encoded(y: np.ndarray, classes: list[Any] | None, source: str) -> np.ndarray:
+    """Classes become their numbers."""
+    if classes is None:
+        return y
+    numbers, labels = {label: i for i, label in enumerate(classes)}, y[:, 0].tolist()
+    if strangers := set(labels) - numbers.keys():
+        raise ValueError(f"{source} has the label {min(strangers)}, but the classes are {classes}")
+    return np.array([numbers[label] for label in labels], float)[:, None]

@@ -48,6 +48,13 @@ def _delimiter(text: str) -> str:
     return text
 
 
+def _ridge(text: str) -> float | str:
+    try:
+        return text if text == "auto" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'auto'") from None
+
+
 def _loss(text: str) -> str:
     return "squared" if text in ("least_squares", "least-squares") else text
 
@@ -56,7 +63,18 @@ def _add_reading_options(command: argparse.ArgumentParser, for_training: bool) -
     command.add_argument("file", metavar="FILE", help="CSV, TSV or LIBSVM; may be .gz, .bz2 or .xz")
     if for_training:
         add = command.add_argument_group("columns of a table").add_argument
-        add("--target", metavar="COLUMN", help="what to predict (default: the last column)")
+        add(
+            "--target",
+            action="append",
+            default=[],
+            metavar="COLUMN",
+            help="what to predict (default: the last column); repeat it for several numbers",
+        )
+        add(
+            "--whole-columns",
+            action="store_true",
+            help="a text column enters with all its levels, and counts once towards -s",
+        )
         for name, purpose in (
             ("drop", "leave out"),
             ("categorical", "read as categories, whatever they look like"),
@@ -83,7 +101,7 @@ def parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action="version", version=f"jaxl0 {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
-    default_loss = "default: logistic if the target has two values, otherwise squared"
+    default_loss = "default: logistic for two values, multinomial for more words, otherwise squared"
 
     fit = commands.add_parser("fit", help="choose features and fit a linear model")
     _add_reading_options(fit, for_training=True)
@@ -95,9 +113,18 @@ def parser() -> argparse.ArgumentParser:
         help="features to choose, or sizes to compare, as in 1-10 (default: automatic)",
     )
     add(
-        "--loss", type=_loss, choices=["squared", "huber", "poisson", "logistic"], help=default_loss
+        "--loss",
+        type=_loss,
+        choices=["squared", "huber", "poisson", "logistic", "multinomial"],
+        help=default_loss,
     )
-    add("--ridge", type=float, default=0.0, help="penalty on the standardised coefficients")
+    add(
+        "--ridge",
+        type=_ridge,
+        default="auto",
+        help="penalty on the standardised coefficients (default: auto, which cross-validates it "
+        "if rows are few or classes separate, and is otherwise 0)",
+    )
     add("--keep", action="append", default=[], metavar="A,B", help="columns always in the model")
     add(
         "--criterion",
@@ -124,7 +151,7 @@ def parser() -> argparse.ArgumentParser:
     transition = commands.add_parser("transition", help="plot each method's running time against s")
     _add_reading_options(transition, for_training=True)
     add = transition.add_argument
-    add("--loss", type=_loss, choices=["squared", "logistic"], help=default_loss)
+    add("--loss", type=_loss, choices=["squared", "logistic", "multinomial"], help=default_loss)
     add(
         "--methods",
         type=lambda text: text.split(","),

@@ -1,7 +1,6 @@
 """A fitted model by feature names, and its file."""
 
 import json
-import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from jaxl0._files.writing import write_atomically
 from jaxl0._modelling.responses import LOSS_NAMES
 
 FORMAT = "jaxl0-model"
-VERSION = 1
+VERSION = 2
 
 
 class Feature(NamedTuple):
@@ -28,25 +27,40 @@ class Feature(NamedTuple):
 
 class Model(NamedTuple):
     loss: str
-    target: str | None  # None for LIBSVM
+    targets: list[str]  # none for LIBSVM
     first_index: int | None  # None for a table
     classes: list[Any] | None
-    intercept: float
+    intercept: np.ndarray  # (outputs,)
     features: list[Feature]
-    coefficients: list[float]
+    coefficients: np.ndarray  # (features, outputs)
+
+    @property
+    def target(self) -> str | list[str] | None:
+        return self.targets if len(self.targets) > 1 else next(iter(self.targets), None)
 
     def linear_predictor(self, columns: np.ndarray) -> np.ndarray:
-        return columns @ np.array(self.coefficients) + self.intercept
+        return columns @ self.coefficients + self.intercept
+
+
+def per_output(values: np.ndarray) -> float | list[float]:
+    """As files and reports give them: a single output has no list."""
+    return values.tolist() if values.size > 1 else values.item()
 
 
 def save(model: Model, path: str) -> None:
-    fields = model._asdict()
-    fields["features"] = [
+    """In the oldest version that can hold the model."""
+    features = [
         {key: value for key, value in feature._asdict().items() if value is not None}
-        | {"coefficient": coefficient}
-        for feature, coefficient in zip(model.features, fields.pop("coefficients"), strict=True)
+        | {"coefficient": per_output(row)}
+        for feature, row in zip(model.features, model.coefficients, strict=True)
     ]
-    document = {"format": FORMAT, "version": VERSION, **fields}
+    document = {
+        "format": FORMAT,
+        "version": 1 if model.intercept.size == 1 else 2,
+        **{key: getattr(model, key) for key in ("loss", "target", "first_index", "classes")},
+        "intercept": per_output(model.intercept),
+        "features": features,
+    }
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
     write_atomically(path, f"{text}\n".encode())
 
@@ -58,18 +72,21 @@ def load(path: str) -> Model:
         document = None
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise ValueError(f"{path} is not a whole jaxl0 model; make one with jaxl0 fit -o")
-    if document.get("version") != VERSION:
+    if document.get("version") not in range(1, VERSION + 1):
         raise ValueError(
-            f"{path} has format version {document.get('version')}, and this jaxl0 reads version "
-            f"{VERSION}; upgrade jaxl0"
+            f"{path} has format version {document.get('version')}, and this jaxl0 reads versions "
+            f"up to {VERSION}; upgrade jaxl0"
         )
     try:
-        entries = document["features"]
+        entries, target = document["features"], document["target"]
+        intercept = np.array(document["intercept"], float, ndmin=1)
+        coefficients = np.array([entry["coefficient"] for entry in entries], float)
         model = Model(
-            **{key: document[key] for key in ("loss", "target", "first_index", "classes")},
-            intercept=float(document["intercept"]),
+            **{key: document[key] for key in ("loss", "first_index", "classes")},
+            targets=[target] if isinstance(target, str) else list(target or ()),
+            intercept=intercept,
             features=[Feature(e["column"], e.get("level"), e.get("levels")) for e in entries],
-            coefficients=[float(entry["coefficient"]) for entry in entries],
+            coefficients=coefficients.reshape(len(entries), intercept.size),
         )
         sound = _is_sound(model)
     except (KeyError, TypeError, ValueError):
@@ -80,10 +97,13 @@ def load(path: str) -> Model:
 
 
 def _is_sound(model: Model) -> bool:
+    classes, outputs = len(model.classes or ()), model.intercept.size
+    expected = {"logistic": (2, 1), "multinomial": (max(classes, 3),) * 2}
     return (
         model.loss in LOSS_NAMES
-        and len(model.classes or ()) == 2 * (model.loss == "logistic")
-        and all(map(math.isfinite, [model.intercept, *model.coefficients]))
+        and (classes, outputs) == expected.get(model.loss, (0, max(len(model.targets), 1)))
+        and bool(np.isfinite(np.vstack([model.coefficients, model.intercept])).all())
+        and all(isinstance(name, str) for name in model.targets)
         and all(
             isinstance(f.column, str) and (f.levels is None or f.level in f.levels)
             for f in model.features

@@ -5,10 +5,12 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 from jaxl0._cli.datasets import TableFile, open_data
-from jaxl0._cli.model import load
+from jaxl0._cli.model import Model, load
 from jaxl0._files.writing import csv_text, write_atomically
-from jaxl0._modelling.responses import mean_response
+from jaxl0._modelling.responses import likeliest, log_probabilities, mean_response
 
 
 def run(args: Namespace) -> None:
@@ -21,15 +23,18 @@ def run(args: Namespace) -> None:
             "blank rows get no prediction",
             stacklevel=1,
         )
-    means = mean_response(model.loss, z).tolist()
-    rows: list[tuple[Any, ...]]
-    if model.classes:
-        labels = (model.classes[positive] for positive in (z > 0).tolist())
-        rows = [("prediction", f"probability_{model.classes[1]}"), *zip(labels, means, strict=True)]
-    else:
-        rows = [("prediction",), *zip(means, strict=True)]
-    text = csv_text(rows)
+    text = csv_text(_rows(model, z))
     if args.output:  # without the mark, a spreadsheet takes UTF-8 for a code page
         write_atomically(args.output, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
     else:
         sys.stdout.write(text)
+
+
+def _rows(model: Model, z: np.ndarray) -> list[list[Any]]:
+    if not model.classes:
+        names = [f"prediction_{name}" for name in model.targets]
+        return [names if len(names) > 1 else ["prediction"], *mean_response(model.loss, z).tolist()]
+    shown = slice(1 if model.loss == "logistic" else 0, None)  # of two, the second says it all
+    header = ["prediction", *(f"probability_{label}" for label in model.classes[shown])]
+    rows = zip(likeliest(z), np.exp(log_probabilities(z))[:, shown].tolist(), strict=True)
+    return [header, *([model.classes[best], *shares] for best, shares in rows)]

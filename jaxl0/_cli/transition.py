@@ -6,13 +6,14 @@ from pathlib import Path
 
 import jax
 
-from jaxl0 import experiments, least_squares, logistic, plot
-from jaxl0._cli.cache import use_compilation_cache
-from jaxl0._cli.datasets import loss_and_classes, open_data
+from jaxl0 import experiments, least_squares, logistic, multinomial, plot
+from jaxl0._cli.datasets import encoded, loss_and_classes, open_data
+from jaxl0._compiled import stored_programs
 from jaxl0._files.writing import write_atomically
 
 
 @jax.enable_x64(True)
+@stored_programs()
 def run(args: Namespace) -> None:
     from matplotlib.figure import Figure
 
@@ -21,8 +22,8 @@ def run(args: Namespace) -> None:
         raise ValueError(f"cannot tell an image format from {args.output}; end it in .png or .pdf")
     data = open_data(args.file, args).training(args)
     loss, classes = loss_and_classes(data, args.loss)
-    use_compilation_cache()
-    problem = logistic(data.X, data.y == classes[1]) if classes else least_squares(data.X, data.y)
+    build = {"squared": least_squares, "logistic": logistic, "multinomial": multinomial}[loss]
+    problem = build(data.X, encoded(data.y, classes, args.file), feature_groups=data.groups)
     records = experiments.transition(problem, args.sizes, args.methods or experiments.PAPER_METHODS)
     title = f"{Path(args.file).name}, {loss} loss"
     plot.transition(records, figure.subplots()).set_title(title, parse_math=False)

@@ -10,8 +10,11 @@ from jaxl0._design import support
 from jaxl0._pytree import PyTree
 
 CompilerSettings = tuple[tuple[str, Any], ...]
-# XLA's older CPU code generator compiles the search in half the time.
-QUICK_COMPILATION = (("xla_cpu_use_fusion_emitters", False),)
+# XLA's older CPU code generator, where it still exists, compiles the search a fifth sooner.
+_OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
+# A sum taken as a tree compiles to three kernels. Only a long one needs the accuracy.
+_PLAIN_SUMS = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
+_SHORT_SUM = 2048
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -37,7 +40,7 @@ class Design(PyTree):
 
     @property
     def compiler_settings(self) -> CompilerSettings:
-        return QUICK_COMPILATION
+        return _OLDER_GENERATOR + _PLAIN_SUMS * (self.shape[0] <= _SHORT_SUM)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -77,7 +80,7 @@ class Design(PyTree):
 
     def block(self, columns: Array, shift: Array) -> Block:
         """By default, a dense copy."""
-        return _CopiedBlock(self.tile(columns, jnp.int32(0), self.shape[0]) - shift[:, None])
+        return CopiedBlock(self.tile(columns, jnp.int32(0), self.shape[0]) - shift[:, None])
 
     def tile(self, columns: Array, start: Array, size: int) -> Array:
         """Rows `start` to `start + size` of some columns, dense, shaped (k, size)."""
@@ -92,9 +95,8 @@ class Design(PyTree):
         k = columns.shape[0]
 
         def of_tile(start: Array, tile_weights: Array) -> tuple[Array, Array]:
-            root = jnp.sqrt(tile_weights)
-            tile = (self.tile(columns, start, root.size) - shift[:, None]) * root[None, :]
-            return dot(tile, tile.T), dot(tile, root)
+            tile = self.tile(columns, start, tile_weights.size) - shift[:, None]
+            return CopiedBlock(tile).gram(tile_weights)
 
         zeros = jnp.zeros((k, k), weights.dtype), jnp.zeros(k, weights.dtype)
         return sum_over_row_tiles(of_tile, weights, self.tile_rows(k), zeros)
@@ -132,7 +134,7 @@ def sum_over_row_tiles(
     return lax.fori_loop(jnp.int32(0), jnp.int32(tiles), add, zeros)
 
 
-class _CopiedBlock(Block):
+class CopiedBlock(Block):
     transposed: Array  # (k, m)
 
     def matvec(self, v: Array) -> Array:
@@ -143,6 +145,13 @@ class _CopiedBlock(Block):
 
     def squared_norms(self, weights: Array) -> Array:
         return dot(self.transposed**2, weights)
+
+    def gram(self, weights: Array) -> tuple[Array, Array]:
+        weighted = self.transposed * weights[None, :]
+        return dot(weighted, self.transposed.T), dot(self.transposed, weights)
+
+    def take(self, positions: Array) -> "CopiedBlock":
+        return CopiedBlock(jnp.take(self.transposed, positions, axis=0, mode="clip"))
 
 
 class ShiftedBlock(Block):

@@ -75,7 +75,7 @@ def on_mesh(X: Any, dtype: Any, mesh: Mesh) -> Sharded:
     ranges = [slice(i * width - offset, (i + 1) * width - offset) for i in positions]
     parts: list[Design]
     if isinstance(X, np.ndarray):
-        parts = [Dense(aligned_copy(X[:, r], dtype, width)) for r in ranges]  # type: ignore[arg-type]
+        parts = [Dense(aligned_copy(X[:, r], dtype, (len(X), width))) for r in ranges]  # type: ignore[arg-type]
     else:
         parts = _sparse_parts(canonical_csc(X, dtype), ranges, width, mesh)
 

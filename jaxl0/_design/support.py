@@ -78,15 +78,14 @@ def locate(support: Array, columns: Array) -> tuple[Array, Array]:
     return position, support[position] == columns
 
 
-def covers(support: Array, columns: Array, n: int) -> Array:
-    """Whether all of `columns`, padding aside, are in the support."""
-    return jnp.all(locate(support, columns)[1] | (columns >= n))
+def among(support: Array, columns: Array) -> Array:
+    return locate(support, columns)[1] if support.size else jnp.zeros(columns.shape, bool)
 
 
 def values_at(support: Array, values: Array, columns: Array) -> Array:
-    """Entries of a sparse vector, zero off its support."""
+    """Entries of sparse rows, zero off their support."""
     position, found = locate(support, columns)
-    return jnp.where(found, values[position], 0)
+    return jnp.where(found[None, :], jnp.take(values, position, axis=1, mode="clip"), 0)
 
 
 def without_repeats(columns: Array, n: int) -> Array:

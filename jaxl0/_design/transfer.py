@@ -25,17 +25,18 @@ def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return raw[offset : offset + size].view(dtype).reshape(shape)
 
 
-def aligned_copy(X: np.ndarray, dtype: Any, width: int) -> np.ndarray:
-    """X in row order and the given type, with columns of zeros added up to `width`."""
+def aligned_copy(X: np.ndarray, dtype: Any, shape: tuple[int, int]) -> np.ndarray:
+    """X in row order and the given type, with rows and columns of zeros added up to `shape`."""
     m, n = X.shape
-    copy = aligned_empty((m, width), dtype)
-    copy[:, n:] = 0
+    copy = aligned_empty(shape, dtype)
+    copy[m:] = 0
     threads = max(1, min(os.cpu_count() or 1, 8, copy.nbytes // _BYTES_PER_THREAD))
     band = -(-m // threads)
 
     def copy_band(start: int) -> None:
         with np.errstate(over="ignore"):  # reported later, with its position
-            copy[start : start + band, :n] = X[start : start + band]
+            rows = slice(start, min(start + band, m))
+            copy[rows, :n], copy[rows, n:] = X[rows], 0
 
     if threads == 1:
         copy_band(0)
@@ -60,7 +61,7 @@ def on_one_device(X: Any, dtype: Any) -> Design:
     if isinstance(X, jax.Array):
         return Dense(X.astype(dtype))
     if isinstance(X, np.ndarray):
-        return Dense(jax.device_put(aligned_copy(X, dtype, X.shape[1]), may_alias=True))
+        return Dense(jax.device_put(aligned_copy(X, dtype, X.shape), may_alias=True))
     csc = canonical_csc(X, dtype)
     length = chunk_length(csc.nnz, csc.shape[1])
     design = cut_into_chunks(csc, length, chunks_needed(csc, length), aligned_empty)

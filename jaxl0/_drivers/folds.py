@@ -3,11 +3,9 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxl0._problem import inputs
-from jaxl0._problem.losses import LogisticLoss, RowLoss
 
 
 class Fold(NamedTuple):
@@ -17,11 +15,11 @@ class Fold(NamedTuple):
     test: Any
 
 
-def make_folds(folds: Any, loss: RowLoss, seed: int) -> list[Fold]:
+def make_folds(folds: Any, y: Any, weights: Any, stratified: bool, seed: int) -> list[Fold]:
     """From a count, a label per row, pairs of row indices, or a scikit-learn splitter."""
-    m = loss.y.shape[0]
+    m = len(y)
     if isinstance(folds, int | np.integer) and not isinstance(folds, bool):
-        labels = _deal(int(folds), loss, seed)
+        labels = _deal(int(folds), y if stratified else None, weights, seed)
         return [Fold(labels != i, labels == i) for i in range(folds)]
     if isinstance(folds, str) or not (isinstance(folds, Iterable) or hasattr(folds, "split")):
         raise TypeError(
@@ -29,7 +27,7 @@ def make_folds(folds: Any, loss: RowLoss, seed: int) -> list[Fold]:
             f"a scikit-learn splitter; got {folds!r}"
         )
     if hasattr(folds, "split"):
-        folds = folds.split(np.empty((m, 0)), np.asarray(loss.y))
+        folds = folds.split(np.empty((m, 0)), np.asarray(y))
     given = np.asarray(folds) if hasattr(folds, "__array__") else list(folds)
     if len(given) and not isinstance(given[0], tuple | list | np.ndarray):
         made = _from_labels(np.asarray(given), m)
@@ -37,27 +35,32 @@ def make_folds(folds: Any, loss: RowLoss, seed: int) -> list[Fold]:
         made = [_from_pair(pair, m, i) for i, pair in enumerate(given)]
     if not made:
         raise ValueError("folds is empty; a generator of folds can be used only once")
-    if not inputs.is_traced(loss):
+    if not inputs.is_traced(weights):
         for i, fold in enumerate(made):
-            if not np.any(fold.train * np.asarray(loss.weights)):
+            if not np.any(fold.train * np.asarray(weights)):
                 raise ValueError(f"folds[{i}] leaves no row of positive weight to fit on")
-        if not any(np.any(fold.test * np.asarray(loss.weights)) for fold in made):
+        if not any(np.any(fold.test * np.asarray(weights)) for fold in made):
             raise ValueError("folds hold out no row of positive weight")
     return made
 
 
-def _deal(count: int, loss: RowLoss, seed: int) -> Any:
+def _deal(count: int, classes: Any, weights: Any, seed: int) -> Any:
     """Shuffle, group by class, and deal the rows out in turn; rows of weight zero come last."""
-    traced = inputs.is_traced(loss)
-    xp: Any = jnp if traced else np
-    unused = xp.asarray(loss.weights) == 0
+    traced = [array for array in (classes, weights) if inputs.is_traced(array)]
+    xp = traced[0].__array_namespace__() if traced else np
+    unused = xp.asarray(weights) == 0
     rows = unused.size if traced else int((~unused).sum())
     if not 2 <= count <= rows:
         raise ValueError(f"folds must be from 2 to the number of rows, {rows}; got {count}")
-    keys = [np.random.default_rng(seed).random(unused.size), unused]
-    if isinstance(loss, LogisticLoss):
-        keys.insert(1, xp.asarray(loss.y))
-    return (xp.argsort(xp.lexsort(keys)) % count).astype(xp.int32)
+    order = xp.asarray(np.argsort(np.random.default_rng(seed).random(unused.size)))
+    for key in [unused] if classes is None else [xp.asarray(classes), unused]:
+        order = order[xp.argsort(key[order], stable=True)]
+    turns = np.arange(unused.size, dtype=np.int32) % count
+    if traced:
+        return xp.empty_like(turns).at[order].set(turns)
+    labels = np.empty_like(turns)
+    labels[order] = turns
+    return labels
 
 
 def _from_labels(labels: np.ndarray, m: int) -> list[Fold]:

@@ -48,7 +48,10 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
     subspace = problem.restrict(support)
     curvature = problem.curvature(subspace.columns.matvec(values))
-    precondition = diagonal_preconditioner(lax.stop_gradient(subspace.hessian_diagonal(curvature)))
+    by_diagonal = diagonal_preconditioner(lax.stop_gradient(subspace.hessian_diagonal(curvature)))
+
+    def precondition(r: Array) -> Array:
+        return problem.loss.identified(by_diagonal(problem.loss.identified(r)))
 
     def solve(product: LinearMap, right_side: Array) -> Array:
         floor = (4 * float(jnp.finfo(values.dtype).eps)) ** 2
@@ -65,8 +68,7 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
 
 
 def _with_fixed_coordinates(problem: Problem) -> Problem:
-    means, constant = lax.stop_gradient((problem.means, problem.constant))
-    return problem.replace(means=means, constant=constant)
+    return problem.replace(statistics=lax.stop_gradient(problem.statistics))
 
 
 attach_derivatives.defjvp(_jvp, symbolic_zeros=True)

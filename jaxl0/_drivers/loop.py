@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._design.support import without_repeats
-from jaxl0._drivers.compiled import compiled
+from jaxl0._compiled import compiled
 from jaxl0._drivers.implicit import attach_derivatives
 from jaxl0._drivers.request import METHODS, Request, prepare
 from jaxl0._drivers.solution import Solution, Trace
 from jaxl0._problem.columns import append, ratio
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import choose
-from jaxl0._search.rounds import Search
+from jaxl0._search.auto import is_swap_optimal
 from jaxl0._steps.projected_gradient import best_support
 from jaxl0._steps.state import State, Stats, Status, coordinates
 
@@ -35,15 +34,31 @@ def init(problem: Problem, s: Any, **settings: Any) -> State:
     return _init(problem, *prepare(problem, s, **settings))
 
 
-@jax.jit
+@compiled()
 def _init(problem: Problem, s: Array, request: Request) -> State:
     return start(frozen(problem, request), s, request)
 
 
-@compiled()
 def step(problem: Problem, state: State) -> State:
     """One iteration of the state's method, with its stopping tests. A state that is done stays."""
+    return _step(problem, state)
+
+
+@compiled()
+def _step(problem: Problem, state: State) -> State:
     return choose(state.done, state, iterate(state.view(problem), state))
+
+
+@compiled()
+def resume(problem: Problem, state: State, until: Array) -> tuple[State, Solution]:
+    """Iterations up to the count `until`, for a caller that looks up between them."""
+    problem = state.view(problem)
+    state = lax.while_loop(
+        lambda state: ~state.done & (state.stats.iterations < until),
+        lambda state: iterate(problem, state),
+        state,
+    )
+    return state, conclude(problem, state, None)
 
 
 @jax.jit
@@ -60,13 +75,14 @@ def frozen(problem: Problem, request: Request) -> Problem:
 def start(problem: Problem, s: Array, request: Request) -> State:
     request = lax.stop_gradient(request)
     (m, n), dtype = problem.shape, problem.dtype
-    capacity = max(1, min(request.max_s, n))
-    keep = without_repeats(request.keep, n) if request.keep.size else request.keep
+    most, outputs = problem.blocks.limit(request.max_s), problem.loss.outputs
+    capacity = problem.blocks.columns_in(most)
+    keep = problem.blocks.whole(request.keep) if request.keep.size else request.keep
     kept = keep[:capacity]
 
-    level = problem.loss.best_constant() if problem.means is not None else jnp.zeros((), dtype)
-    z = jnp.full(m, level, dtype)
-    values = append(jnp.zeros(capacity, dtype), ratio(level, problem.constant))
+    level = problem.loss.best_constant() if problem.means is not None else jnp.zeros(outputs, dtype)
+    z = jnp.broadcast_to(level[:, None], (outputs, m))
+    values = append(jnp.zeros((outputs, capacity), dtype), ratio(level, problem.constant))
     support = jnp.pad(kept, (0, capacity - kept.size), constant_values=n)
     point = Point(support, values, z, problem.loss.value(z))
     magnitude = problem.loss.magnitude(z)
@@ -82,7 +98,7 @@ def start(problem: Problem, s: Array, request: Request) -> State:
         residual=jnp.full((), jnp.inf, dtype),
         status=jnp.int32(Status.RUNNING),
         stats=Stats(*[jnp.int32(0)] * len(Stats._fields)),
-        s=jnp.clip(s, 0, capacity),
+        s=jnp.clip(s, 0, most),
         keep=keep,
         tol=request.tol,
         max_iter=request.max_iter,
@@ -92,17 +108,26 @@ def start(problem: Problem, s: Array, request: Request) -> State:
         options=request.options,
         backtracks=request.lipschitz is None,
         max_s=request.max_s,
+        length=problem.blocks.columns_in(request.max_s),
     )
     if request.w0 is not None:
         point = _warm_start(problem, state, request.w0, request.intercept0)
     state = state.ending(~(problem.valid & _settings_valid(request, n)), Status.INVALID_INPUT)
-    state = state.ending((s < jnp.sum(keep < n)) | (s > request.max_s), Status.INVALID_SIZE)
-    return begin_at(problem, state, point)
+    return begin(problem, state, s, point)
 
 
-def begin_at(problem: Problem, state: State, point: Point) -> State:
-    nowhere = point._replace(support=jnp.full_like(point.support, -1))
-    state = state.replace(point=point, anchor=point, previous=nowhere)
+def begin(problem: Problem, state: State, s: Array, point: Point) -> State:
+    """A state from `start`, set to begin at this size and point."""
+    refused = state.status == int(Status.INVALID_INPUT)
+    state = state.replace(
+        point=point,
+        anchor=point,
+        previous=point._replace(support=jnp.full_like(point.support, -1)),
+        s=jnp.clip(s, 0, problem.blocks.limit(state.max_s)),
+        status=jnp.where(refused, state.status, int(Status.RUNNING)),
+    )
+    out_of_range = (s < problem.blocks.size(state.keep)) | (s > state.max_s)
+    state = state.ending(out_of_range, Status.INVALID_SIZE)
     state = state.replace(memory=METHODS[state.method].start_memory(problem, state))
     return _with_limits(state)
 
@@ -116,20 +141,21 @@ def _settings_valid(request: Request, n: int) -> Array:
 
 def _first_step_size(problem: Problem, request: Request) -> Array:
     bound = request.lipschitz
-    if bound is None and problem.scales is None and problem.norms is not None:
-        bound = problem.norms.max() + problem.ridge
+    if bound is None and problem.scales is None and problem.statistics.norms is not None:
+        bound = problem.statistics.norms.max() + problem.ridge
     if bound is None:
         return jnp.ones((), problem.dtype)
     return request.options.step_fraction / jnp.where(bound > 0, bound, 1)
 
 
 def _warm_start(problem: Problem, state: State, w0: Array, intercept: Array | None) -> Point:
-    w0 = jnp.pad(w0, (0, problem.design.width - w0.size))
-    scaled = w0 if problem.scales is None else ratio(w0, problem.scales)
-    support = best_support(problem, state, jnp.abs(scaled))
-    level = state.point.values[-1]
+    w0 = jnp.pad(w0, ((0, 0), (0, problem.design.width - w0.shape[1])))
+    w0 = problem.loss.identified(w0)
+    scaled = w0 if problem.scales is None else ratio(w0, problem.scales[None, :])
+    support = best_support(problem, state, scaled)
+    level = state.point.values[:, -1]
     if intercept is not None:  # keep the mean prediction, even if features had to go
-        offset = 0 if problem.means is None else jnp.sum(problem.means * w0)
+        offset = 0 if problem.means is None else jnp.sum(problem.means[None, :] * w0, axis=1)
         level = ratio(intercept + offset, problem.constant)
     return problem.restrict(support).point(append(problem.design.take(scaled, support), level))
 
@@ -153,22 +179,19 @@ def empty_trace(request: Request) -> Trace | None:
     return Trace(missing, missing, absent, absent, absent)
 
 
+def recorded(trace: Trace | None, state: State) -> Trace | None:
+    """With the iteration that `state` has just made."""
+    if trace is None or not trace.objective.size:
+        return trace
+    stats = state.stats
+    row = (state.objective, state.residual, stats.gradients, stats.cg_steps, state.unchanged)
+    return Trace(*(log.at[stats.iterations - 1].set(x) for log, x in zip(trace, row, strict=True)))
+
+
 def run(problem: Problem, state: State, trace: Trace | None) -> tuple[State, Trace | None]:
     def body(carry: tuple[State, Trace | None]) -> tuple[State, Trace | None]:
-        state, trace = carry
-        at = state.stats.iterations
-        state = iterate(problem, state)
-        if trace is not None and trace.objective.size:
-            stats = state.stats
-            row = (
-                state.objective,
-                state.residual,
-                stats.gradients,
-                stats.cg_steps,
-                state.unchanged,
-            )
-            trace = Trace(*(log.at[at].set(x) for log, x in zip(trace, row, strict=True)))
-        return state, trace
+        state = iterate(problem, carry[0])
+        return state, recorded(carry[1], state)
 
     return lax.while_loop(lambda carry: ~carry[0].done, body, (state, trace))
 
@@ -179,18 +202,13 @@ def conclude(problem: Problem, state: State, trace: Trace | None) -> Solution:
     refused = (state.status == int(Status.INVALID_INPUT)) | (
         state.status == int(Status.INVALID_SIZE)
     )
-    padding = (0, max(state.max_s - w.size, 0))
-    checked = state.memory.swap_optimal if isinstance(state.memory, Search) else False
     return Solution(
-        support=jnp.pad(jnp.where(refused, n, point.support), padding, constant_values=n)[
-            : state.max_s
-        ],
-        values=jnp.pad(jnp.where(refused, 0, w), padding)[: state.max_s],
-        intercept=jnp.where(refused, jnp.nan, intercept),
+        support=_resized(jnp.where(refused, n, point.support), state.length, n),
+        **_as_given(jnp.where(refused, 0, w), jnp.where(refused, jnp.nan, intercept), state.length),
         objective=jnp.where(refused, jnp.nan, point.objective),
         residual=state.residual,
         status=state.status,
-        swap_optimal=checked & (state.status == int(Status.CONVERGED)),
+        swap_optimal=is_swap_optimal(problem, state) & (state.status == int(Status.CONVERGED)),
         stats=state.stats,
         trace=trace,
         n=n,
@@ -203,15 +221,28 @@ def differentiable(problem: Problem, solution: Solution) -> Solution:
         return lax.map(lambda one: differentiable(problem, one), solution)
     solution = lax.stop_gradient(solution)
     w, intercept, objective = attach_derivatives(
-        problem, *at_capacity(solution), solution.intercept, solution.objective
+        problem, *coefficients(solution), solution.objective
     )
-    values = jnp.concatenate([w, solution.values[w.size :]])[: solution.values.size]
-    return solution.replace(values=values, intercept=intercept, objective=objective)
+    return solution.replace(**_as_given(w, intercept, solution.support.size), objective=objective)
 
 
-def at_capacity(solution: Solution) -> tuple[Array, Array]:
-    """Support and coefficients at the length that the solver works with: from 1 to n."""
-    used = max(1, min(solution.support.size, solution.n))
-    padding = (0, max(used - solution.support.size, 0))
-    support = jnp.pad(solution.support, padding, constant_values=solution.n)
-    return support[:used], jnp.pad(solution.values, padding)[:used]
+def coefficients(solution: Solution, length: int | None = None) -> tuple[Array, Array, Array]:
+    """Support, coefficients and intercepts as the solver lays them out, by default 1 to n long."""
+    length = length or max(1, min(solution.support.size, solution.n))
+    w = _resized(jnp.atleast_2d(solution.values.T), length, 0)
+    return _resized(solution.support, length, solution.n), w, solution.intercept.reshape(-1)
+
+
+def _as_given(w: Array, intercept: Array, length: int) -> dict[str, Array]:
+    """Outputs go last, and a single one has no axis."""
+    w = _resized(w, length, 0)
+    return (
+        {"values": w.T, "intercept": intercept}
+        if len(w) > 1
+        else {"values": w[0], "intercept": intercept[0]}
+    )
+
+
+def _resized(array: Array, length: int, filler: int) -> Array:
+    widths = [(0, 0)] * (array.ndim - 1) + [(0, max(length - array.shape[-1], 0))]
+    return jnp.pad(array, widths, constant_values=filler)[..., :length]

@@ -1,36 +1,34 @@
-"""Solving for many sizes, each started from its neighbours.
+"""Solving for many sizes, each started from a neighbour."""
 
-The sizes are visited going up, then going down, then going up again wherever the smaller
-neighbour has improved. One loop makes all the visits, so the solver is compiled once.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._design.support import covers, largest, locate
+from jaxl0._compiled import compiled
 from jaxl0._drivers import loop
-from jaxl0._drivers.compiled import compiled
 from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution
-from jaxl0._problem.columns import append
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import choose, when
-from jaxl0._search.budget import WINDOW
-from jaxl0._search.rounds import Search
-from jaxl0._search.sharing import Shared, collect, has_time_for_all, share, start_sharing
+from jaxl0._search import budget, stepwise
+from jaxl0._search.auto import Search, ended, moved_to
+from jaxl0._search.refit import COUNTED, Fit
 from jaxl0._steps.state import State
+
+_FEW_SIZES = 3
+_CHEAP_ROUND = 2**21
+_CHEAP_EXACT_ROUND = 2**25
 
 
 def path(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     """A solution for each of `sizes`, in the order given, with a leading axis on every field.
 
-    It takes the keywords of `solve`. Sizes start from each other's solutions, in both directions,
-    and the objective never rises with s. `w0` starts the smallest size, `max_iter` limits each
-    visit to a size, and `stats` adds the visits up.
+    It takes the keywords of `solve`. Sizes start from each other's solutions, and the objective
+    never rises with s. `w0` starts the smallest size, `max_iter` limits each visit to a size, and
+    `stats` adds the visits up. On a large problem, "auto" goes through the sizes stepwise.
 
     >>> import jaxl0, numpy as np
     >>> problem = jaxl0.least_squares(np.eye(4), np.array([3.0, 0.0, -2.0, 1.0]))
@@ -42,95 +40,109 @@ def path(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     return _path(problem, sizes, request)
 
 
-class _Progress(NamedTuple):
-    best: Solution  # one per size, ascending
-    renewed: Array  # per size: improved since the next larger size started from it
-    shared: Shared | None
-    last: Point  # where the last visit ended
+def is_stepwise(problem: Problem, request: Request, count: int) -> bool:
+    """Whether a full search at each of `count` sizes would cost too much."""
+    effort = request.options.effort
+    cheap = _CHEAP_EXACT_ROUND if budget.model_is_exact(problem) else _CHEAP_ROUND
+    costly = count > _FEW_SIZES * effort and budget.round_work(problem, effort) > cheap * effort
+    return request.searches and costly
 
 
 @compiled()
 def _path(original: Problem, sizes: Array, request: Request) -> Solution:
     problem, request = loop.frozen(original, request), lax.stop_gradient(request)
-    ordered, count = jnp.sort(sizes), sizes.size
-    first = loop.start(problem, ordered[0], request)
-    request = request.replace(w0=None, intercept0=None)
-    searches = isinstance(first.memory, Search)
-    thorough = has_time_for_all(problem, first, ordered) if searches else jnp.array(True)
-
-    def visit(turn: Array, progress: _Progress) -> _Progress:
-        unseen, descending = turn < count, (turn >= count) & (turn < 2 * count - 1)
-        at = jnp.where(unseen, turn, jnp.abs(turn - (2 * count - 2)))
-        origin = jnp.where(descending, at + 1, jnp.maximum(at - 1, 0))
-        source, held = progress.best[origin], progress.best[at]
-        usable = (turn > 0) & jnp.isfinite(source.objective)
-        stale = (thorough & progress.renewed[origin]) | (source.objective < held.objective)
-        # If the larger size only added features, going back down mostly retraces that.
-        wanted = unseen | (usable & jnp.where(descending, thorough | ~_within(held, source), stale))
-
-        def solve() -> tuple[Solution, Shared | None, Point]:
-            state = loop.start(problem, ordered[at], request)
-            cold = choose(turn == 0, first.point, state.point)
-            point = choose(usable, _starting_point(problem, state, source, progress.last), cold)
-            state, shared = loop.begin_at(problem, state, point), progress.shared
-            if shared is not None:
-                state, shared = share(problem, state, shared, ordered, unseen, thorough)
-            state, trace = loop.run(problem, state, empty)
-            if shared is not None:
-                shared = collect(shared, state.memory)
-            found = loop.conclude(problem, state, trace)
-            # A smaller size's solution is feasible here, so it stands unless it was matched.
-            falls_back = usable & ~descending & (source.objective < found.objective)
-            model = choose(falls_back, _model_of(source), _model_of(found))
-            return found.replace(**model), shared, state.point
-
-        repeated = (turn > 0) & (ordered[at] == ordered[origin])
-        found, shared, last = when(
-            wanted & ~repeated, solve, (source, progress.shared, progress.last)
-        )
-        better = (found.size <= ordered[at]) & (found.objective < held.objective)
-        wins = unseen | (wanted & better)
-        moved = wins & ~unseen & jnp.any(found.support != held.support)
-        added = held.stats.plus(**found.stats._asdict())
-        stats = choose(repeated, source.stats, choose(wanted, added, held.stats))
-        kept = choose(wins, found, held).replace(stats=stats)
-        best = jax.tree.map(lambda every, one: every.at[at].set(one), progress.best, kept)
-        return _Progress(best, progress.renewed.at[at].max(moved), shared, last)
-
-    empty = loop.empty_trace(request)
-    blank = jax.tree.map(
-        lambda field: jnp.zeros((count, *field.shape), field.dtype),
-        loop.conclude(problem, first, empty),
-    )
-    shared = start_sharing(problem, first) if searches else None
-    start = _Progress(blank, jnp.zeros(count, bool), shared, first.point)
-    best = lax.fori_loop(jnp.int32(0), jnp.int32(3 * count - 2), visit, start).best
+    ordered = jnp.sort(sizes)
+    state = loop.start(problem, ordered[0], request)
+    blank = loop.conclude(problem, state, loop.empty_trace(request))
+    fits = jax.tree.map(lambda field: jnp.zeros((sizes.size, *field.shape), field.dtype), blank)
+    fill = _stepwise if is_stepwise(problem, request, sizes.size) else _up_and_down
+    fits = fill(problem, request, state, ordered, fits)
     last_of_equals = jnp.sum(ordered[None, :] <= sizes[:, None], axis=1) - 1
-    return loop.differentiable(original, best[last_of_equals])
+    return loop.differentiable(original, fits[last_of_equals])
 
 
-def _within(smaller: Solution, larger: Solution) -> Array:
-    return covers(loop.at_capacity(larger)[0], loop.at_capacity(smaller)[0], smaller.n)
+def _put(fits: Solution, position: Array, fit: Solution) -> Solution:
+    return jax.tree.map(lambda every, one: every.at[position].set(one), fits, fit)
+
+
+def _up_and_down(
+    problem: Problem, request: Request, first: State, sizes: Array, fits: Solution
+) -> Solution:
+    """Three passes: up, down, and up again wherever the smaller neighbour has improved."""
+    count = sizes.size
+
+    def one_pass(number: Array, carry: tuple[Solution, Array]) -> tuple[Solution, Array]:
+        opening, down = number == 0, number == 1
+        fits, after_first_pass = carry
+
+        def visit(i: Array, fits: Solution) -> Solution:
+            here = jnp.where(down, count - 1 - i, i)
+            origin = jnp.where(down, here + 1, here - 1)
+            source, held = fits[origin], fits[here]
+            usable = (i > 0) & jnp.isfinite(source.objective)
+            renewed = source.objective < jnp.maximum(after_first_pass[origin], held.objective)
+
+            def solve() -> Solution:
+                point = choose(usable, _point_of(problem, first, source, sizes[here]), first.point)
+                state = loop.begin(problem, first, sizes[here], point)
+                if isinstance(state.memory, Search):  # later, the neighbour's subset is the restart
+                    restarts = jnp.where(opening, state.memory.restarts, 0)
+                    state = state.replace(memory=state.memory._replace(restarts=restarts))
+                found = loop.conclude(problem, *loop.run(problem, state, loop.empty_trace(request)))
+                # A smaller size's solution is feasible here, so it stands unless it was matched.
+                stands = usable & ~down & (source.objective < found.objective)
+                return found.replace(**choose(stands, _model_of(source), _model_of(found)))
+
+            repeated = (i > 0) & (sizes[here] == sizes[origin])
+            wanted = ~repeated & (opening | (usable & (down | renewed)))
+            found = when(wanted, solve, choose(repeated, source, held))
+            best = choose(opening | repeated | (found.objective < held.objective), found, held)
+            stats = choose(wanted, held.stats.plus(**found.stats._asdict()), best.stats)
+            return _put(fits, here, best.replace(stats=stats))
+
+        fits = lax.fori_loop(jnp.int32(0), jnp.int32(count), visit, fits)
+        return fits, jnp.where(opening, fits.objective, after_first_pass)
+
+    return lax.fori_loop(0, 3, one_pass, (fits, fits.objective))[0]
 
 
 def _model_of(solution: Solution) -> dict[str, Array]:
     return {k: getattr(solution, k) for k in ("support", "values", "intercept", "objective")}
 
 
-def _starting_point(problem: Problem, state: State, source: Solution, last: Point) -> Point:
+def _point_of(problem: Problem, state: State, source: Solution, s: Array) -> Point:
     """`source` in the solver's coordinates, cut down to s unless the search can do that better."""
-    n, capacity = problem.shape[1], state.point.support.size
-    support, w = loop.at_capacity(source)
-    values = problem.from_user(support, w, source.intercept)
-    searches = isinstance(state.memory, Search)
-    if not searches or capacity > WINDOW:
-        magnitudes = jnp.where(support < n, jnp.abs(values[:-1]), 0)
-        if state.keep.size:
-            kept = locate(state.keep, support)[1] & (support < n)
-            magnitudes = jnp.where(kept, jnp.inf, magnitudes)
-        count = jnp.where(searches & (source.size <= WINDOW), capacity, state.s)
-        stay = largest(magnitudes, count, capacity)
-        support = jnp.take(support, stay, mode="fill", fill_value=n)
-        values = append(jnp.take(values[:-1], stay, mode="fill", fill_value=0), values[-1])
-    at_hand = jnp.all(support == last.support) & (source.objective == last.objective)
-    return when(~at_hand, lambda: problem.restrict(support).point(values), last)
+    most = problem.blocks.limit(state.max_s)
+    support, w, intercept = loop.coefficients(source, state.point.support.size)
+    point = problem.restrict(support).point(problem.from_user(support, w, intercept))
+    if isinstance(state.memory, Search) and most <= budget.window(problem):
+        return point
+    return moved_to(problem, point, problem.strongest(point, s, most, state.keep))
+
+
+def _stepwise(
+    problem: Problem, request: Request, first: State, sizes: Array, fits: Solution
+) -> Solution:
+    effort = request.options.effort
+
+    def record(fits: Solution, position: Array, fit: Fit) -> Solution:
+        state = loop.begin(problem, first, sizes[position], fit.point).replace(
+            residual=fit.residual
+        )
+        state = state.counting(iterations=1, **dict(zip(COUNTED, fit.counts, strict=True)))
+        trace = loop.recorded(loop.empty_trace(request), state)
+        return _put(fits, position, loop.conclude(problem, ended(state, True), trace))
+
+    def one_stage(carry: tuple[Fit, Solution], stage: Array) -> tuple[tuple[Fit, Solution], None]:
+        fit, fits = carry
+
+        def run() -> tuple[Fit, Solution]:
+            products = problem.correlate(problem.loss.slope(fit.point.z))
+            return stepwise.run_stage(
+                problem, first, fit, products, sizes, stage, effort, record, fits, polish=True
+            )
+
+        return when(stage[0] < jnp.maximum(sizes[-1], 0), run, carry), None
+
+    stages = stepwise.stages(problem, request.max_s, effort)
+    return lax.scan(one_stage, (Fit.unfitted(first.point), fits), jnp.asarray(stages))[0][1]

@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxl0 import _fork
 from jaxl0._drivers.solution import Solution
 from jaxl0._problem import inputs
+from jaxl0._problem.blocks import Groups
 from jaxl0._problem.lipschitz import lipschitz as estimate_lipschitz
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._pytree import PyTree, static
@@ -33,6 +35,10 @@ class Request(PyTree):
     max_s: int = static()
     trace_length: int | None = static()
 
+    @property
+    def searches(self) -> bool:
+        return self.method == "auto" and self.options.effort > 0
+
 
 def prepare(
     problem: Problem,
@@ -52,16 +58,19 @@ def prepare(
     """The size, or the vector of sizes if `many`, and everything else as a `Request`."""
     require_problem(problem)
     require_method(method)
-    n, dtype = problem.shape[1], problem.dtype
-    keep = checked_keep(keep, n)
+    _fork.require_no_fork()
+    n, dtype, outputs = problem.shape[1], problem.dtype, problem.loss.outputs
+    keep = kept_blocks(problem, keep)
     sizes, max_s = checked_sizes(sizes, max_s, keep, many)
     options = as_options(options)
 
     intercept0 = None
     if isinstance(w0, Solution):
-        w0, intercept0 = w0.w, w0.intercept.astype(dtype)
+        w0, intercept0 = w0.w, w0.intercept.astype(dtype).reshape(-1)
     if w0 is not None:
-        w0 = inputs.as_vector("w0", w0, n, "features").astype(dtype)
+        w0 = inputs.as_outputs("w0", w0, n, outputs > 1, "features").astype(dtype).T
+        if len(w0) != outputs:
+            raise ValueError(f"w0 must have shape {(n, outputs)}, with a column for each output")
     if tol is None:
         eps = float(np.finfo(dtype).eps)
         tol = eps**0.5 if method == "auto" else max(1e-6, 16 * eps)
@@ -121,6 +130,16 @@ def checked_keep(keep: Any, n: int) -> Any:
     return np.unique(keep).astype(np.int32)
 
 
+def kept_blocks(problem: Problem, keep: Any) -> Any:
+    """A column from each block that `keep` touches."""
+    keep = checked_keep(keep, problem.shape[1])
+    if not isinstance(problem.blocks, Groups):
+        return keep
+    if inputs.is_traced(keep, problem.blocks):
+        return jnp.add(keep, 0)  # traced too, since how many blocks it names is not yet known
+    return keep[np.unique(np.asarray(problem.blocks.labels)[keep], return_index=True)[1]]
+
+
 def checked_sizes(sizes: Any, max_s: Any, keep: Any, many: bool) -> tuple[Any, int]:
     """Sizes as int32, and `max_s`. A traced size that is not a whole number becomes -1."""
     name = "sizes" if many else "s"
@@ -154,5 +173,7 @@ def checked_sizes(sizes: Any, max_s: Any, keep: Any, many: bool) -> tuple[Any, i
     if max_s is not None:
         require(sizes <= max_s, f"that is above max_s={max_s}; raise max_s")
     if not inputs.is_traced(keep):
-        require(sizes >= keep.size, f"keep has {keep.size} features, and they count towards s")
+        require(
+            sizes >= keep.size, f"keep has {keep.size} features or groups, which count towards s"
+        )
     return sizes.astype(np.int32), int(sizes.max()) if max_s is None else max_s

@@ -1,5 +1,6 @@
 """Choosing the number of features."""
 
+import functools
 import warnings
 from typing import Any
 
@@ -8,13 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0._drivers import criteria
-from jaxl0._drivers.folds import make_folds
-from jaxl0._drivers.path import path
-from jaxl0._drivers.request import checked_keep, checked_sizes
+from jaxl0._compiled import is_tracing
+from jaxl0._design.dense import Dense
+from jaxl0._drivers import choosing, criteria
+from jaxl0._drivers.condense import Rows, condensed
+from jaxl0._drivers.crossval import cross_validate
+from jaxl0._drivers.folds import Fold, make_folds
+from jaxl0._drivers.path import is_stepwise, path
+from jaxl0._drivers.request import prepare
 from jaxl0._drivers.solution import Solution
+from jaxl0._drivers.solve import solve
 from jaxl0._problem import inputs
-from jaxl0._problem.losses import RowLoss
+from jaxl0._problem.build import with_rows
+from jaxl0._problem.losses import MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._progress import progress_bar
 from jaxl0._pytree import PyTree, static
@@ -34,6 +41,7 @@ class Selection(PyTree):
         failed: the sizes whose fit, on some fold or on all rows, broke down or hit `max_iter`.
         path: the fits of all sizes on all rows.
         criterion: "cv", "aic", "bic" or "ebic".
+        ridge: the one chosen from `ridges`, or else the problem's. All scores and fits are at it.
     """
 
     s: int
@@ -45,6 +53,7 @@ class Selection(PyTree):
     failed: Array
     path: Solution
     criterion: str = static()
+    ridge: Any = None
 
     def __repr__(self) -> str:
         return f"Selection(s={self.s} by {self.criterion})\n{self.solution!r}"
@@ -54,6 +63,7 @@ def select(
     problem: Problem,
     sizes: Any,
     *,
+    ridges: Any = None,
     criterion: str = "cv",
     folds: Any = 5,
     one_se: bool = False,
@@ -64,10 +74,11 @@ def select(
     """Fit a path over `sizes`, and choose one of them. Ties go to the smaller size.
 
     Args:
-        problem: from `least_squares`, `logistic` or `erm`.
+        problem: any but `smooth`.
         sizes: the sizes to compare.
+        ridges: ridges to compare too, by cross-validation, in place of the problem's.
         criterion: "cv" for cross-validation, or "aic", "bic" or "ebic".
-        folds: a count, for shuffled folds that are stratified for `logistic`; a label for each
+        folds: a count, for shuffled folds that are stratified by class; a label for each
             row; (train, test) pairs of row indices; or a scikit-learn splitter.
         one_se: choose the smallest size within one standard error of the best score.
         seed: for the shuffle.
@@ -80,75 +91,120 @@ def select(
     1
     """
     require_problem(problem)
-    if criterion not in ("cv", *criteria.INFORMATION_CRITERIA):
-        raise ValueError(f"criterion must be 'cv', 'aic', 'bic' or 'ebic'; got {criterion!r}")
+    require_criterion(criterion, one_se)
     if not isinstance(problem.loss, RowLoss):
         raise TypeError(
             "select needs rows, and a `smooth` problem has none; score a `path` instead"
         )
+    if ridges is not None and criterion != "cv":
+        raise ValueError("ridges needs criterion='cv': the other criteria do not count a ridge")
+    sizes, request = prepare(problem, sizes, many=True, **settings)
+    settings |= {"max_s": request.max_s}
+    ridges = _checked_ridges(problem, ridges)
+    traced = is_tracing(problem, sizes, ridges, request)
+    xp: Any = jnp if traced else np
+
+    splits = []
+    if criterion == "cv":
+        splits = make_folds(
+            folds, _targets(problem.loss), problem.loss.weights, problem.loss.classifies, seed
+        )
+    elif not inputs.is_traced(problem.loss.weights):
+        warn_if_not_counts(np.asarray(problem.loss.weights), criterion)
+    if request.searches and not traced:
+        problem, splits = _condensed(problem, splits)
+    assert isinstance(problem.loss, RowLoss)
+
+    floor: Any = -np.inf
+    if splits:
+        if problem.loss.quadratic:
+            floor = choosing.noise_floor(
+                xp.asarray(problem.loss.y), xp.asarray(problem.loss.weights)
+            )
+        bar = functools.partial(progress_bar, label="cross-validating", wanted=progress)
+        found = cross_validate(problem, sizes, ridges, splits, bar, settings)
+        which = choosing.best_ridge(found, xp.asarray(ridges), floor)
+        problem = problem.replace(ridge=jax.device_put(xp.asarray(ridges)[which]))
+        scores, spread = (field[which] for field in found.pooled())
+        fold_scores, status = found.losses[:, which], found.status[:, which]
+
+    with progress_bar(1, "fitting all rows", progress):
+        fits = jax.block_until_ready(path(problem, sizes, **settings))
+    if not splits:
+        blocks = np.int32(problem.blocks.count)
+        scores = xp.asarray(
+            criteria.information(problem, fits, request.keep, blocks, criterion=criterion)
+        )
+        spread, fold_scores, status = (
+            xp.zeros_like(scores),
+            None,
+            xp.zeros((0, sizes.size), xp.int32),
+        )
+
+    status = xp.concatenate([status, xp.asarray(fits.status)[None, :]])
+    scores, ranked, failed = choosing.screened(scores, status)
+    if not traced:
+        require_a_score(scores, status)
+    at = choosing.first_within(
+        ranked, xp.asarray(sizes), spread if one_se else xp.zeros_like(spread), floor
+    )
+    s = xp.asarray(sizes)[at]
+    solution = jax.tree.map(lambda field: jax.device_put(xp.asarray(field)[at]), fits)
+    if is_stepwise(problem, request, sizes.size):
+        solution = solve(problem, s, **settings | {"w0": solution})
+    curve = jax.device_put(
+        {
+            "sizes": sizes,
+            "scores": scores,
+            "spread": spread,
+            "fold_scores": fold_scores,
+            "failed": failed,
+        }
+    )
+    ridge = problem.ridge if traced else float(problem.ridge)
+    return Selection(
+        s if traced else int(s), solution, **curve, path=fits, criterion=criterion, ridge=ridge
+    )
+
+
+def require_criterion(criterion: str, one_se: bool) -> None:
+    if criterion not in ("cv", *criteria.INFORMATION_CRITERIA):
+        raise ValueError(f"criterion must be 'cv', 'aic', 'bic' or 'ebic'; got {criterion!r}")
     if one_se and criterion != "cv":
         raise ValueError("one_se needs criterion='cv': only folds give a standard error")
-    keep = checked_keep(settings.get("keep"), problem.shape[1])
-    sizes, _ = checked_sizes(sizes, settings.get("max_s"), keep, many=True)
-    splits = make_folds(folds, problem.loss, seed) if criterion == "cv" else []
-
-    weights, held_out, statuses = problem.loss.weights, [], []
-    if not splits and not inputs.is_traced(weights):
-        _warn_if_not_counts(np.asarray(weights), criterion)
-    with progress_bar(len(splits) + 1, "fitting paths", progress) as advance:
-        for fold in splits:
-            fits = path(problem.reweighted(weights * fold.train), sizes, **settings)
-            test = weights * fold.test
-            losses = jax.block_until_ready(criteria.mean_losses(problem, fits, test))
-            held_out.append((losses, test.sum()))
-            statuses.append(fits.status)
-            advance()
-        fits = path(problem, sizes, **settings)
-        advance()
-
-    if not splits:
-        held_out.append((criteria.information(problem, fits, np.int32(keep.size), criterion), None))
-    choice = _choose(problem, sizes, fits, held_out, [*statuses, fits.status], one_se, criterion)
-    if inputs.is_traced(choice):
-        return choice
-    if not np.isfinite(choice.scores).any():
-        raise ValueError(_why_nothing_scored(np.max([*statuses, fits.status])))
-    return choice.replace(s=int(choice.s))
 
 
-@jax.jit(static_argnames="criterion")
-def _choose(
-    problem: Problem,
-    sizes: Array,
-    fits: Solution,
-    scored: list[tuple[Array, Any]],
-    statuses: list[Array],
-    one_se: Array,
-    criterion: str,
-) -> Selection:
-    if criterion == "cv":
-        fold_scores, fold_weights = map(jnp.stack, zip(*scored, strict=True))
-        scores, spread = criteria.pooled(fold_scores, fold_weights)
-        floor = criteria.noise_floor(problem)
-    else:
-        fold_scores, scores = None, scored[0][0]
-        spread, floor = jnp.zeros_like(scores), jnp.array(-jnp.inf)
-
-    status = jnp.stack(statuses)
-    broken = jnp.any(status >= int(Status.NON_FINITE), axis=0) | jnp.isnan(scores)
-    failed = broken | jnp.any(status == int(Status.MAX_ITER), axis=0)
-    scores = jnp.where(broken, jnp.inf, scores)
-    # Unfinished fits are compared only if there are no others.
-    ranked = jnp.where(failed & jnp.any(~failed & (scores < jnp.inf)), jnp.inf, scores)
-    best = jnp.argmin(ranked)
-    rounding = 64 * jnp.finfo(scores.dtype).eps * jnp.abs(ranked[best])
-    limit = jnp.maximum(ranked[best] + rounding + jnp.where(one_se, spread[best], 0), floor)
-    at = jnp.argmin(jnp.where(ranked <= limit, sizes, jnp.iinfo(sizes.dtype).max))
-    s: Any = sizes[at]
-    return Selection(s, fits[at], sizes, scores, spread, fold_scores, failed, fits, criterion)
+def _checked_ridges(problem: Problem, ridges: Any) -> Any:
+    ridges = inputs.as_numbers("ridges", problem.ridge if ridges is None else ridges)
+    if ridges.ndim > 1 or not ridges.size:
+        raise ValueError(f"ridges must list at least one number, but its shape is {ridges.shape}")
+    if not inputs.is_traced(ridges):
+        ridges = np.asarray(ridges)
+        inputs.require(
+            "ridges",
+            ridges,
+            (ridges >= 0) & (ridges < np.inf),
+            "a ridge is finite and zero or more",
+        )
+    return ridges.reshape(-1).astype(problem.dtype)
 
 
-def _warn_if_not_counts(weights: np.ndarray, criterion: str) -> None:
+def _targets(loss: RowLoss) -> Any:
+    """As a splitter expects them."""
+    y = loss.y if inputs.is_traced(loss.y) else np.asarray(loss.y)
+    return y.argmax(axis=0) if isinstance(loss, MultinomialLoss) else y[0] if len(y) == 1 else y.T
+
+
+def _condensed(problem: Problem, splits: list[Fold]) -> tuple[Problem, list[Fold]]:
+    loss, design = problem.loss, problem.design
+    if loss.quadratic and isinstance(loss, RowLoss) and isinstance(design, Dense):
+        given = Rows(np.asarray(design.X), np.asarray(loss.y).T, np.asarray(loss.weights), splits)
+        if short := condensed(given):
+            return with_rows(problem, *short[:3]), short.folds
+    return problem, splits
+
+
+def warn_if_not_counts(weights: np.ndarray, criterion: str) -> None:
     if weights.sum() < np.count_nonzero(weights) / 5:
         warnings.warn(
             f"the weights sum to {weights.sum():.3g}, which {criterion} takes as the number of "
@@ -157,10 +213,12 @@ def _warn_if_not_counts(weights: np.ndarray, criterion: str) -> None:
         )
 
 
-def _why_nothing_scored(worst_status: int) -> str:
-    if worst_status >= Status.NON_FINITE:
-        return f"no size could be fitted: {Status(worst_status).message}"
-    return (
+def require_a_score(scores: np.ndarray, status: np.ndarray) -> None:
+    if np.isfinite(scores).any():
+        return
+    if status.max(initial=0) >= Status.NON_FINITE:
+        raise ValueError(f"no size could be fitted: {Status(status.max()).message}")
+    raise ValueError(
         "no size has a finite score: each leaves no row to spare, or its held-out loss overflows; "
         "include smaller sizes"
     )

@@ -33,9 +33,9 @@ class Solution(PyTree):
     """A fitted subset, or a batch of them with leading axes on every field.
 
     Attributes:
-        support: the chosen features, ascending, padded with n up to `max_s`.
-        values: their coefficients; zero for padding.
-        intercept: zero unless the problem has one.
+        support: the chosen features, ascending, padded with n to the room that `max_s` needs.
+        values: their coefficients; zero for padding. With k outputs or classes, a row of k each.
+        intercept: zero unless the problem has one. With k outputs or classes, k of them.
         objective: the loss plus the ridge penalty.
         residual: the method's measure of stationarity, which is compared with `tol`.
         status: a `Status` code.
@@ -58,7 +58,7 @@ class Solution(PyTree):
 
     @property
     def size(self) -> Array:
-        """The number of features chosen. It is below s if no further one helps."""
+        """The number of columns chosen. Without groups it is s, unless no further one helps."""
         return (self.support < self.n).sum(axis=-1)
 
     @property
@@ -67,11 +67,16 @@ class Solution(PyTree):
 
     @property
     def w(self) -> Array:
-        """All n coefficients."""
+        """All n coefficients; with k outputs or classes, shaped (n, k)."""
         return _densify(self.support, self.values, self.n)
 
     def predict(self, X: Any) -> Array:
-        """The linear predictor `X @ w + intercept`; for a batch, rows run along the last axis."""
+        """The linear predictor `X @ w + intercept`. A batch adds its axes in front."""
+        if self.values.ndim > self.support.ndim:
+            outputs = self.replace(
+                support=self.support[..., None, :], values=jnp.swapaxes(self.values, -1, -2)
+            )
+            return jnp.swapaxes(outputs.predict(X), -1, -2)
         if inputs.is_jax_sparse(X) and inputs.is_traced(X):
             products = jnp.vectorize(lambda w: X @ w, signature="(n)->(m)")(self.w)
             return products + self.intercept[..., None]
@@ -119,13 +124,15 @@ class Solution(PyTree):
                 f"  size       {_brief(host.size)}\n  objective  {_brief(host.objective)}"
             )
         verdict = Status(int(host.status)).message + ", swap-optimal" * bool(host.swap_optimal)
+        values = host.values[: host.size]
         lines = [
             f"Solution({host.size} of {self.n} features, "
             f"objective {host.objective:.6g}, {verdict})",
             f"  support    {_brief(host.support[: host.size])}",
-            f"  values     {_brief(host.values[: host.size])}",
+            f"  values     {_brief(values) if values.ndim == 1 else f'shaped {values.shape}'}",
         ]
-        return "\n".join(lines + [f"  intercept  {host.intercept:.4g}"] * bool(host.intercept))
+        level = _brief(host.intercept) if host.intercept.ndim else f"{host.intercept:.4g}"
+        return "\n".join(lines + [f"  intercept  {level}"] * bool(host.intercept.any()))
 
 
 def _brief(array: Any) -> str:
@@ -137,9 +144,10 @@ def _brief(array: Any) -> str:
 @jax.jit(static_argnames="n")
 def _densify(support: Array, values: Array, n: int) -> Array:
     def scatter(support: Array, values: Array) -> Array:
-        return jnp.zeros(n, values.dtype).at[support].add(values, mode="drop")
+        return jnp.zeros((n, *values.shape[1:]), values.dtype).at[support].add(values, mode="drop")
 
-    return jnp.vectorize(scatter, signature="(k),(k)->(n)")(support, values)
+    signature = "(k),(k,o)->(n,o)" if values.ndim > support.ndim else "(k),(k)->(n)"
+    return jnp.vectorize(scatter, signature=signature)(support, values)
 
 
 @jax.jit

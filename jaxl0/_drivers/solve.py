@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxl0._compiled import compiled
 from jaxl0._drivers import loop
-from jaxl0._drivers.compiled import compiled
 from jaxl0._drivers.footprint import require_room, working_bytes
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution
@@ -37,7 +37,8 @@ def solve(
 
     Args:
         problem: from `least_squares`, `logistic`, `erm` or `smooth`.
-        s: the most features to use. It may be traced if `max_s` is given.
+        s: the most features to use, or groups if the problem has `feature_groups`.
+            It may be traced if `max_s` is given.
         method: "auto" searches for a good subset. "pg", "apg", "pg+", "apg+", "pg-ll", "apg-ll+"
             and "grasp" are the methods of Alcantara and Lee (NeurIPS 2022) and their rivals.
         max_s: the length of the support array, by default `s`. Every `s` up to it shares one

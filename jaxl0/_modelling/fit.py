@@ -1,186 +1,142 @@
-"""A linear model of a given size, or of the best size, fitted in float64."""
+"""A linear model of a given size, or of the best size and ridge, fitted in float64."""
 
 import math
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxl0 import _fork
+from jaxl0._compiled import stored_programs
+from jaxl0._drivers.folds import make_folds
 from jaxl0._drivers.request import checked_keep, checked_sizes
-from jaxl0._drivers.select import Selection, select
-from jaxl0._drivers.solve import solve
-from jaxl0._modelling import losses
-from jaxl0._modelling.staging import round_up, stage
-from jaxl0._problem import build, inputs
-from jaxl0._problem.problem import Problem
-from jaxl0._progress import progress_bar
+from jaxl0._drivers.select import require_criterion, warn_if_not_counts
+from jaxl0._drivers.solution import Solution
+from jaxl0._modelling import grids, losses
+from jaxl0._modelling.fitter import LEAST_RIDGE_FOR_CLASSES, Choice, Fitter
+from jaxl0._modelling.separation import separates
+from jaxl0._modelling.task import Curve, LinearModel, Task
+from jaxl0._problem import inputs
+from jaxl0._problem.labels import group_labels
 from jaxl0._steps.state import Status
 
-_LEAST_LOGISTIC_RIDGE = 1e-10
-_SIZES_AT_A_TIME = 40
-_FEW_ROWS = 1000
-_CERTAIN_MARGIN = 12
+_SEPARATION = (
+    "the chosen features separate the classes, wholly or in part, so some coefficients are "
+    "arbitrarily large and the probabilities too sure; set a ridge, such as 1"
+)
 
 
-class Curve(NamedTuple):
-    sizes: np.ndarray
-    scores: np.ndarray
-    spread: np.ndarray
+def fit_linear_model(task: Task) -> LinearModel:
+    """X and y are finite."""
+    _fork.require_no_fork()
+    with jax.enable_x64(True), stored_programs():
+        task = _checked(task)
+        unit = _unit_of_y(task)
+        model = _fit(task._replace(y=task.y / unit))
+    curve = model.curve and Curve(model.curve.sizes, *(a * unit**2 for a in model.curve[1:]))
+    return model._replace(
+        coefficients=unit * model.coefficients, intercept=unit * model.intercept, curve=curve
+    )
 
 
-class LinearModel(NamedTuple):
-    coefficients: np.ndarray
-    support: np.ndarray  # indices
-    intercept: float
-    s: int
-    iterations: int
-    curve: Curve | None  # None if s was given
-    cautions: list[str]  # reasons to doubt that the fit is the minimiser
+def _checked(task: Task) -> Task:
+    m, n = task.X.shape
+    weights = inputs.row_weights(task.weights, m, "sample_weight").astype(float)
+    ridge, keep, groups = task.ridge, checked_keep(task.keep, n), task.feature_groups
+    if isinstance(ridge, str) and ridge != "auto":
+        raise ValueError(f"ridge must be 'auto' or a number; got {ridge!r}")
+    if not isinstance(ridge, str):
+        ridge = float(inputs.as_scalar("ridge", ridge, np.float64))
+    if groups is not None:
+        groups = group_labels(groups, n)
+        keep = keep[np.unique(groups[keep], return_index=True)[1]]
+    if task.s is not None:
+        checked_sizes(task.s, None, keep, many=task.chooses)
+    if task.chooses:
+        require_criterion(task.criterion, task.one_se)
+    if task.chooses and task.criterion != "cv":
+        if task.loss == "huber":
+            raise ValueError(
+                "the Huber loss is no log-likelihood, so s must be chosen by criterion cv"
+            )
+        warn_if_not_counts(weights, task.criterion)
+    if task.y.shape[1] > 1 and task.loss != "squared":
+        raise ValueError(f"several outputs need the squared loss; fit the {task.loss} loss to each")
+    if task.loss == "poisson":
+        inputs.require(
+            "y", task.y[:, 0], task.y[:, 0] >= 0, "the Poisson loss needs counts of zero or more"
+        )
+    if task.classifies and np.ptp(task.y[weights > 0]) == 0:
+        raise ValueError("the rows of positive weight hold only one class; two are needed")
+    return task._replace(weights=weights, ridge=ridge, keep=keep, feature_groups=groups)
 
 
-@jax.enable_x64(True)
-def fit_linear_model(
-    X: Any,
-    y: np.ndarray,
-    loss: str,
-    s: Any,
-    *,
-    ridge: float = 0.0,
-    intercept: bool = True,
-    weights: Any = None,
-    keep: Any = None,
-    huber_delta: float | None = None,
-    choosing: dict[str, Any],
-    solving: dict[str, Any],
-    progress: bool = False,
-) -> LinearModel:
-    """X and y are finite, and y is 0 or 1 for logistic. `ridge` acts on standardised columns.
+def _unit_of_y(task: Task) -> float:
+    if task.loss != "huber":
+        return 1.0
+    if task.huber_delta is None:
+        return losses.default_huber_delta(task.y[:, 0], task.weights)
+    return float(inputs.as_scalar("huber_delta", task.huber_delta, np.float64, positive=True))
 
-    `choosing` holds keywords of `select`, and `solving` those of `solve`.
-    """
-    m, n = X.shape
-    weights = inputs.row_weights(weights, m, "sample_weight").astype(float)
-    ridge = float(inputs.as_scalar("ridge", ridge, np.float64))
-    keep = checked_keep(keep, n)
-    if s is not None:
-        checked_sizes(s, None, keep, many=np.ndim(s) > 0)
-    if loss == "huber" and choosing["criterion"] != "cv" and (s is None or np.ndim(s)):
-        raise ValueError("the Huber loss is no log-likelihood, so s must be chosen by criterion cv")
-    unit = _unit_of_y(loss, y, weights, huber_delta)
 
-    # EBIC counts the columns, so it must not see padding.
-    staged = stage(X, weights, intercept, pad_columns=choosing.get("criterion") != "ebic")
-    padding = (0, staged.X.shape[0] - m)
-    targets = np.pad(y / unit, padding, mode="edge")
-    problem = _problem(loss, staged.X, targets, ridge, intercept, np.pad(weights, padding))
-    solving = {**solving, "keep": keep}
+def _fit(task: Task) -> LinearModel:
+    validates, folds = task.chooses and task.criterion == "cv", []
+    if validates:
+        folds = make_folds(task.folds, task.y[:, 0], task.weights, task.classifies, task.seed)
+    fitter = Fitter(task, folds)
+    ridge = 0.0 if task.ridge == "auto" else task.ridge
+    if not task.chooses:
+        s = min(int(task.s), fitter.blocks)
+        return _as_model(task, fitter.fit(s, ridge, s), int(task.s), ridge)
 
-    curve, cautions = None, []
-    if s is not None and not np.ndim(s):
-        with progress_bar(1, "fitting", progress):
-            solution = solve(problem, min(s, n), max_s=_capacity(problem, min(s, n)), **solving)
-            jax.block_until_ready(solution)
-    else:
-        settings = {**choosing, **solving, "progress": progress}
-        choice, curve = _choose(problem, s, n, _distinct_rows(X, y, weights), keep.size, settings)
-        solution, s = choice.solution, choice.s
-        if np.any(choice.failed):
-            failed = np.unique(np.asarray(choice.sizes)[np.asarray(choice.failed)]).tolist()
-            cautions.append(f"the fits of sizes {failed} did not finish; raise max_iter or ridge")
-        if loss == "huber":
-            curve = Curve(curve.sizes, curve.scores * unit**2, curve.spread * unit**2)
+    tunes, ridges = (
+        validates and task.ridge == "auto",
+        grids.ridges(task.loss, task.y, task.weights),
+    )
+    if tunes and grids.has_few_rows(task.weights, task.X.shape[1]):
+        return _fit_choice(fitter, _choose(fitter, ridges))
+    choice = _choose(fitter, np.array([ridge]))
+    # A row on the wrong side costs at least log 2, so below that there is none.
+    apart = choice.worst_objective < math.log(2) * task.weights[task.weights > 0].min()
+    if not (tunes and task.classifies and apart):
+        model = _fit_choice(fitter, choice)
+        if not (tunes and _SEPARATION in model.cautions):
+            return model
+    return _fit_choice(fitter, _choose(fitter, ridges, together=False))
 
-    solution = jax.device_get(solution)
-    status = Status(int(solution.status))
+
+def _choose(fitter: Fitter, ridges: np.ndarray, together: bool = True) -> Choice:
+    task = fitter.task
+    if task.s is not None:
+        return fitter.choose(np.minimum(np.asarray(task.s, int), fitter.blocks), ridges, together)
+    rows = grids.distinct_rows(task.X, task.y, task.weights)
+    for sizes in grids.size_ranges(rows, fitter.blocks, task.X.shape[1], task.keep.size):
+        choice = fitter.choose(sizes, ridges, together)
+        if not grids.is_near_the_top(choice.s, sizes):
+            break
+    return choice
+
+
+def _fit_choice(fitter: Fitter, choice: Choice) -> LinearModel:
+    solution = fitter.fit(choice.s, choice.ridge, int(choice.curve.sizes.max()), choice.start)
+    model = _as_model(fitter.task, solution, choice.s, choice.ridge)
+    if choice.failed:
+        model.cautions.insert(
+            0, f"the fits of sizes {choice.failed} did not finish; raise max_iter or ridge"
+        )
+    return model._replace(curve=choice.curve)
+
+
+def _as_model(task: Task, solution: Solution, s: int, ridge: float) -> LinearModel:
+    status, n = Status(int(solution.status)), task.X.shape[1]
     if status >= Status.NON_FINITE:
         raise ValueError(f"the fit failed: {status.message}")
-    if status != Status.CONVERGED:
-        cautions.append(f"the fit {status.message}")
-    used = solution.support < n
-    support, coefficients = np.asarray(solution.support[used]), np.zeros(n)
-    coefficients[support] = unit * solution.values[used] / staged.scales[support]
-    level = float(unit * solution.intercept - staged.offsets @ coefficients)
-    if loss == "logistic" and ridge <= _LEAST_LOGISTIC_RIDGE:
-        columns = X[:, support][weights > 0]
-        margins = (2 * y[weights > 0] - 1) * (columns @ coefficients[support] + level)
-        if _separated(columns, margins, intercept):
-            cautions.append(
-                "the chosen features separate the classes, wholly or in part, so some coefficients "
-                "are arbitrarily large and the probabilities too sure; set a ridge, such as 1"
-            )
+    cautions = [f"the fit {status.message}"] * (status != Status.CONVERGED)
+    level, used = np.array(solution.intercept, ndmin=1), np.asarray(solution.support) < n
+    support, coefficients = np.asarray(solution.support)[used], np.zeros((n, level.size))
+    coefficients[support] = np.asarray(solution.values)[used].reshape(support.size, level.size)
+    if task.classifies and ridge <= LEAST_RIDGE_FOR_CLASSES:
+        columns, classes = task.X[:, support][task.weights > 0], task.y[task.weights > 0, 0]
+        z = columns @ coefficients[support] + level
+        cautions += [_SEPARATION] * separates(columns, z, classes, task.intercept)
     iterations = int(solution.stats.iterations)
-    return LinearModel(coefficients, support, level, int(s), iterations, curve, cautions)
-
-
-def _separated(columns: Any, margins: np.ndarray, intercept: bool) -> bool:
-    """Whether some coefficient rests only on rows that are predicted with certainty."""
-    if np.all(margins > 0):
-        return True
-    doubtful = margins < _CERTAIN_MARGIN
-    if doubtful.all():
-        return False
-    A = np.asarray(columns.toarray() if inputs.is_scipy_sparse(columns) else columns, float)
-    A = np.column_stack([A - A.mean(axis=0), np.ones(len(A))]) if intercept else A
-    A = A / np.maximum(np.abs(A).max(axis=0), np.finfo(float).tiny)
-    return bool(np.linalg.matrix_rank(A[doubtful]) < np.linalg.matrix_rank(A))
-
-
-def _unit_of_y(loss: str, y: np.ndarray, weights: np.ndarray, huber_delta: float | None) -> float:
-    if loss == "poisson":
-        inputs.require("y", y, y >= 0, "the Poisson loss needs counts of zero or more")
-    if loss == "logistic" and np.ptp(y[weights > 0]) == 0:
-        raise ValueError("the rows of positive weight hold only one class; both are needed")
-    if loss != "huber":
-        return 1.0
-    if huber_delta is None:
-        return losses.default_huber_delta(y, weights)
-    return float(inputs.as_scalar("huber_delta", huber_delta, np.float64, positive=True))
-
-
-def _problem(loss: str, X: Any, y: Any, ridge: float, intercept: bool, weights: Any) -> Problem:
-    shared: dict[str, Any] = {"intercept": intercept, "weights": weights}
-    if loss == "squared":
-        return build.least_squares(X, y, ridge=ridge, **shared)
-    if loss == "logistic":
-        return build.logistic(X, y, ridge=max(ridge, _LEAST_LOGISTIC_RIDGE), **shared)
-    function = losses.huber if loss == "huber" else losses.poisson
-    return build.erm(function, X, y, ridge=ridge, **shared)
-
-
-def _capacity(problem: Problem, largest: int) -> int:
-    n = problem.shape[1]
-    return n if n <= 32 else min(n, round_up(int(largest), 16))
-
-
-def _distinct_rows(X: Any, y: np.ndarray, weights: np.ndarray) -> int:
-    """A repeated row, like a weight, identifies nothing new. That matters only among few rows."""
-    used = np.flatnonzero(weights)
-    if used.size > _FEW_ROWS:
-        return used.size
-    if inputs.is_scipy_sparse(X):
-        rows = X.tocsr()[used].tolil()
-        return len(set(zip(map(tuple, rows.rows), map(tuple, rows.data), y[used], strict=True)))
-    return len({(hash(X[i].tobytes()), y[i]) for i in used})
-
-
-def _choose(
-    problem: Problem, sizes: Any, n: int, rows: int, kept: int, settings: dict[str, Any]
-) -> tuple[Selection, Curve]:
-    def among(sizes: np.ndarray) -> tuple[Selection, Curve]:
-        padded = np.pad(sizes, (0, -sizes.size % _SIZES_AT_A_TIME), mode="edge")
-        choice = select(problem, padded, max_s=_capacity(problem, sizes.max()), **settings)
-        scores, spread = (np.array(a)[: sizes.size] for a in (choice.scores, choice.spread))
-        return choice, Curve(sizes, scores, spread)
-
-    if sizes is not None:
-        return among(np.minimum(np.asarray(sizes, int), n))
-
-    # About as many features as the rows can identify, and more while the largest size wins.
-    most = n - kept if n <= rows else min(n - kept, max(1, rows // 3))
-    reach = min(most, int(np.clip(rows / (2 * math.log(n + 1)), 10, _SIZES_AT_A_TIME - 8)))
-    while True:
-        grid = np.unique(np.linspace(0, reach, _SIZES_AT_A_TIME).round().astype(int))
-        choice, curve = among(kept + grid)
-        if reach == most or choice.s - kept < 0.9 * reach:
-            return choice, curve
-        reach = min(most, 2 * reach)
+    return LinearModel(coefficients, support, level, s, ridge, iterations, None, cautions)

@@ -2,25 +2,37 @@
 
 import numpy as np
 
-LOSS_NAMES = ("squared", "huber", "poisson", "logistic")
+LOSS_NAMES = ("squared", "huber", "poisson", "logistic", "multinomial")
+CLASS_LOSSES = ("logistic", "multinomial")
 
 
 def mean_response(loss: str, z: np.ndarray) -> np.ndarray:
-    """For logistic, the probability of the second class."""
-    if loss == "logistic":
-        return np.exp(-np.logaddexp(0, -z))
     return np.exp(z) if loss == "poisson" else z
 
 
+def log_probabilities(z: np.ndarray) -> np.ndarray:
+    """Of each class. z has a column for each, or for two classes, the log-odds of the second."""
+    if z.ndim == 1 or z.shape[1] == 1:
+        return -np.logaddexp(0, np.outer(z, [1, -1]))
+    return z - np.logaddexp.reduce(z, axis=1, keepdims=True)
+
+
+def likeliest(z: np.ndarray) -> np.ndarray:
+    return (z.ravel() > 0).astype(int) if z.ndim == 1 or z.shape[1] == 1 else z.argmax(axis=1)
+
+
 def scores(loss: str, z: np.ndarray, y: np.ndarray) -> dict[str, float]:
-    """For logistic, y is 1 for the second class. R squared is left out if y is constant."""
-    if loss == "logistic":
-        log_loss = np.logaddexp(0, np.where(y == 1, -z, z)).mean()
-        return {"accuracy": float(np.mean((z > 0) == (y == 1))), "log_loss": float(log_loss)}
+    """z and y have a column for each output; for a classifier, y numbers the classes.
+
+    R squared is the mean over the outputs, and is left out if one is constant.
+    """
+    if loss in CLASS_LOSSES:
+        own = np.take_along_axis(log_probabilities(z), y.astype(int), axis=1)
+        return {"accuracy": float(np.mean(likeliest(z) == y[:, 0])), "log_loss": float(-own.mean())}
     errors = mean_response(loss, z) - y
     found = {"mse": np.mean(errors**2), "mae": np.mean(np.abs(errors))}
-    if y.var() > 0:
-        found["r2"] = 1 - found["mse"] / y.var()
+    if np.all(y.var(axis=0) > 0):
+        found["r2"] = 1 - np.mean(np.mean(errors**2, axis=0) / y.var(axis=0))
     if loss == "poisson":
         found["deviance"] = 2 * np.mean(errors + y * (np.log(np.where(y > 0, y, 1)) - z))
     return {name: float(value) for name, value in found.items()}

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import scipy
 
+from jaxl0 import _memory
 from jaxl0._design.distribute import LocalColumns
 
 
@@ -104,6 +105,48 @@ def as_vector(name: str, value: Any, length: int, counted: str = "rows in X") ->
         vector = np.asarray(vector)
         require_finite(name, vector)
     return vector
+
+
+def as_outputs(name: str, value: Any, length: int, many: bool, counted: str = "rows in X") -> Any:
+    """A finite matrix with a column for each output. Unless `many`, there is only one."""
+    matrix = as_numbers(name, value)
+    if not many or matrix.ndim != 2 or matrix.shape[1] < 2:
+        return as_vector(name, matrix, length, counted)[:, None]
+    if len(matrix) != length:
+        raise ValueError(f"{name} has {len(matrix)} rows, but there are {length} {counted}")
+    if not is_traced(matrix):
+        matrix = np.asarray(matrix)
+        require_finite(name, matrix)
+    return matrix
+
+
+def is_indicator(y: Any) -> Any:
+    return ((y == 0) | (y == 1)).all(axis=1) & (y.sum(axis=1) == 1)
+
+
+def as_indicators(y: Any) -> Any:
+    """Classes as an (m, k) matrix with a single 1 in each row."""
+    y = as_numbers("y", y)
+    if y.ndim == 2 and y.shape[1] > 1:
+        if not is_traced(y):
+            y = np.asarray(y)
+            require("y", y, is_indicator(y), "a row of indicators holds a single 1, and zeros")
+        return y
+    if is_traced(y):
+        raise TypeError(
+            "a traced y cannot tell how many classes there are; pass jax.nn.one_hot(y, k)"
+        )
+    y = as_vector("y", y, y.size)
+    numbered = (y >= 0) & (y == np.floor(y)) & (y < y.size)
+    require(
+        "y", y, numbered, "number the classes 0, 1, 2, ..., as np.unique(return_inverse=True) does"
+    )
+    if np.unique(y).size < 2:
+        raise ValueError("y has only one class; multinomial needs two or more")
+    _memory.require(
+        8 * y.size * (y.max() + 1.0), f"y with classes up to {y.max()}", "merge classes"
+    )
+    return y[:, None] == np.arange(int(y.max()) + 1)
 
 
 def row_weights(weights: Any, m: int, name: str = "weights") -> Any:

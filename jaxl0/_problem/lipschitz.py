@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxl0._compiled import compiled
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
 
@@ -15,8 +16,8 @@ _RELATIVE_GROWTH = 2e-5  # well inside the 1e-3 by which the step falls short of
 def lipschitz(problem: Problem) -> Array:
     """`||X||_2**2 + ridge` for least squares, and `||X||_2**2 / 4 + ridge` for logistic.
 
-    X is weighted, and centred if there is an intercept. This takes tens of passes over X, so
-    compute it once and give it to `solve(..., lipschitz=)`.
+    For multinomial the divisor is 2. X is weighted, and centred if there is an intercept.
+    This takes tens of passes over X, so compute it once and give it to `solve(..., lipschitz=)`.
 
     >>> import jaxl0, numpy as np
     >>> round(float(jaxl0.lipschitz(jaxl0.least_squares(np.diag([3.0, 1.0]), np.ones(2)))), 3)
@@ -25,21 +26,22 @@ def lipschitz(problem: Problem) -> Array:
     require_problem(problem)
     if problem.loss.curvature_bound is None:
         raise ValueError(
-            "the Lipschitz constant is known only for least_squares and logistic; for this "
-            "problem leave lipschitz=None, and solve will backtrack"
+            "the Lipschitz constant is known only for least_squares, logistic and multinomial; "
+            "for this problem leave lipschitz=None, and solve will backtrack"
         )
     return _estimate(problem)
 
 
-@jax.jit
+@compiled()
 def _estimate(problem: Problem) -> Array:
-    problem = lax.stop_gradient(problem)
+    problem = lax.stop_gradient(problem.standardised() if problem.unit_free else problem)
+    scales = 1 if problem.scales is None else problem.scales
     loss, dtype = problem.loss, problem.dtype
     assert isinstance(loss, RowLoss) and loss.curvature_bound is not None
     root = jnp.sqrt(loss.weights)
 
     def outer_product(u: Array) -> Array:  # X X' u: only row vectors are stored
-        w = problem.correlate(root * u)
+        w = problem.correlate((root * u)[None, :])[0] * scales
         offset = 0 if problem.means is None else jnp.sum(problem.means * w)
         return root * (problem.design.matvec(w) - offset)
 
@@ -69,4 +71,4 @@ def _estimate(problem: Problem) -> Array:
     start = (jnp.int32(0), (u / jnp.linalg.norm(u), u, zero, square), zero, jnp.array(True))
     estimate = lax.while_loop(lambda c: c[-1] & (c[0] < _MOST_STEPS), refine, start)[2]
     estimate = jnp.maximum(estimate, problem.constant**2 * loss.weights.sum())
-    return loss.curvature_bound * estimate + problem.ridge
+    return loss.curvature_bound * estimate + jnp.max(problem.penalties() * scales**2)

@@ -1,4 +1,4 @@
-"""Losses as functions of the linear predictor z, with first and second derivatives."""
+"""Losses as functions of the linear predictor z, which has a row of m entries for each output."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -7,82 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._design.base import Design
-from jaxl0._problem.columns import Columns, ratio
+from jaxl0._problem.columns import ratio
+from jaxl0._problem.curvature import Curvature, ProbedCurvature, RowCurvature, SoftmaxCurvature
 from jaxl0._pytree import PyTree, static
 
-_PRODUCTS_AT_A_TIME = 32
-LARGEST_PROBED_DIAGONAL = 4096
-
-
-class Curvature(PyTree):
-    """The loss's Hessian in z at one point."""
-
-    def apply(self, direction: Array) -> Array:
-        raise NotImplementedError
-
-    def diagonal(self, columns: Columns) -> Array:
-        raise NotImplementedError
-
-    def matrix(self, columns: Columns) -> Array:
-        raise NotImplementedError
-
-    def along_every_column(self, design: Design, means: Array | None) -> Array:
-        raise NotImplementedError
-
-
-class RowCurvature(Curvature):
-    weights: Array
-
-    def apply(self, direction: Array) -> Array:
-        return self.weights * direction
-
-    def diagonal(self, columns: Columns) -> Array:
-        return columns.squared_norms(self.weights)
-
-    def matrix(self, columns: Columns) -> Array:
-        return columns.gram(self.weights)
-
-    def along_every_column(self, design: Design, means: Array | None) -> Array:
-        centres, norms = design.moments(self.weights, centre=means is not None)
-        return norms if means is None else norms + self.weights.sum() * (centres - means) ** 2
-
-
-class ProbedCurvature(Curvature):
-    """Known only through Hessian-vector products."""
-
-    loss: "FunctionLoss"
-    z: Array
-    damping: Array
-
-    def apply(self, direction: Array) -> Array:
-        return jax.jvp(self.loss.slope, (self.z,), (direction,))[1] + self.damping * direction
-
-    def _probe(self, size: int, read: Callable[[Array], Array]) -> Array:
-        """`read` of each unit vector, in equal batches so that it is traced only once."""
-        batch = min(size, _PRODUCTS_AT_A_TIME)
-        return lax.map(
-            lambda i: read(jax.nn.one_hot(i, size, dtype=self.z.dtype)),
-            jnp.arange(size + -size % batch),
-            batch_size=batch,
-        )[:size]
-
-    def _along(self, direction: Array) -> Array:
-        return jnp.vdot(direction, self.apply(direction))
-
-    def diagonal(self, columns: Columns) -> Array:
-        return self._probe(columns.size, lambda unit: self._along(columns.matvec(unit)))
-
-    def matrix(self, columns: Columns) -> Array:
-        return self._probe(columns.size, lambda e: columns.rmatvec(self.apply(columns.matvec(e))))
-
-    def along_every_column(self, design: Design, means: Array | None) -> Array:
-        return self._probe(design.width, self._along)
+_SUREST_LOG_ODDS = 20
 
 
 class Loss(PyTree):
     quadratic: ClassVar[bool] = False
+    classifies: ClassVar[bool] = False
     curvature_bound: ClassVar[float | None] = None
+
+    @property
+    def outputs(self) -> int:
+        return 1
 
     def value(self, z: Array) -> Array:
         raise NotImplementedError
@@ -92,7 +31,7 @@ class Loss(PyTree):
         return jnp.abs(self.value(z))
 
     def best_constant(self) -> Array:
-        """A starting value for the intercept: the best one, where there is a formula."""
+        """A starting value for each output's intercept: the best one, where there is a formula."""
         raise NotImplementedError
 
     def slope(self, z: Array) -> Array:
@@ -102,12 +41,20 @@ class Loss(PyTree):
         """`damped` adds curvature where a loss is too flat for a quadratic model to be of use."""
         raise NotImplementedError
 
+    def identified(self, values: Array) -> Array:
+        """Coefficients without any part that the loss cannot see."""
+        return values
+
 
 class RowLoss(Loss):
     """A weighted sum of one term per row."""
 
-    y: Array
-    weights: Array
+    y: Array  # (outputs, m)
+    weights: Array  # (m,)
+
+    @property
+    def outputs(self) -> int:
+        return self.y.shape[-2]
 
     def terms(self, z: Array) -> Array:
         raise NotImplementedError
@@ -121,14 +68,14 @@ class SquaredLoss(RowLoss):
     curvature_bound: ClassVar[float | None] = 1.0
 
     def terms(self, z: Array) -> Array:
-        return 0.5 * (z - self.y) ** 2
+        return 0.5 * jnp.sum((z - self.y) ** 2, axis=0)
 
     def best_constant(self) -> Array:
-        origin = self.y[jnp.argmax(self.weights)]  # exact for a constant y
-        return origin + jnp.vdot(self.weights, self.y - origin) / self.weights.sum()
+        origin = jnp.take(self.y, jnp.argmax(self.weights), axis=1)  # exact for a constant y
+        return origin + jnp.dot(self.y - origin[:, None], self.weights) / self.weights.sum()
 
     def slope(self, z: Array) -> Array:
-        return self.weights * (z - self.y)
+        return self.weights[None, :] * (z - self.y)
 
     def curvature(self, z: Array, damped: bool = False) -> Curvature:
         return RowCurvature(self.weights)
@@ -137,21 +84,50 @@ class SquaredLoss(RowLoss):
 class LogisticLoss(RowLoss):
     """`y` holds -1 and +1."""
 
+    classifies: ClassVar[bool] = True
     curvature_bound: ClassVar[float | None] = 0.25
 
     def terms(self, z: Array) -> Array:
-        return jax.nn.softplus(-self.y * z)
+        return jax.nn.softplus(-self.y * z)[0]
 
     def best_constant(self) -> Array:
-        odds = jnp.vdot(self.weights, 1 + self.y) / jnp.vdot(self.weights, 1 - self.y)
-        return jnp.clip(jnp.log(odds), -20, 20)
+        odds = jnp.dot(1 + self.y, self.weights) / jnp.dot(1 - self.y, self.weights)
+        return jnp.clip(jnp.log(odds), -_SUREST_LOG_ODDS, _SUREST_LOG_ODDS)
 
     def slope(self, z: Array) -> Array:
-        return -self.weights * self.y * lax.logistic(-self.y * z)
+        return -self.weights[None, :] * self.y * lax.logistic(-self.y * z)
 
     def curvature(self, z: Array, damped: bool = False) -> Curvature:
-        smaller = lax.logistic(-jnp.abs(z))
+        smaller = lax.logistic(-jnp.abs(z[0]))
         return RowCurvature(self.weights * smaller * (1 - smaller))
+
+
+class MultinomialLoss(RowLoss):
+    """`y` has a row of indicators for each class. A column's coefficients sum to zero."""
+
+    classifies: ClassVar[bool] = True
+    curvature_bound: ClassVar[float | None] = 0.5
+
+    def terms(self, z: Array) -> Array:
+        # The other classes are summed apart, so that a tiny loss keeps its digits.
+        lead = z - jnp.sum(self.y * z, axis=0, keepdims=True)
+        top = lax.stop_gradient(lead.max(axis=0))
+        others = jnp.sum((1 - self.y) * jnp.exp(lead - top[None, :]), axis=0)
+        return top + jnp.log1p(others + jnp.expm1(-top))
+
+    def best_constant(self) -> Array:
+        shares = jnp.dot(self.y, self.weights) / self.weights.sum()
+        return self.identified(jnp.maximum(jnp.log(shares), -_SUREST_LOG_ODDS))
+
+    def slope(self, z: Array) -> Array:
+        wrong = (1 - self.y) * jax.nn.softmax(z, axis=0)
+        return self.weights[None, :] * (wrong - self.y * wrong.sum(axis=0, keepdims=True))
+
+    def curvature(self, z: Array, damped: bool = False) -> Curvature:
+        return SoftmaxCurvature(self.weights[None, :], jax.nn.softmax(z, axis=0))
+
+    def identified(self, values: Array) -> Array:
+        return values - values.mean(axis=0, keepdims=True)
 
 
 class ElementwiseLoss(RowLoss):
@@ -159,17 +135,17 @@ class ElementwiseLoss(RowLoss):
 
     def terms(self, z: Array) -> Array:
         # A row of weight zero may overflow, and must not turn the sum into NaN.
-        usable = (self.weights != 0) | jnp.isfinite(self.function(z, self.y))
-        return self.function(jnp.where(usable, z, 0), self.y).astype(z.dtype)
+        usable = (self.weights != 0) | jnp.isfinite(self.function(z[0], self.y[0]))
+        return self.function(jnp.where(usable, z[0], 0), self.y[0]).astype(z.dtype)
 
     def best_constant(self) -> Array:
-        return jnp.zeros((), self.y.dtype)
+        return jnp.zeros(1, self.y.dtype)
 
     def magnitude(self, z: Array) -> Array:
         return jnp.vdot(self.weights, jnp.abs(self.terms(z)))
 
     def curvature(self, z: Array, damped: bool = False) -> Curvature:
-        slope, second = jax.jvp(self.slope, (z,), (jnp.ones_like(z),))
+        (slope,), (second,) = jax.jvp(self.slope, (z,), (jnp.ones_like(z),))
         if not damped:
             return RowCurvature(second)
         # The curvature of a parabola with this height and slope, as in reweighted least squares.
@@ -185,7 +161,7 @@ class FunctionLoss(Loss):
     function: Callable[..., Array] = static()
 
     def value(self, z: Array) -> Array:
-        return jnp.asarray(self.function(z, *self.args), z.dtype)
+        return jnp.asarray(self.function(z[0], *self.args), z.dtype)
 
     def curvature(self, z: Array, damped: bool = False) -> Curvature:
         exact = ProbedCurvature(self, z, jnp.zeros((), z.dtype))

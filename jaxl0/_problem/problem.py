@@ -1,18 +1,22 @@
 """The objective, and its restriction to a support.
 
 Inside the solver the columns are centred, and the intercept is one more coefficient, stored last,
-on a constant column. It is then orthogonal to the features, whatever their offsets.
+on a constant column. It is then orthogonal to the features, whatever their offsets. Coefficients,
+gradients and predictors have a leading axis of outputs, which for most losses has length one.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxl0._design.base import Design
-from jaxl0._problem.columns import Columns, append, ratio
-from jaxl0._problem.losses import LARGEST_PROBED_DIAGONAL, Curvature, Loss, RowLoss
+from jaxl0._design.base import CompilerSettings, CopiedBlock, Design, dot
+from jaxl0._design.support import locate
+from jaxl0._problem.blocks import Blocks
+from jaxl0._problem.columns import Columns, append, magnitudes, ratio
+from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL, Curvature
+from jaxl0._problem.losses import Loss, RowLoss
 from jaxl0._pytree import PyTree, static
 
 
@@ -20,14 +24,14 @@ class Point(NamedTuple):
     """An iterate with its cached linear predictor and objective."""
 
     support: Array  # (k,)
-    values: Array  # (k + 1,)
-    z: Array  # (m,)
+    values: Array  # (outputs, k + 1)
+    z: Array  # (outputs, m)
     objective: Array
 
 
 class Gradient(NamedTuple):
-    features: Array  # (width,)
-    intercept: Array
+    features: Array  # (outputs, width)
+    intercept: Array  # (outputs,)
 
 
 class Subspace(PyTree):
@@ -35,7 +39,7 @@ class Subspace(PyTree):
 
     columns: Columns
     loss: Loss
-    ridge: Array  # (k + 1,)
+    ridge: Array  # (1, k + 1)
 
     def objective(self, values: Array, z: Array) -> Array:
         return self.loss.value(z) + 0.5 * jnp.vdot(self.ridge * values, values)
@@ -54,25 +58,45 @@ class Subspace(PyTree):
         return curvature.diagonal(self.columns) + self.ridge
 
     def hessian(self, curvature: Curvature) -> Array:
-        return curvature.matrix(self.columns) + jnp.diag(self.ridge)
+        """The one that all outputs share."""
+        return curvature.shared().matrix(self.columns) + jnp.diag(self.ridge[0])
+
+
+class Statistics(NamedTuple):
+    """Of the weighted columns. They only choose coordinates, so no derivative flows through."""
+
+    means: Array | None  # None without an intercept
+    norms: Array | None  # squared, about the means; None for `smooth`
+    constant: Array  # the entries of the intercept's column, or zero
+    whiteners: tuple[Array, ...] = ()
+
+    @staticmethod
+    def of(design: Design, blocks: Blocks, weights: Array, intercept: bool) -> "Statistics":
+        design, weights = lax.stop_gradient((design, weights))
+        means, norms = design.moments(weights, intercept)
+        whiteners = blocks.whiteners(design, means if intercept else None, weights)
+        if not intercept:
+            return Statistics(None, norms, jnp.zeros((), norms.dtype), whiteners)
+        # As long as the longest feature, which lets one step size serve both.
+        longest = jnp.where(norms.max() > 0, norms.max(), 1)
+        return Statistics(means, norms, jnp.sqrt(longest / weights.sum()), whiteners)
 
 
 class Problem(PyTree):
-    """A loss with its data. Build one with `least_squares`, `logistic`, `erm` or `smooth`.
+    """A loss with its data. Build one with `least_squares`, `logistic` or another builder.
 
     It is a pytree, so it can be an argument of `jit`, `vmap` and `grad`. Apart from `shape` and
     `dtype`, its attributes are internal.
     """
 
     design: Design
+    blocks: Blocks
     loss: Loss
     ridge: Array
-    means: Array | None  # None without an intercept
-    norms: Array | None  # squared, about the means; None for `smooth`
-    constant: Array  # the entries of the intercept's column, or zero
+    statistics: Statistics
     valid: Array  # false if traced data failed the checks that concrete data raises on
-    scales: Array | None = None
-    damped: bool = static(default=False)
+    scales: Array | None = None  # set by `standardised`
+    unit_free: bool = static(default=False)  # the ridge acts on columns of unit variance
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -83,12 +107,31 @@ class Problem(PyTree):
     def dtype(self) -> Any:
         return self.constant.dtype
 
+    @property
+    def means(self) -> Array | None:
+        return self.statistics.means
+
+    @property
+    def constant(self) -> Array:
+        return self.statistics.constant
+
+    @property
+    def compiler_settings(self) -> CompilerSettings:
+        return self.design.compiler_settings
+
     def __repr__(self) -> str:
         kinds = f"{type(self.loss).__name__}, {type(self.design).__name__.lower()}"
         return f"Problem({kinds}, shape={self.shape}, intercept={self.means is not None})"
 
     def curvature(self, z: Array) -> Curvature:
-        return self.loss.curvature(z, self.damped)
+        return self.loss.curvature(z, damped=self.scales is not None)
+
+    def penalties(self) -> Array:
+        """The ridge on each column as it was given, or one number for all."""
+        if not self.unit_free:
+            return self.ridge
+        assert isinstance(self.loss, RowLoss) and self.statistics.norms is not None
+        return self.ridge / self.loss.weights.sum() * self.statistics.norms
 
     def _scales_of(self, support: Array) -> Array:
         if self.scales is None:
@@ -100,89 +143,91 @@ class Problem(PyTree):
             return jnp.zeros(support.shape, self.dtype)
         return self.design.take(self.means, support)
 
-    def restrict(self, support: Array) -> Subspace:
-        means, scales = self._means_of(support), self._scales_of(support)
-        block = self.design.block(support, means)
-        columns = Columns(self.design, support, means, append(scales, self.constant), block)
-        return Subspace(columns, self.loss, append(self.ridge * scales**2, 0))
+    def _ridge_on(self, support: Array) -> Array:
+        ridge = self.design.take(self.penalties(), support) if self.unit_free else self.ridge
+        return (ridge * self._scales_of(support) ** 2)[None, :]
 
-    def correlate(self, r: Array) -> Array:
-        """Products of a vector, or of each row of a matrix, with every column."""
-        if r.ndim == 1:
-            products, row = self.design.rmatvec(r), (slice(None),)
+    def restrict(self, support: Array, within: Subspace | None = None) -> Subspace:
+        """If `within` holds a copy of these columns among others, X is not read again."""
+        means, scales = self._means_of(support), append(self._scales_of(support), self.constant)
+        if within is not None and isinstance(copy := within.columns.block, CopiedBlock):
+            block: Any = copy.take(locate(within.columns.indices, support)[0])
         else:
-            products, row = self.design.rmatmat(r), (None, slice(None))  # type: ignore[assignment]
+            block = self.design.block(support, means)
+        columns = Columns(self.design, support, means, scales[None, :], block)
+        return Subspace(columns, self.loss, append(self._ridge_on(support), 0))
+
+    def correlate(self, rows: Array, raw: Array | None = None) -> Array:
+        """Products of each row with every column. `raw` is `rows @ X`, if that is at hand."""
+        if raw is None:
+            raw = (
+                self.design.rmatvec(rows[0])[None] if len(rows) == 1 else self.design.rmatmat(rows)
+            )
         if self.means is not None:
-            products -= r.sum(axis=-1, keepdims=True) * self.means[row]
-        return products if self.scales is None else products * self.scales[row]
+            raw -= rows.sum(axis=1, keepdims=True) * self.means[None, :]
+        return raw if self.scales is None else raw * self.scales[None, :]
+
+    def add_at(self, features: Array, support: Array, values: Array) -> Array:
+        if len(features) == 1:
+            return self.design.add_at(features[0], support, values[0])[None, :]
+        return jax.vmap(self.design.add_at, (0, None, 0))(features, support, values)
 
     def gradient(self, point: Point) -> Gradient:
         """One pass over X. `point.support` may repeat an index; the values then add up."""
         slope = self.loss.slope(point.z)
-        penalty = self.ridge * self._scales_of(point.support) ** 2 * point.values[:-1]
-        features = self.design.add_at(self.correlate(slope), point.support, penalty)
-        return Gradient(features, self.constant * slope.sum())
+        penalty = self._ridge_on(point.support) * point.values[:, :-1]
+        features = self.add_at(self.correlate(slope), point.support, penalty)
+        return Gradient(features, self.constant * slope.sum(axis=1))
+
+    def largest(self, sizes: Array, count: Array | int, most: int, keep: Array) -> Array:
+        """The support of `count` blocks: those in `keep`, and those with the largest `sizes`."""
+        if keep.size:
+            sizes = self.design.add_at(sizes, keep, jnp.full(keep.shape, jnp.inf, sizes.dtype))
+        return self.blocks.largest(self.design, sizes, count, most)
+
+    def strongest(self, point: Point, count: Array | int, most: int, keep: Array) -> Array:
+        """`largest` among the blocks of a point."""
+        zeros = jnp.zeros(self.design.width, self.dtype)
+        sizes = self.design.add_at(zeros, point.support, magnitudes(point.values[:, :-1]))
+        return self.largest(sizes, count, most, keep)
 
     def to_user(self, support: Array, values: Array) -> tuple[Array, Array]:
-        """Coefficients and intercept on the columns as they were given."""
-        w = values[:-1] * self._scales_of(support)
-        return w, values[-1] * self.constant - jnp.vdot(self._means_of(support), w)
+        """Coefficients and intercepts on the columns as they were given."""
+        w = values[:, :-1] * self._scales_of(support)[None, :]
+        return w, values[:, -1] * self.constant - dot(w, self._means_of(support))
 
     def from_user(self, support: Array, w: Array, intercept: Array) -> Array:
-        scales = append(self._scales_of(support), self.constant)
-        centred = append(w, intercept + jnp.vdot(self._means_of(support), w))
-        return ratio(centred, scales)
+        scales = append(self._scales_of(support), self.constant)[None, :]
+        return ratio(append(w, intercept + dot(w, self._means_of(support))), scales)
 
     def standardised(self) -> "Problem":
         """The same problem in coefficients on columns of unit norm; constant ones get scale 0."""
-        n, eps = self.shape[1], jnp.finfo(self.dtype).eps
+        n, eps, norms = self.shape[1], jnp.finfo(self.dtype).eps, self.statistics.norms
+        if self.scales is not None:
+            return self
         if not isinstance(self.loss, RowLoss):
-            origin = jnp.zeros(n, self.dtype)
-            norms = jnp.ones_like(origin)
+            norms = jnp.ones(n, self.dtype)
             if n <= LARGEST_PROBED_DIAGONAL:
-                probed = self.loss.curvature(origin).along_every_column(self.design, None)
+                at_zero = self.loss.curvature(jnp.zeros((1, n), self.dtype))
+                probed = at_zero.along_every_column(self.design, None)
                 norms = jnp.where((probed > 0) & jnp.isfinite(probed), probed, 1)
-            return self.replace(scales=norms**-0.5, damped=True)
-        assert self.norms is not None
+            return self.replace(scales=norms**-0.5)
+        assert norms is not None
         total = self.loss.weights.sum()
         noise = 0 if self.means is None else total * (4 * eps * self.means) ** 2
-        scales = (self.norms + self.ridge / (self.loss.curvature_bound or 1)) ** -0.5
+        scales = lax.rsqrt(norms + self.penalties() / (self.loss.curvature_bound or 1))
+        constant = jnp.where(self.constant > 0, total**-0.5, 0)
         return self.replace(
-            scales=jnp.where(self.norms > noise, scales, 0),
-            constant=jnp.where(self.constant > 0, total**-0.5, 0),
-            damped=True,
+            scales=jnp.where(norms > noise, scales, 0),
+            statistics=self.statistics._replace(constant=constant),
         )
-
-    def reweighted(self, weights: Array) -> "Problem":
-        """The same rows with other weights. X is shared, not copied."""
-        assert isinstance(self.loss, RowLoss)
-        means, norms, constant = column_statistics(self.design, weights, self.means is not None)
-        loss = self.loss.replace(weights=weights)
-        return self.replace(loss=loss, means=means, norms=norms, constant=constant)
 
 
 def require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
-            "problem must come from jaxl0.least_squares, logistic, erm or smooth; "
+            "problem must come from jaxl0.least_squares, logistic, multinomial, erm or smooth; "
             f"got {type(problem).__name__}"
         )
     if problem.constant.ndim:
         raise ValueError("problem is a batch of problems; map over it with jax.vmap")
-
-
-@jax.jit(static_argnames="intercept")
-def column_statistics(
-    design: Design, weights: Array, intercept: bool
-) -> tuple[Array | None, Array, Array]:
-    """Means, squared norms, and the intercept's constant.
-
-    They only choose coordinates, so no derivative flows through them. The constant column is as
-    long as the longest feature, which lets one step size serve both.
-    """
-    design, weights = jax.lax.stop_gradient((design, weights))
-    means, norms = design.moments(weights, intercept)
-    if not intercept:
-        return None, norms, jnp.zeros((), norms.dtype)
-    longest = norms.max()
-    return means, norms, jnp.sqrt(jnp.where(longest > 0, longest, 1) / weights.sum())

@@ -1,9 +1,18 @@
-"""The default method: the exchange search, led in by APG+ when the support is large."""
+"""The default method: rounds to a local optimum, then restarts. docs/methods.md has the outline."""
 
-from jaxl0._problem.problem import Problem
-from jaxl0._pytree import when
-from jaxl0._search.budget import WINDOW
-from jaxl0._search.rounds import Search, search_round, start_search
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxl0._design.support import among
+from jaxl0._problem.columns import carried_over
+from jaxl0._problem.problem import Point, Problem
+from jaxl0._pytree import choose, when
+from jaxl0._search import budget
+from jaxl0._search.moves import discarded
+from jaxl0._search.refit import COUNTED, Fit
+from jaxl0._search.rounds import Outcome, is_last_round, search_round
 from jaxl0._steps.methods import Method, accelerated_step
 from jaxl0._steps.state import State, Status
 
@@ -11,32 +20,101 @@ _LEAD_IN_ITERATIONS = 50
 _LEAD_IN_TOLERANCE = 1e-4
 
 
+class Search(NamedTuple):
+    fitted: Array  # the objective at the last refit; at any other, the point is still to be fitted
+    stuck: Array  # whether a round has failed to improve the point
+    restarts: Array  # still to be made
+
+
 def _start(problem: Problem, state: State) -> Search | None:
-    return start_search(problem, state) if state.options.effort else None
+    if not state.options.effort:
+        return None
+    restarts = budget.restarts(problem, state.s, state.options.effort)
+    return Search(jnp.full_like(state.objective, jnp.nan), jnp.array(False), restarts)
 
 
 def _iterate(problem: Problem, state: State) -> State:
-    if not state.options.effort:
+    """One round; or once the point is stuck, one restart with all the rounds of its descent."""
+    effort = state.options.effort
+    if not effort:
         state = accelerated_step(problem, state)
         return state.ending(state.residual < state.tol, Status.CONVERGED)
-    if state.point.support.size <= WINDOW:
-        return search_round(problem, state, ~state.done)
+    if problem.blocks.limit(state.max_s) > budget.window(problem):
+        state = _lead_in(problem, state)
 
-    # A round adds at most a window's worth of features, while a PG step fills any support.
-    leads_in = (
-        (state.s > WINDOW)
-        & ~state.memory.fitted
-        & state.memory.leading
-        & (state.stats.iterations < _LEAD_IN_ITERATIONS)
-        & ~(state.residual < _LEAD_IN_TOLERANCE)
-    )
-    state = when(leads_in, lambda: _lead_in(problem, state), state)
-    return when(~leads_in, lambda: search_round(problem, state, ~leads_in & ~state.done), state)
+    fitted, restarting, restarts = state.memory
+    residual = jnp.where(state.objective == fitted, state.residual, jnp.inf)
+    best = Fit.unfitted(state.point)._replace(residual=residual)
+    if budget.may_restart(problem, effort):
+        outcome = descend(problem, state, best, restarting)
+    else:
+        outcome = search_round(problem, state, best, state.keep[:0], jnp.array(False))
+
+    lower = outcome.fit.point.objective < state.objective - outcome.threshold
+    improved = jnp.where(restarting, lower, outcome.improved)
+    point, residual, _ = choose(improved | ~restarting, outcome.fit, best)
+    restarts = jnp.where(outcome.perfect, 0, restarts - restarting.astype(jnp.int32))
+    unchanged = jnp.where(improved, 0, state.unchanged + 1)
+    memory = Search(point.objective, ~improved, restarts)
+    state = state.replace(point=point, residual=residual, unchanged=unchanged, memory=memory)
+    state = state.counting(**dict(zip(COUNTED, outcome.fit.counts, strict=True)))
+    state = state.ending(jnp.isnan(outcome.threshold) & ~restarting, Status.NON_FINITE)
+    return ended(state, (~improved & (restarts <= 0)) | is_last_round(problem, state))
+
+
+def ended(state: State, condition: Array | bool) -> State:
+    state = state.ending(condition & (state.residual <= state.tol), Status.CONVERGED)
+    return state.ending(jnp.asarray(condition), Status.STALLED)
+
+
+def descend(problem: Problem, state: State, best: Fit, restarting: Array) -> Outcome:
+    """One round from `best`; or if `restarting`, rounds from a part of it while they improve."""
+    n, support, seed = problem.shape[1], best.point.support, state.memory.restarts
+    leaving = restarting & discarded(problem.blocks.leaders(support), seed)
+    leaving &= ~among(state.keep, support)
+
+    def another_round(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
+        outcome, rounds = carry
+        barred = jnp.sort(jnp.where(leaving & (rounds == 0), support, n))
+        return search_round(problem, state, outcome.fit, barred, restarting), rounds + 1
+
+    def going(carry: tuple[Outcome, Array]) -> Array:
+        outcome, rounds = carry
+        retraced = jnp.all(outcome.fit.point.support == support)
+        allowed = rounds < budget.rounds(problem, state.options.effort)
+        return (rounds == 0) | (restarting & outcome.improved & ~retraced & allowed)
+
+    rest = jnp.sort(jnp.where(leaving, n, support))
+    start = when(restarting, lambda: Fit.unfitted(moved_to(problem, best.point, rest)), best)
+    no = jnp.array(False)
+    first = (Outcome(start, no, no, start.residual), jnp.int32(0))
+    return lax.while_loop(going, another_round, first)[0]
+
+
+def moved_to(problem: Problem, point: Point, support: Array) -> Point:
+    return problem.restrict(support).point(carried_over(point.support, point.values, support))
 
 
 def _lead_in(problem: Problem, state: State) -> State:
-    state = accelerated_step(problem, state)
-    return state.replace(memory=state.memory._replace(walker=state.point))
+    """A round adds at most a window's worth of blocks, while the paper's APG+ fills any support."""
+    wanted = (state.s > budget.window(problem)) & (state.stats.iterations == 0) & ~state.done
+
+    def going(state: State) -> Array:
+        unfinished = ~(state.residual < _LEAD_IN_TOLERANCE) & ~state.done
+        return wanted & unfinished & (state.stats.gradients < _LEAD_IN_ITERATIONS)
+
+    return lax.while_loop(going, lambda state: accelerated_step(problem, state), state)
+
+
+def is_swap_optimal(problem: Problem, state: State) -> Array:
+    """Whether the last round at this point scored every swap."""
+    if not isinstance(state.memory, Search):
+        return jnp.array(False)
+    effort, most = state.options.effort, budget.window(problem)
+    whole = budget.round_pool_size(problem, state.s, effort) >= problem.blocks.count
+    scored = whole | (state.s <= budget.largest_scanned(problem, effort))
+    most = min(most, budget.GROUPS_TO_SWAP) if problem.blocks.widest > 1 else most
+    return state.memory.stuck & scored & (problem.blocks.size(state.point.support) <= most)
 
 
 AUTO = Method(_iterate, _start)

@@ -1,82 +1,118 @@
 """How much searching a problem gets.
 
 Every figure follows from the shape, s and the effort. Time, storage format and `max_s` play no
-part, so the same problem always gets the same answer. Costs are rough nanoseconds on a CPU.
+part, so the same problem always gets the same answer. Work is counted in entries of X read.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0._problem.losses import LARGEST_PROBED_DIAGONAL, RowLoss
+from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL
+from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 
-WINDOW = 256  # the most support columns that one model holds
-_WHOLE_POOL = 256  # up to this many features, all are candidates
-_SCAN_ENTRIES = 2**25
-_SPARE = 6e6  # spent on optional work, however small the problem
+WINDOW = 256  # the most columns of the support that a round reconsiders
+WHOLE_POOL = 256  # up to this many columns, the pool is all of them
+CANDIDATES = 96  # the least number of columns that the pool adds to the support
+FEWEST_BLOCKS = 16  # in the window and among the candidates, however wide the groups
+GROUPS_TO_SWAP = 8  # only the cheapest are considered, since each needs a factorisation
+
+SPARE_WORK = 2**23  # spent on restarts, however small the problem
+MOST_WORK = 2**32  # rounds stop at about this much
+GRAM_SPEEDUP = 8  # multiplications in a matrix product, for the time of one entry read
+STEP_OVERHEAD = 2**12  # what the smallest operation costs
+SCAN_WORK, SCAN_MEMORY = 3e8, 2**25
+
+RESTARTS, MODEL_RESTARTS = 12, 48  # the most, at effort 1
+REFITS, ROUNDS, SCANNED = (10, 64), (8, 1000), (64, WINDOW)  # the least and the most
 
 
-class Budget(NamedTuple):
-    pool: Array  # columns in the model
-    model_restarts: Array  # per round, on the model alone
-    restarts: Array  # on the true objective
-    refits: Array  # single exchanges judged by refitting, before a round gives up
-    rounds: Array
-    may_scan: Array  # whether to score every exchange before stopping
+def _in_blocks(problem: Problem, columns: int) -> int:
+    return max(FEWEST_BLOCKS, columns * problem.blocks.count // problem.shape[1])
 
 
-def pool_size(n: int, s: Any, effort: float, xp: Any = jnp) -> Any:
-    held = xp.minimum(s, WINDOW)
-    candidates = xp.maximum(2 * held, 96) * min(max(effort, 0.25), 16) ** 0.5
-    return xp.minimum(n, xp.where(n <= _WHOLE_POOL, n, held + candidates)).astype(xp.int32)
+def window(problem: Problem) -> int:
+    """The most blocks of the support that a round reconsiders."""
+    return _in_blocks(problem, WINDOW)
 
 
-def largest_scanned(problem: Problem, effort: float) -> int:
-    """The largest s at which every exchange is scored; 0 if that is needless or too costly."""
+def pool_size(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Any:
+    """Blocks in the pool: those open to change, and the candidates."""
+    members = xp.minimum(s, window(problem))
+    candidates = xp.maximum(2 * members, _in_blocks(problem, CANDIDATES))
+    scaled = (xp.asarray(candidates, xp.float32) * min(max(effort, 0.25), 16) ** 0.5).astype(
+        xp.int32
+    )
+    return xp.minimum(members + scaled, problem.blocks.count)
+
+
+def round_pool_size(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Any:
+    whole = problem.shape[1] <= WHOLE_POOL
+    return problem.blocks.count if whole else pool_size(problem, s, effort, xp)
+
+
+def model_is_exact(problem: Problem) -> bool:
+    return problem.loss.quadratic and problem.shape[1] <= WHOLE_POOL
+
+
+def round_work(problem: Problem, effort: float) -> float:
     m, n = problem.shape
-    if n <= _WHOLE_POOL or (not isinstance(problem.loss, RowLoss) and n > LARGEST_PROBED_DIAGONAL):
-        return 0
-    affordable = effort * max(64, 3e8 / (m * n))
-    return int(min(affordable, WINDOW, max(effort, 1) * _SCAN_ENTRIES / max(m, n)))
+    pool = problem.blocks.columns_in(int(round_pool_size(problem, 0, effort, np)))
+    return m * (n + pool**2 / GRAM_SPEEDUP)
 
 
-def _model_cost(problem: Problem, pool: Any) -> Any:
-    return 5e4 + float(problem.shape[0]) * pool * (3 + 0.04 * pool)
+def _afford(times: float, bounds: tuple[int, int], effort: float) -> int:
+    return int(min(effort * np.clip(times, *bounds), 2**30))
 
 
-def round_cost(problem: Problem, pool: Any) -> Any:
-    return 0.3 * problem.shape[0] * problem.shape[1] + _model_cost(problem, pool)
+def rounds(problem: Problem, effort: float) -> int:
+    return max(2, _afford(MOST_WORK / round_work(problem, effort), ROUNDS, effort))
+
+
+def refits(problem: Problem, effort: float) -> int:
+    """Single swaps that are judged on the true objective, before a round gives up."""
+    return _afford(2 * STEP_OVERHEAD / problem.shape[0], REFITS, effort)
+
+
+def restarts(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Any:
+    if model_is_exact(problem):
+        return xp.int32(0)
+    work = round_work(problem, effort) + _descent_work(problem, s, effort, xp)
+    # Above the default effort, even a large problem restarts.
+    times = xp.clip(effort * xp.minimum(SPARE_WORK / work, RESTARTS), min(effort - 1, 2**30), 2**30)
+    return xp.where(s > 1, times, 0).astype(xp.int32)  # swaps reach every subset of one
 
 
 def may_restart(problem: Problem, effort: float) -> bool:
     """False if no s can afford a restart, so that none need be compiled."""
-    return bool(plan(problem, np.int32(0), effort, np).restarts)
+    return bool(restarts(problem, 2, effort, np))
 
 
-def plan(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Budget:
+def _descent_work(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Any:
+    """Of filling the tableau, and of as many swaps."""
+    width = problem.shape[1] / problem.blocks.count
+    pool = width * xp.asarray(round_pool_size(problem, s, effort, xp), xp.float32)
+    columns = width * (xp.minimum(xp.asarray(s, xp.float32), window(problem)) + 2)
+    return (GROUPS_TO_SWAP if width > 1 else 1) * columns * (4 * columns * pool + 4 * STEP_OVERHEAD)
+
+
+def model_restarts(problem: Problem, s: Array, effort: float) -> Array:
+    allowance: Any = 4 * SPARE_WORK
+    if not model_is_exact(problem):  # the pool is a guess, and deserves about what it cost to model
+        pool = jnp.asarray(round_pool_size(problem, s, effort), jnp.float32)
+        allowance = jnp.maximum(SPARE_WORK / 4, problem.shape[0] / GRAM_SPEEDUP * pool**2)
+    times = jnp.minimum(allowance / _descent_work(problem, s, effort), MODEL_RESTARTS)
+    return jnp.minimum(effort * times, 2**30).astype(jnp.int32)
+
+
+def largest_scanned(problem: Problem, effort: float) -> int:
+    """The largest s at which every swap is scored; 0 if that is needless or too costly."""
     m, n = problem.shape
-    pool = pool_size(n, s, effort, xp)
-    held, pooled = xp.clip(s, 1, WINDOW).astype(xp.float32), pool.astype(xp.float32)
-    per_round = round_cost(problem, pooled)
-    per_model_restart = (held + 2) * (2e3 + 1.5 * held * pooled)
-    per_refit = 5e4 + m * (300 + 10 * held)
-    per_restart = 3 * per_round + (0 if problem.loss.quadratic else 4 * per_refit)
-    exact = problem.loss.quadratic & (pool >= n)  # then the model is the problem
-    model_time = xp.maximum(xp.where(exact, _SPARE, _SPARE / 8), 0.4 * _model_cost(problem, pooled))
-
-    def count(affordable: Any, least: float, most: float) -> Any:
-        return xp.minimum(effort * xp.clip(affordable, least, most), 1e9).astype(xp.int32)
-
-    # Above the default effort, even a large problem restarts.
-    restarts = count(2 * _SPARE / per_restart - 1, max(0, 1 - 1 / max(effort, 1)), 12)
-    return Budget(
-        pool=pool,
-        model_restarts=count(model_time / per_model_restart, 0, 48),
-        restarts=xp.where(exact, 0, restarts),
-        refits=count(_SPARE / 2 / per_refit, 10, 64),
-        rounds=1 + count(xp.maximum(1e9 / per_round, xp.minimum(2e10 / per_round, 20)), 7, 1000),
-        may_scan=(pool < n) & (s <= largest_scanned(problem, effort)),
-    )
+    unprobed = not isinstance(problem.loss, RowLoss) and n > LARGEST_PROBED_DIAGONAL
+    if n <= WHOLE_POOL or unprobed or problem.blocks.widest > 1:
+        return 0
+    fitting = max(effort, 1) * SCAN_MEMORY / max(m, n)
+    return int(min(effort * max(SCANNED[0], SCAN_WORK / (m * n)), SCANNED[1], fitting))

@@ -1,93 +1,107 @@
-"""The quadratic model of the objective on a pool of columns."""
-
-from typing import NamedTuple
+"""Building the quadratic model of the objective on the pool."""
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.base import dot
-from jaxl0._design.support import values_at
-from jaxl0._problem.columns import append
-from jaxl0._problem.losses import Curvature
-from jaxl0._problem.problem import Gradient, Point, Problem
-from jaxl0._pytree import when
+from jaxl0._design.support import among, locate
+from jaxl0._problem.columns import append, carried_over
+from jaxl0._problem.problem import Point, Problem, Subspace
+from jaxl0._search.budget import window
+from jaxl0._search.refit import precision_at
+from jaxl0._search.tableau import NONE, Model, Tableau, at, collinearity_limit, settle
+from jaxl0._steps.state import State
 
 
-class Model(NamedTuple):
-    """`v . hessian v / 2 - pull . v`, with the intercept as the last coordinate."""
+def quadratic_model(
+    problem: Problem, state: State, point: Point, pool: Subspace, measures: Array | None
+) -> tuple[Model, Tableau]:
+    """The model about `point`, with its support swept in. Columns outside the pool stay put.
 
-    pool: Array  # (p,), a support
-    hessian: Array  # (p + 1, p + 1)
-    pull: Array  # (p + 1,)
-    eligible: Array  # (p + 1,): may enter the support
-    stickiness: Array  # (p + 1,): true cost of dropping a column, over the model's
+    The understatement is measured if `measures` is true. None leaves out all that only swaps need.
+    """
+    columns, curvature = pool.columns.indices, problem.curvature(point.z)
+    hessian = pool.hessian(curvature)
+    values = carried_over(point.support, point.values, columns)
+    gradient = pool.gradient(point._replace(values=values))
+
+    position, real = jnp.arange(columns.size + 1, dtype=jnp.int32), columns < problem.shape[1]
+    leader, bins = position, None
+    if problem.blocks.widest > 1:
+        first = locate(columns, problem.blocks.leaders(columns))[0].astype(jnp.int32)
+        leader = append(jnp.where(real, first, position[:-1]), columns.size)
+        bins = _bins(leader, problem.blocks.widest)
+    movable = append(real & ~among(state.keep, columns), False) & (leader == position)
+    threshold = precision_at(problem, state, point, curvature).threshold
+    swaps = measures is not None
+    model = Model(
+        hessian=hessian,
+        diagonal=jnp.diagonal(hessian),
+        leader=leader,
+        eligible=movable & ~_repeats(hessian) if swaps and bins is None else movable,
+        movable=movable,
+        understatement=jnp.ones_like(hessian[0]),
+        threshold=threshold,
+        worthless=threshold * (0.5 if problem.loss.quadratic else 0),
+        bins=bins,
+    )
+    slots = min(point.support.size, problem.blocks.columns_in(window(problem)) + state.keep.size)
+    empty = Tableau.empty(model, dot(values, hessian) - gradient, slots + 1)
+    if measures is not None and not problem.loss.quadratic:
+        ratios = _understatement(problem, point, pool, model, values, gradient, measures)
+        model = model._replace(understatement=ratios)
+    chosen = append(real & among(point.support, columns), True)
+    return model, settle(model, empty, chosen)._replace(gain=empty.gain)
 
 
-def collinearity_limit(dtype: jnp.dtype) -> float:
-    """A column with less than this share of its squared norm outside a span lies in that span."""
-    return float(jnp.finfo(dtype).eps) ** (2 / 3)
+def _repeats(hessian: Array) -> Array:
+    """The columns that are multiples of earlier ones."""
+    diagonal = jnp.diagonal(hessian)
+    scale = jnp.where(diagonal > jnp.finfo(hessian.dtype).tiny, lax.rsqrt(diagonal), 0)
+    parallel = (hessian * scale[:, None] * scale[None, :]) ** 2 > 1 - collinearity_limit(
+        scale.dtype
+    )
+    return jnp.tril(parallel, -1).any(axis=1)
 
 
-def empty_model(size: int, dtype: jnp.dtype) -> Model:
-    zeros = jnp.zeros(size + 1, dtype)
-    square = jnp.zeros((size + 1, size + 1), dtype)
-    return Model(jnp.full(size, -1, jnp.int32), square, zeros, zeros > 0, zeros + 1)
+def _bins(leader: Array, widest: int) -> Array:
+    """With the groups laid end to end, bin i takes those that begin in its `widest` places."""
+    order = jnp.argsort(leader).astype(jnp.int32)
+    begins = jnp.argsort(order).astype(jnp.int32)[leader]
+    bins = jnp.arange(-(-leader.size // widest), dtype=jnp.int32)[:, None]
+    places = bins * widest + jnp.arange(min(2 * widest - 1, leader.size), dtype=jnp.int32)[None, :]
+    positions = jnp.take(order, places, mode="clip")
+    return jnp.where(
+        (places < leader.size) & (begins[positions] // widest == bins), positions, NONE
+    )
 
 
-def build_model(
+def _understatement(
     problem: Problem,
     point: Point,
-    gradient: Gradient,
-    curvature: Curvature,
-    pool: Array,
-    last: Model,
-    may_drop: Array,
-) -> Model:
-    """The model about `point`. Support columns outside the pool are held where they are."""
-
-    def hessian_and_eligible() -> tuple[Array, Array]:
-        hessian = problem.restrict(pool).hessian(curvature)
-        return hessian, _distinct_columns(hessian)
-
-    if problem.loss.quadratic:
-        changed = jnp.any(pool != last.pool)
-        hessian, eligible = when(changed, hessian_and_eligible, (last.hessian, last.eligible))
-    else:
-        hessian, eligible = hessian_and_eligible()
-    values = append(values_at(point.support, point.values, pool), point.values[-1])
-    slope = append(problem.design.take(gradient.features, pool), gradient.intercept)
-    stickiness = last.stickiness
-    if not problem.loss.quadratic:
-        at_stake = jnp.where(may_drop, values, 0)
-        stickiness = _stickiness(problem, point, pool, at_stake, slope, jnp.diagonal(hessian))
-    return Model(pool, hessian, dot(hessian, values) - slope, eligible, stickiness)
-
-
-def _distinct_columns(hessian: Array) -> Array:
-    """Feature columns that are not zero, and no multiple of an earlier one."""
-    diagonal = jnp.diagonal(hessian)
-    alive = diagonal > jnp.finfo(hessian.dtype).tiny
-    scale = jnp.where(alive, lax.rsqrt(diagonal), 0)
-    cosine = hessian * scale[:, None] * scale[None, :]
-    index = jnp.arange(diagonal.size)
-    copies = (cosine**2 > 1 - collinearity_limit(hessian.dtype)) & (index[:, None] > index[None, :])
-    return alive & ~copies.any(axis=1) & (index < diagonal.size - 1)
-
-
-def _stickiness(
-    problem: Problem, point: Point, pool: Array, values: Array, slope: Array, diagonal: Array
+    pool: Subspace,
+    model: Model,
+    values: Array,
+    gradient: Array,
+    wanted: Array,
 ) -> Array:
-    """Where a column has driven its rows into a flat part of the loss, as a word seen in one class
+    """Where a block has driven its rows into a flat part of the loss, as a word seen in one class
     does, the model takes it to be free to drop. Setting it to zero shows by how much that errs."""
-    members = jnp.nonzero(values[:-1], size=min(pool.size, point.support.size))[0]
+    columns, widest = append(pool.columns.indices, problem.shape[1]), problem.blocks.widest
     loss = problem.loss.value(point.z)
+    held = wanted & model.movable & among(point.support, columns)
+    leaders = lax.top_k(held.astype(jnp.float32), min(point.support.size, held.size))[1]
 
     def measure(i: Array, ratios: Array) -> Array:
-        at = members[i]
-        subspace = problem.restrict(pool[at][None])
-        z = point.z - values[at] * subspace.columns.dense_rows()[0]
-        rise = problem.loss.value(z) - loss - 0.5 * subspace.ridge[0] * values[at] ** 2
-        ratio = (rise + slope[at] * values[at]) / (0.5 * diagonal[at] * values[at] ** 2)
-        return ratios.at[at].set(jnp.clip(jnp.nan_to_num(ratio, nan=1), 1, 1e12))
+        positions, inside = at(leaders, i)[None], jnp.ones(1, jnp.float32)
+        if widest > 1:
+            inside, positions = lax.top_k((model.leader == positions).astype(jnp.float32), widest)
+        block = problem.restrict(columns[positions], pool)
+        v = jnp.where(inside[None, :] > 0, values[:, positions], 0)
+        z = point.z - block.columns.matvec(append(v, 0))
+        rise = problem.loss.value(z) - loss - 0.5 * jnp.sum(block.ridge[:, :-1] * v**2)
+        expected = 0.5 * jnp.vdot(dot(v, model.hessian[positions[:, None], positions[None, :]]), v)
+        ratio = (rise + jnp.vdot(gradient[:, positions], v)) / expected
+        return ratios.at[at(leaders, i)].set(jnp.fmin(jnp.fmax(ratio, 1), 1e12))
 
-    return lax.fori_loop(0, jnp.count_nonzero(values[:-1]), measure, jnp.ones_like(values))
+    return lax.fori_loop(jnp.int32(0), held.sum(dtype=jnp.int32), measure, model.understatement)

@@ -1,158 +1,107 @@
-"""Turning the model's suggestions into a better point, judged by the true objective."""
+"""Turning the model's suggestions into a better fit, judged by the true objective."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._design.base import dot
-from jaxl0._problem.columns import append, ratio
-from jaxl0._problem.losses import Curvature
-from jaxl0._problem.problem import Point, Problem
-from jaxl0._pytree import choose, when
-from jaxl0._search import exchange
-from jaxl0._search.budget import WINDOW
-from jaxl0._search.exchange import Rules
-from jaxl0._search.model import Model
+from jaxl0._problem.problem import Problem, Subspace
+from jaxl0._pytree import choose
+from jaxl0._search import budget, moves
 from jaxl0._search.refit import Fit, refit
-from jaxl0._search.tableau import EMPTY, Tableau
-from jaxl0._steps.conjugate_gradient import LinearMap, diagonal_preconditioner
-from jaxl0._steps.state import State, Stats
+from jaxl0._search.tableau import Model, Tableau
+from jaxl0._steps.state import State
 
-UNLIMITED = 4 * WINDOW
+_POLISH, _STOP = -1, -2  # in place of a number of swaps
 
 
-class Ground(NamedTuple):
-    """What the proposals of one round share."""
+class Neighbourhood(NamedTuple):
+    """The subsets within reach of a fit, and the model that ranks them."""
 
-    point: Point
-    residual: Array
-    fitted: Array  # whether the point is feasible and minimises the objective on its support
-    window: Array  # the positions in the support that the slots stand for
+    pool: Subspace
+    fixed: Array
     model: Model
-    rules: Rules
-    resized: Tableau  # the point's support, brought to the quota
-    same: Array  # whether that left it as it was
+    tableau: Tableau
+
+    def quota(self, problem: Problem, s: Array) -> Array:
+        """The movable blocks that a subset of size s may take from the pool."""
+        kept = jnp.where(self.model.movable[:-1], problem.shape[1], self.pool.columns.indices)
+        taken = jnp.concatenate([kept, self.fixed])
+        return jnp.minimum(s - problem.blocks.size(taken), budget.window(problem))
 
 
-class Outcome(NamedTuple):
-    point: Point
-    residual: Array
-    improved: Array
-    polished: Array  # whether a rough fit was completed instead
-    reach: Array  # exchanges to try at once, next time
-    stats: Stats
+def is_perfect(problem: Problem, fit: Fit, model: Model) -> Array:
+    """The built-in losses cannot fall below zero, so nothing is left to search for."""
+    bounded = problem.loss.quadratic or problem.loss.classifies
+    return bounded & (fit.point.objective <= model.threshold)
 
 
-def slot_columns(model: Model, t: Tableau, n: int) -> Array:
-    return jnp.where(t.members[:-1] == EMPTY, n, model.pool[t.members[:-1]])
-
-
-class Limits(NamedTuple):
-    reach: Array
-    restarts: Array
-    refits: Array
-    last: Array  # whether no round follows, so that no fit may stay rough
-
-
-def improve(
-    problem: Problem, state: State, ground: Ground, limits: Limits, active: Array
-) -> Outcome:
-    """Try ever more careful proposals until one lowers the objective.
-
-    First come up to `reach` exchanges at once, then fewer, then the `refits` best single ones,
-    even where the model expects a loss. For least squares the first proposal settles it. Other
-    losses are fitted roughly, and to full precision only when every proposal has failed.
-    """
-    point, model, rules = ground.point, ground.model, ground.rules
-    exact = problem.loss.quadratic
-    settled = ground.fitted & ground.same
-    feasible = jnp.sum(point.support < problem.shape[1]) <= state.s
-
-    def attempt(carry: tuple) -> tuple:
-        outcome, tried, singles, polishes, going = carry
-        single = (not exact) & settled & (outcome.reach <= 1)
-        explores = going & ~polishes
-        t, made = exchange.explore(
-            model,
-            ground.resized,
-            rules,
-            tried,
-            jnp.where(explores, jnp.where(single, 1, outcome.reach), 0),
-            jnp.where(single, -jnp.inf, rules.threshold),
-            jnp.where(explores & (outcome.reach == UNLIMITED), limits.restarts, 0),
-            state.stats.iterations * 1009,
-        )
-        if exact:
-            t = exchange.shrink(model, t, rules, rules.threshold / 2, going & ~settled)
-        changed = t.members != ground.resized.members
-        novel = going & (polishes | ~settled | jnp.any(t.inside != ground.resized.inside))
-        margin = jnp.where(ground.fitted & ~polishes, -rules.threshold, rules.threshold)
-        to_beat = jnp.where(feasible, point.objective + margin, jnp.inf)
-        rough = (not exact) & ~polishes & ~limits.last
-        unfitted = Fit(point, outcome.residual, jnp.int32(0), jnp.int32(0))
-        fit = when(novel, lambda: _fit(problem, state, ground, t, to_beat, rough, novel), unfitted)
-        accepted = novel & (fit.point.objective < to_beat)
-        improved = accepted & ~polishes
-
-        if tried is not None:
-            entered = t.inside & ~ground.resized.inside
-            tried |= (made == 1) & changed[:, None] & entered[None, :]
-        singles += single.astype(jnp.int32)
-        no_more = (made == 0) | (singles >= limits.refits)
-        exhausted = jnp.where(settled, single & no_more, made == 0)
-        stats = outcome.stats.plus(
-            newton_steps=fit.newton_steps, cg_steps=fit.cg_steps, swaps=jnp.where(improved, made, 0)
-        )
-        wider = jnp.clip(2 * outcome.reach, 2, UNLIMITED)
-        reach = outcome.reach if exact else jnp.where(improved, wider, made // 3)
-        best, residual = choose(accepted, fit[:2], outcome[:2])
-        outcome = Outcome(best, residual, improved, accepted & polishes, reach, stats)
-        unpolished = ground.fitted & (ground.residual > state.tol)
-        going = (not exact) & ~improved & ~polishes & (~exhausted | unpolished)
-        return outcome, tried, singles, exhausted, going
-
-    no = jnp.array(False)
-    tried = None if exact else jnp.zeros(ground.resized.coupling.shape, bool)
-    first = Outcome(point, ground.residual, no, no, limits.reach, state.stats)
-    outcome = lax.while_loop(lambda c: c[-1], attempt, (first, tried, jnp.int32(0), no, active))[0]
-    return outcome._replace(point=ascending(outcome.point))
-
-
-def ascending(point: Point) -> Point:
-    support, values = lax.sort_key_val(point.support, point.values[:-1])
-    return point._replace(support=support, values=append(values, point.values[-1]))
-
-
-def _fit(
+def try_subset(
     problem: Problem,
     state: State,
-    ground: Ground,
+    fit: Fit,
+    near: Neighbourhood,
     t: Tableau,
-    to_beat: Array,
-    rough: Array,
-    active: Array,
-) -> Fit:
-    point, window = ground.point, ground.window
-    support = point.support.at[window].set(slot_columns(ground.model, t, problem.shape[1]))
-    subspace = problem.restrict(support)
-    slots = append(window, support.size)
-    start = subspace.point(point.values.at[slots].set(t.values))
-    if not problem.loss.quadratic:  # far from the point, the model's minimiser can be wild
-        survives = append(support == point.support, True)
-        carried = subspace.point(jnp.where(survives, point.values, 0))
-        start = choose(start.objective <= carried.objective, start, carried)
+    rough: Array | bool = False,
+) -> tuple[Fit, Array]:
+    """The refit of the tableau's subset, if it beats `fit`; and whether it did."""
+    fitted, threshold = fit.residual < jnp.inf, near.model.threshold
+    to_beat = fit.point.objective + jnp.where(fitted, -threshold, threshold)
+    to_beat = jnp.where(problem.blocks.size(fit.point.support) > state.s, jnp.inf, to_beat)
+    to_beat = jnp.where(fitted & jnp.all(t.chosen == near.tableau.chosen), -jnp.inf, to_beat)
+    candidate = refit(problem, state, fit, near.pool, near.fixed, near.model, t, to_beat, rough)
+    better = candidate.point.objective < to_beat
+    return choose(better, candidate, fit._replace(counts=candidate.counts)), better
 
-    def preconditioner(curvature: Curvature) -> LinearMap:
-        if problem.loss.quadratic and window.size == support.size:
-            return lambda r: dot(t.inverse, r)
-        # The model's inverse, rescaled as the diagonal drifts: a column that separates its rows
-        # loses curvature by a factor at every Newton step.
-        diagonal = subspace.hessian_diagonal(curvature)
-        drift = jnp.sqrt(ratio(jnp.diagonal(ground.model.hessian)[t.members], diagonal[slots]))
-        if window.size == support.size:
-            return lambda r: drift * dot(t.inverse, drift * r)
-        elsewhere = diagonal_preconditioner(diagonal)
-        return lambda r: elsewhere(r).at[slots].set(drift * dot(t.inverse, drift * r[slots]))
 
-    return refit(problem, state, subspace, start, preconditioner, to_beat, rough, active)
+def entered(model: Model, before: Tableau, after: Tableau) -> Array:
+    return jnp.sum(model.movable & after.chosen & ~before.chosen, dtype=jnp.int32)
+
+
+def try_swaps(
+    problem: Problem,
+    state: State,
+    fit: Fit,
+    near: Neighbourhood,
+    resized: Tableau,
+    refits: Array,
+    last: Array,
+) -> tuple[Fit, Array]:
+    """For an inexact model: ever more careful proposals, until one lowers the objective.
+
+    First come all the swaps that gain on the model, then a third as many, and so on. Then come
+    the `refits` best single swaps, even where the model expects a loss. Proposals are fitted
+    roughly, unless this is the `last` round; if all fail, `fit` itself is polished.
+    """
+    model, fitted = near.model, fit.residual < jnp.inf
+    settled = fitted & jnp.all(resized.chosen == near.tableau.chosen)
+    once_exhausted = jnp.where(fitted & (fit.residual > state.tol), jnp.int32(_POLISH), _STOP)
+
+    def attempt(carry: tuple) -> tuple:
+        fit, _, swaps, below, refits = carry
+        polishes = swaps == _POLISH
+        single = settled & (swaps <= 1) & ~polishes
+        above = jnp.where(single, -jnp.inf, model.threshold)
+        t = choose(polishes, near.tableau, resized)
+        t, gain = moves.swap_while_gaining(model, t, jnp.where(single, 1, swaps), above, below)
+        rival = fit._replace(residual=jnp.where(polishes, jnp.inf, fit.residual))
+        rival, better = try_subset(problem, state, rival, near, t, ~polishes & ~last)
+        fit = rival._replace(residual=jnp.where(better, rival.residual, fit.residual))
+
+        made, improved = entered(model, resized, t), better & ~polishes
+        refits = jnp.where(single, refits - 1, refits)
+        exhausted = jnp.where(settled, (single & (made == 0)) | (refits <= 0), made == 0)
+        swaps = jnp.where(exhausted, once_exhausted, jnp.minimum(made, swaps) // 3)
+        swaps = jnp.where(better | polishes, _STOP, swaps)
+        fit = fit.counting(swaps=jnp.where(improved, made, 0))
+        return fit, improved, swaps, jnp.where(single, gain, below), refits
+
+    # The model is trusted with swaps only about a fitted point, or from nothing.
+    perfect, trusted = (
+        is_perfect(problem, fit, model),
+        fitted | jnp.all(fit.point.values[:, :-1] == 0),
+    )
+    swaps = jnp.where(trusted & ~perfect, jnp.int32(2 * len(resized.rows)), 0)
+    swaps = jnp.where(settled & perfect, once_exhausted, swaps)
+    first = (fit, jnp.array(False), swaps, jnp.full_like(model.threshold, jnp.inf), refits)
+    return lax.while_loop(lambda carry: carry[2] != _STOP, attempt, first)[:2]

@@ -1,19 +1,40 @@
 """Minimising the true objective on a proposed support, with the paper's Newton-CG steps."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._problem.losses import Curvature, LogisticLoss
+from jaxl0._design.base import dot
+from jaxl0._design.support import among, locate
+from jaxl0._problem.columns import append, carried_over, ratio
+from jaxl0._problem.curvature import Curvature
+from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem, Subspace
-from jaxl0._steps.conjugate_gradient import LinearMap
+from jaxl0._pytree import choose
+from jaxl0._search.tableau import NONE, Model, Tableau, pick
+from jaxl0._steps.conjugate_gradient import LinearMap, diagonal_preconditioner
 from jaxl0._steps.newton import newton_update
 from jaxl0._steps.state import State
 
 _MOST_STEPS = 200
 _ROUGH = 1e-2
+COUNTED = ("gradients", "newton_steps", "cg_steps", "swaps")
+
+
+class Fit(NamedTuple):
+    point: Point
+    residual: Array  # infinite until the point has been fitted on its support
+    counts: Array  # as in COUNTED
+
+    @staticmethod
+    def unfitted(point: Point) -> "Fit":
+        infinite = jnp.full_like(point.objective, jnp.inf)
+        return Fit(point, infinite, jnp.zeros(len(COUNTED), jnp.int32))
+
+    def counting(self, **counts: Array | int) -> "Fit":
+        added = jnp.stack([jnp.asarray(counts.get(name, 0), jnp.int32) for name in COUNTED])
+        return self._replace(counts=self.counts + added)
 
 
 class Precision(NamedTuple):
@@ -27,43 +48,81 @@ class Precision(NamedTuple):
 
 def precision_at(problem: Problem, state: State, point: Point, curvature: Curvature) -> Precision:
     loss, eps = problem.loss, float(jnp.finfo(problem.dtype).eps)
-    magnitude = jnp.maximum(loss.magnitude(point.z), jnp.abs(point.objective))
+    magnitude = jnp.abs(point.objective)
+    if loss.curvature_bound is None:  # terms of both signs may cancel
+        magnitude = jnp.maximum(loss.magnitude(point.z), magnitude)
     energy = jnp.abs(jnp.vdot(point.z, curvature.apply(point.z)))
     floor = (8 * eps) ** 2 * energy + jnp.finfo(problem.dtype).tiny
     if not loss.quadratic:  # the infimum may be zero and never reached
         floor += 1e-15 * state.unit**2
     rounding = 8 * eps * (magnitude + jnp.sqrt(magnitude) * jnp.sqrt(energy))
     threshold = eps**0.75 * magnitude + rounding + 4 * floor
-    if isinstance(loss, LogisticLoss):  # once the classes are apart, only the ridge is left to gain
+    if loss.classifies:  # once the classes are apart, only the ridge is left to gain
+        assert isinstance(loss, RowLoss)
         threshold += 1e-8 * loss.weights.sum()
     return Precision(magnitude, rounding, floor, threshold)
 
 
-class Fit(NamedTuple):
-    point: Point
-    residual: Array
-    newton_steps: Array
-    cg_steps: Array
+def minimiser(
+    problem: Problem, point: Point, pool: Subspace, fixed: Array, t: Tableau
+) -> tuple[Subspace, Point]:
+    """The tableau's subset, joined to the `fixed` columns, with the model's coefficients."""
+    columns, n = pool.columns.indices, problem.shape[1]
+    support = jnp.concatenate([jnp.where(t.chosen[:-1], columns, n), fixed])
+    support = lax.sort(support, is_stable=False)[: point.support.size]
+    subspace = problem.restrict(support, None if fixed.size else pool)
+    values = carried_over(columns, jnp.where(t.swept[None, :], t.sides, 0), support)
+    if fixed.size:
+        stays = append(among(fixed, support), False)[None, :]
+        values = jnp.where(stays, carried_over(point.support, point.values, support), values)
+    return subspace, subspace.point(problem.loss.identified(values))
 
 
 def refit(
     problem: Problem,
     state: State,
-    subspace: Subspace,
-    start: Point,
-    preconditioner: Callable[[Curvature], LinearMap],
+    fit: Fit,
+    pool: Subspace,
+    fixed: Array,
+    model: Model,
+    t: Tableau,
     to_beat: Array,
-    rough: Array,
-    active: Array,
+    rough: Array | bool = False,
 ) -> Fit:
     """Newton steps until the residual is under `tol`, or `to_beat` is plainly out of reach.
 
     The residual is the square root of the Newton decrement over twice the objective's magnitude.
     A `rough` fit also ends once what is left to gain is small beside its lead over `to_beat`.
     """
+    subspace, start = minimiser(problem, fit.point, pool, fixed, t)
+    support, columns = start.support, pool.columns.indices
+    if not problem.loss.quadratic:  # far from the point, the model's minimiser can be wild
+        carried = subspace.point(carried_over(fit.point.support, fit.point.values, support))
+        start = choose(start.objective <= carried.objective, start, carried)
 
-    def iterate(carry: tuple[Fit, Array, Array]) -> tuple[Fit, Array, Array]:
-        fit, last_decrement, going = carry
+    # The tableau holds the inverse of the model's Hessian, which preconditions CG.
+    positions, pooled = locate(columns, support)
+    positions, pooled = append(positions, columns.size), append(pooled, True)
+    swept = (pooled & pick(t.swept, positions))[None, :]
+    places = jnp.argmax(t.members[:, None] == jnp.where(pooled, positions, NONE)[None, :], axis=1)
+
+    def solve_model(r: Array) -> Array:
+        return jnp.where(swept, -pick(dot(pick(r, places, 1), t.rows), positions, 1), 0)
+
+    def preconditioner(curvature: Curvature) -> LinearMap:
+        if problem.loss.quadratic and not fixed.size:
+            return solve_model
+        # Rescaled as the diagonal drifts: a column that separates its rows loses curvature by a
+        # factor at every Newton step.
+        diagonal = subspace.hessian_diagonal(curvature)
+        drift = jnp.sqrt(ratio(pick(model.diagonal, positions)[None, :], diagonal))
+        if not fixed.size:
+            return lambda r: drift * solve_model(drift * r)
+        elsewhere = diagonal_preconditioner(diagonal)
+        return lambda r: jnp.where(pooled[None, :], drift * solve_model(drift * r), elsewhere(r))
+
+    def newton(carry: tuple) -> tuple:
+        fit, steps, last_decrement, going = carry
         curvature = problem.curvature(fit.point.z)
         scale = precision_at(problem, state, fit.point, curvature)
         unit = 2 * scale.magnitude + scale.floor
@@ -73,15 +132,14 @@ def refit(
         )
         at_noise = (step.decrement <= scale.rounding) & (step.decrement >= 0.5 * last_decrement)
         excess = jnp.where(at_noise, 0, jnp.maximum(step.decrement - scale.floor, 0))
-        residual = jnp.sqrt(excess / unit)
-        hopeless = (fit.newton_steps > 0) & (step.point.objective - 3 * step.decrement > to_beat)
+        fit = Fit(step.point, jnp.sqrt(excess / unit), fit.counts)
+        fit = fit.counting(newton_steps=step.moved, cg_steps=step.cg_steps)
+        hopeless = (steps > 0) & (step.point.objective - 3 * step.decrement > to_beat)
         lead = jnp.minimum(to_beat - step.point.objective, _ROUGH * scale.magnitude)
         decided = hopeless | (rough & (step.decrement < _ROUGH * lead))
-        steps = fit.newton_steps + step.moved.astype(jnp.int32)
-        fit = Fit(step.point, residual, steps, fit.cg_steps + step.cg_steps)
-        going = step.moved & (residual > state.tol) & ~decided & (steps < _MOST_STEPS)
-        return fit, step.decrement, going
+        going = step.moved & (fit.residual > state.tol) & ~decided & (steps < _MOST_STEPS)
+        return fit, steps + 1, step.decrement, going
 
-    infinite = jnp.full((), jnp.inf, problem.dtype)
-    first = (Fit(start, infinite, jnp.int32(0), jnp.int32(0)), infinite, active)
-    return lax.while_loop(lambda carry: carry[2], iterate, first)[0]
+    first = Fit.unfitted(start)._replace(counts=fit.counts)
+    carry = (first, jnp.int32(0), first.residual, to_beat > -jnp.inf)
+    return lax.while_loop(lambda carry: carry[-1], newton, carry)[0]

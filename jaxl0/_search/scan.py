@@ -1,43 +1,45 @@
-"""Scoring the exchange of every member with every column of X, by one matrix product."""
+"""Scoring the swap of every member with every column of X, by one matrix product."""
 
-from typing import NamedTuple
-
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxl0._design.base import dot
-from jaxl0._problem.losses import Curvature
-from jaxl0._problem.problem import Gradient, Problem
-from jaxl0._search import tableau
+from jaxl0._problem.columns import append
+from jaxl0._problem.problem import Point, Problem
+from jaxl0._search.proposals import Neighbourhood
+from jaxl0._search.tableau import entry_gains_after_exit, independent
 
 
-class Basis(NamedTuple):
-    """The model's solution on the support, with the intercept last."""
-
-    columns: Array  # (k,)
-    movable: Array  # (k + 1,)
-    inverse: Array  # (k + 1, k + 1)
-    values: Array  # (k + 1,)
-
-
-def exchange_scores(
-    problem: Problem, basis: Basis, gradient: Gradient, curvature: Curvature, threshold: Array
+def scan(
+    problem: Problem, point: Point, near: Neighbourhood, products: Array, quota: Array, most: int
 ) -> Array:
-    """Per column, the best ratio of its gain to the cost of making room. Above 1, it gains."""
+    """Per column, the best ratio of its gain to the cost of making room. Above 1, it gains.
+
+    `point` is fitted and has at `most` members, and `products` is its loss's gradient.
+    """
     assert problem.scales is not None
-    rows = problem.restrict(basis.columns).columns.dense_rows()
-    cross = problem.correlate(jax.vmap(curvature.apply)(rows))
-    coupling = dot(basis.inverse, cross)
-    if problem.loss.quadratic:
-        assert problem.norms is not None
-        diagonal = problem.norms
-    else:
-        diagonal = curvature.along_every_column(problem.design, problem.means)
-    diagonal = (diagonal + problem.ridge) * problem.scales**2
-    slack = diagonal - dot(jnp.ones_like(basis.values), cross * coupling)
-    gains = tableau.entry_gains_after_exit(
-        basis.inverse, coupling, basis.values, -gradient.features, slack, diagonal
+    model, t, n = near.model, near.tableau, problem.shape[1]
+    present, positions = lax.top_k(t.swept[:-1].astype(jnp.float32), most)
+    members = jnp.where(present > 0, near.pool.columns.indices[positions], n)
+    present, positions = append(present > 0, t.swept[-1]), append(positions, t.swept.size - 1)
+    inverse = jnp.where(
+        present[:, None] & present[None, :], -t.rows[t.slot[positions]][:, positions], 0
     )
-    costs = tableau.exit_costs(basis.inverse, basis.values) + threshold
-    return jnp.where(basis.movable[:, None], gains / costs[:, None], 0).max(axis=0)
+
+    curvature = problem.curvature(point.z).shared()
+    cross = problem.correlate(curvature.apply(problem.restrict(members).columns.dense_rows()))
+    coupling = dot(inverse, cross)
+    diagonal = problem.statistics.norms
+    if diagonal is None or not problem.loss.quadratic:
+        diagonal = curvature.along_every_column(problem.design, problem.means)
+    diagonal = (diagonal + problem.penalties()) * problem.scales**2
+    pivots = diagonal - dot(jnp.ones_like(inverse[0]), cross * coupling)
+
+    own_pivots, values = -jnp.diagonal(inverse), t.sides[:, positions]
+    gains = entry_gains_after_exit(own_pivots, values, coupling, pivots, -products, diagonal)
+    costs = model.threshold - 0.5 * jnp.sum(values**2, axis=0) / own_pivots
+    movable = present & model.movable[positions]
+    ratios = jnp.where(movable[:, None], gains / costs[:, None], 0).max(axis=0)
+    has_room = movable.sum(dtype=jnp.int32) < quota
+    alone = 0.5 * jnp.sum(products**2, axis=0) / pivots / model.threshold
+    return jnp.maximum(ratios, jnp.where(has_room & independent(pivots, diagonal), alone, 0))

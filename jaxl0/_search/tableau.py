@@ -1,157 +1,172 @@
-"""The model minimised on a subset, kept up to date as columns enter and leave.
+"""The quadratic model minimised on a subset of the pool, by the sweep operator.
 
-With H the Hessian on the subset, each change is a rank-one update, at O(slots * pool).
+With H the Hessian and S the swept columns, the swept matrix holds -inv(H[S, S]) among them, the
+regression of each other column on them, and the Schur complement among the others. One rank-one
+update brings a column in or takes it out. Only the diagonal and the swept rows are stored, since
+the rest follows from those and H. The intercept is the last column.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.base import dot
-from jaxl0._search.model import Model, collinearity_limit
+from jaxl0._problem.blocks import whiten
 
-EMPTY = -1
+NONE = -1
+
+
+class Model(NamedTuple):
+    """What stays the same while the tableau changes. Vectors have an entry per column."""
+
+    hessian: Array
+    diagonal: Array
+    leader: Array  # the position of the first column of its block, which stands for the block
+    eligible: Array  # stands for a block that may enter
+    movable: Array  # stands for a block that may leave
+    understatement: Array  # the true cost of dropping the block, over the model's
+    threshold: Array  # gains up to this are rounding error
+    worthless: Array  # a block that costs no more than this leaves
+    bins: Array | None  # rows of positions, padded with NONE, with each group in one row
 
 
 class Tableau(NamedTuple):
-    members: Array  # (slots,): the pool position in each slot, or EMPTY
-    inverse: Array  # (slots, slots): of H
-    coupling: Array  # (slots, pool): each pool column regressed on the members
-    values: Array  # (slots,): the minimiser
-    slack: Array  # (pool,): curvature that the members leave unexplained
-    pull: Array  # (pool,): minus the gradient at the minimiser
-    inside: Array  # (pool,)
-    gain: Array  # fall of the model so far
+    chosen: Array  # (p + 1,)
+    slot: Array  # (p + 1,): the column's row, or NONE if it is not chosen or others span it
+    rows: Array  # (slots, p + 1): zero where the slot is free
+    pivots: Array  # (p + 1,): the diagonal, which is negative where swept
+    sides: Array  # (outputs, p + 1): the minimiser where swept, and minus the gradient elsewhere
+    gain: Array  # the fall of the model so far
+
+    @staticmethod
+    def empty(model: Model, sides: Array, slots: int) -> "Tableau":
+        slot = jnp.full(model.leader.shape, NONE, jnp.int32)
+        rows = jnp.zeros((slots, slot.size), sides.dtype)
+        return Tableau(slot > 0, slot, rows, model.diagonal, sides, jnp.zeros((), sides.dtype))
 
     @property
-    def size(self) -> Array:
-        """Features held; the last slot is the intercept's."""
-        return jnp.sum(self.members[:-1] != EMPTY, dtype=jnp.int32)
+    def swept(self) -> Array:
+        return self.slot != NONE
+
+    @property
+    def members(self) -> Array:
+        """The position of each slot's column, or NONE."""
+        slots = jnp.arange(len(self.rows), dtype=jnp.int32)[:, None]
+        positions = jnp.arange(self.slot.size, dtype=jnp.int32)[None, :]
+        return jnp.where(self.slot[None, :] == slots, positions, NONE).max(axis=1)
 
 
-def empty(model: Model, slots: int) -> Tableau:
-    zeros = jnp.zeros_like(model.pull)
-    return Tableau(
-        jnp.full(slots, EMPTY, jnp.int32),
-        jnp.zeros((slots, slots), zeros.dtype),
-        jnp.zeros((slots, zeros.size), zeros.dtype),
-        jnp.zeros(slots, zeros.dtype),
-        jnp.diagonal(model.hessian),
-        model.pull,
-        zeros > 0,
-        zeros[0],
+def collinearity_limit(dtype: jnp.dtype) -> float:
+    """A column with less than this share of its squared norm outside a span lies in that span."""
+    return float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+def independent(pivots: Array, diagonal: Array) -> Array:
+    return pivots > collinearity_limit(pivots.dtype) * diagonal + jnp.finfo(pivots.dtype).tiny
+
+
+def at(array: Array, index: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def pick(array: Array, indices: Array, axis: int = 0) -> Array:
+    """NONE picks the first entry."""
+    return jnp.take(array, indices, axis, mode="clip")
+
+
+def first_largest(scores: Array, above: Array | float) -> Array:
+    """The first position of the largest score, or NONE if it is not above the bound."""
+    best = lax.argmax(scores, 0, jnp.int32)
+    return jnp.where(at(scores, best) > above, best, NONE)
+
+
+def sweep(model: Model, t: Tableau, members: Array, j: Array) -> tuple[Tableau, Array]:
+    """Column j enters, or if it is swept, leaves. `members` is kept up beside the tableau."""
+    here = jnp.arange(t.slot.size, dtype=jnp.int32) == j
+    leaves, given = at(t.swept, j), at(model.hessian, j)
+    slot = jnp.where(leaves, at(t.slot, j), lax.argmin(members, 0, jnp.int32))
+    own = jnp.arange(members.size, dtype=jnp.int32) == slot
+    mixture = jnp.where(leaves, own.astype(given.dtype), -pick(given, members))
+    row = dot(mixture, t.rows) + jnp.where(leaves | t.swept, 0, given)
+
+    pivot, side = at(t.pivots, j), at(t.sides, j, axis=1)
+    lever = jnp.where(here, -jnp.sign(pivot), row)[None, :]
+    members = jnp.where(own, jnp.where(leaves, NONE, j), members)
+    levers = jnp.where(members == NONE, 0, pick(lever[0], members) / pivot)[:, None]
+    swept = Tableau(
+        t.chosen,
+        jnp.where(here, jnp.where(leaves, NONE, slot), t.slot),
+        jnp.where(own[:, None] | here[None, :], 0, t.rows) - levers * lever,
+        jnp.where(here, 0, t.pivots) - lever[0] ** 2 / pivot,
+        jnp.where(here[None, :], 0, t.sides) - side[:, None] / pivot * lever,
+        t.gain + 0.5 * jnp.sum(side**2) / pivot,
     )
+    return swept, members
 
 
-def load(model: Model, t: Tableau, members: Array, locked: Array, active: Array) -> Tableau:
-    """Enter the missing `members`, the locked first. Unlocked ones that add nothing stay out."""
-    missing = members != t.members
-    order = lax.top_k(missing * (1 + locked.astype(jnp.float32)), members.size)[1]
+def settle(model: Model, t: Tableau, chosen: Array) -> Tableau:
+    """The tableau for another subset. Columns leave first; those that cannot leave enter first."""
+    priority = jnp.where(pick(model.movable, model.leader), jnp.int32(1), 2)
 
-    def enter(i: Array, t: Tableau) -> Tableau:
-        slot = order[i]
-        return add(model, t, slot, members[slot], locked[slot])
+    def with_next(t: Tableau, members: Array) -> tuple[Tableau, Array, Array]:
+        enters = chosen & ~t.swept & independent(t.pivots, model.diagonal)
+        urgency = jnp.where(t.swept & ~chosen, 3, jnp.where(enters, priority, 0))
+        return t, members, first_largest(urgency, above=0)
 
-    t = lax.fori_loop(0, jnp.where(active, missing.sum(), 0), enter, t)
-    return t._replace(gain=jnp.zeros_like(t.gain))
-
-
-def narrow(t: Tableau, members: Array) -> Tableau:
-    """Keep only what is among `members`, each in the slot that it has there."""
-    same = (members[:, None] == t.members[None, :]) & (members != EMPTY)[:, None]
-    t = drop_all(t, ~same.any(axis=0))
-    held, source = same.any(axis=1), jnp.argmax(same, axis=1)
-    return t._replace(
-        members=jnp.where(held, members, EMPTY),
-        inverse=jnp.where(_outer(held, held), t.inverse[source][:, source], 0),
-        coupling=jnp.where(held[:, None], t.coupling[source], 0),
-        values=jnp.where(held, t.values[source], 0),
-    )
+    start = with_next(t._replace(chosen=chosen), t.members)
+    return lax.while_loop(lambda c: c[2] != NONE, lambda c: with_next(*sweep(model, *c)), start)[0]
 
 
-def add(
-    model: Model, t: Tableau, slot: Array, column: Array, locked: Array | bool = False
-) -> Tableau:
-    row = _at(model.hessian, column)
-    unexplained = row - dot(row[t.members], t.coupling)  # an empty slot's coupling is zero
-    pivot = _at(unexplained, column)
-    independent = (
-        pivot > collinearity_limit(row.dtype) * _at(row, column) + jnp.finfo(row.dtype).tiny
-    )
-    reciprocal = jnp.where(independent, 1 / pivot, 0)
-    here = jnp.arange(t.members.size) == slot
-    lever = jnp.where(here, -1, _at(t.coupling, column, axis=1))
-    step = _at(t.pull, column) * reciprocal
-    enters = independent | locked
-    return Tableau(
-        jnp.where(here & enters, column, t.members),
-        t.inverse + _outer(lever * reciprocal, lever),
-        t.coupling - _outer(lever * reciprocal, unexplained),
-        t.values - step * lever,
-        t.slack - reciprocal * unexplained**2,
-        t.pull - step * unexplained,
-        t.inside | (enters & (jnp.arange(row.size) == column)),
-        t.gain + 0.5 * step * _at(t.pull, column),
-    )
+def flip(model: Model, t: Tableau, *leaders: Array) -> Tableau:
+    """Bring these blocks in if they are out, and take them out if they are in."""
+    chosen = t.chosen
+    for leader in leaders:
+        chosen ^= model.leader == leader
+    return settle(model, t, chosen)
 
 
-def drop(t: Tableau, slot: Array) -> Tableau:
-    spread, coupling, value = _at(t.inverse, slot), _at(t.coupling, slot), _at(t.values, slot)
-    reciprocal = 1 / _at(spread, slot)
-    stays = jnp.arange(t.members.size) != slot
-    lever = spread * reciprocal
-    return Tableau(
-        jnp.where(stays, t.members, EMPTY),
-        jnp.where(stays[:, None] & stays[None, :], t.inverse - _outer(lever, spread), 0),
-        jnp.where(stays[:, None], t.coupling - _outer(lever, coupling), 0),
-        jnp.where(stays, t.values - value * lever, 0),
-        t.slack + reciprocal * coupling**2,
-        t.pull + reciprocal * value * coupling,
-        t.inside & (jnp.arange(coupling.size) != _at(t.members, slot)),
-        t.gain - 0.5 * reciprocal * value**2,
-    )
+def flip_gains(model: Model, t: Tableau) -> Array:
+    """The fall of the model when a block alone flips: `c' inv(T) c / 2` on its part of the tableau.
 
+    It stands at the block's leader, and is negative for leaving.
+    """
+    usable = jnp.where(t.chosen, t.swept, independent(t.pivots, model.diagonal))
+    if model.bins is None:
+        return jnp.where(usable, 0.5 * jnp.sum(t.sides**2, axis=0) / t.pivots, 0)
+    columns, given = t.rows.T, pick(model.hessian, t.members).T
+    scales = jnp.where(t.chosen, -t.pivots, model.diagonal)
 
-def drop_all(t: Tableau, leaving: Array) -> Tableau:
-    return lax.while_loop(
-        lambda t: jnp.any(leaving & (t.members != EMPTY)),
-        lambda t: drop(t, jnp.argmax(leaving & (t.members != EMPTY))),
-        t,
-    )
+    def of_bin(positions: Array) -> Array:
+        live = (positions != NONE) & pick(usable, positions)
+        leader, inside = pick(model.leader, positions), pick(t.chosen, positions)
+        own = pick(columns, positions)
+        block = model.hessian[positions[:, None], positions[None, :]] - dot(
+            pick(given, positions), own.T
+        )
+        block = jnp.where(inside[None, :], -pick(own, pick(t.slot, positions), 1), block)
+        together = live[:, None] & live[None, :] & (leader[:, None] == leader[None, :])
+        sides = jnp.where(live[:, None], pick(t.sides.T, positions), 0)
+        white = whiten(
+            jnp.where(together, block, 0), jnp.where(live, pick(scales, positions), 1), sides
+        )
+        halves = 0.5 * jnp.sum(white**2, axis=1)
+        return jnp.where(inside, -halves, halves)
 
-
-def entry_gains(pull: Array, slack: Array, diagonal: Array) -> Array:
-    """The fall of the model when a column enters and all are refitted."""
-    independent = slack > collinearity_limit(slack.dtype) * diagonal
-    return jnp.where(independent, 0.5 * pull**2 / slack, 0)
-
-
-def exit_costs(inverse: Array, values: Array) -> Array:
-    """The rise of the model when a member leaves and the rest are refitted."""
-    return 0.5 * values**2 * _reciprocal_diagonal(inverse)
+    parts = jnp.nan_to_num(jax.vmap(of_bin)(model.bins))
+    return jnp.zeros_like(t.pivots).at[pick(model.leader, model.bins)].add(parts)
 
 
 def entry_gains_after_exit(
-    inverse: Array, coupling: Array, values: Array, pull: Array, slack: Array, diagonal: Array
+    own_pivots: Array, own_sides: Array, rows: Array, pivots: Array, sides: Array, diagonal: Array
 ) -> Array:
-    """`entry_gains` of every column (second axis) once a member (first axis) has left."""
-    reciprocal = _reciprocal_diagonal(inverse)[:, None]
-    return entry_gains(
-        pull[None, :] + coupling * reciprocal * values[:, None],
-        slack[None, :] + coupling**2 * reciprocal,
-        diagonal[None, :],
-    )
-
-
-def _reciprocal_diagonal(inverse: Array) -> Array:
-    diagonal = jnp.diagonal(inverse)
-    return jnp.where(diagonal > 0, 1 / diagonal, 0)
-
-
-def _outer(a: Array, b: Array) -> Array:
-    return a[:, None] * b[None, :]
-
-
-def _at(array: Array, index: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    """What each single column (second axis) gains once a swept one (first axis) has left."""
+    lever = rows * (1 / own_pivots)[:, None]
+    pivots = pivots[None, :] - lever * rows
+    if len(sides) == 1:
+        squares = (sides - lever * own_sides.T) ** 2
+    else:
+        own, other = jnp.sum(own_sides**2, axis=0)[:, None], jnp.sum(sides**2, axis=0)[None, :]
+        squares = other + lever * (lever * own - 2 * dot(own_sides.T, sides))
+    return jnp.where(independent(pivots, diagonal[None, :]), 0.5 * squares / pivots, 0)

@@ -35,7 +35,7 @@ def _extrapolate(problem: Problem, state: State, active: Array) -> State:
         slope_change = problem.curvature(point.z).apply(z_direction)
     else:
         slope_change = problem.loss.slope(point.z) - problem.loss.slope(previous.z)
-    curvature = jnp.vdot(z_direction, slope_change) + jnp.vdot(subspace.ridge, direction**2)
+    curvature = jnp.vdot(z_direction, slope_change) + jnp.sum(subspace.ridge * direction**2)
 
     descent = -jnp.vdot(gradient, direction)
     length, steepness = jnp.linalg.norm(direction), jnp.linalg.norm(gradient)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._design.support import largest, locate, values_at, without_repeats
-from jaxl0._problem.columns import append
+from jaxl0._design.support import without_repeats
+from jaxl0._problem.columns import carried_over, magnitudes
 from jaxl0._problem.problem import Point, Problem, Subspace
 from jaxl0._pytree import choose
 from jaxl0._steps.projected_gradient import descend
@@ -29,22 +29,21 @@ def start_pursuit(problem: Problem, state: State) -> Pursuit:
 
 def grasp_step(problem: Problem, state: State) -> State:
     """Merge the 2s largest gradient entries into the support, minimise, keep the s largest."""
-    n, point = problem.shape[1], state.point
-    capacity = point.support.size
+    n, point, most = problem.shape[1], state.point, problem.blocks.limit(state.max_s)
     gradient = problem.gradient(point)
     state = descend(problem, state, gradient)[1]
     settled = state.residual < state.tol
 
-    entering = problem.design.largest(jnp.abs(gradient.features), 2 * state.s, 2 * capacity)
+    steepness = magnitudes(gradient.features)
+    entering = problem.blocks.largest(problem.design, steepness, 2 * state.s, 2 * most)
     merged = without_repeats(jnp.concatenate([point.support, entering]), n)[:n]
-    start = append(values_at(point.support, point.values, merged), point.values[-1])
+    start = carried_over(point.support, point.values, merged)
     fitted = _minimise(problem.restrict(merged), start, state.tol, ~settled & ~state.done)
 
-    magnitudes = jnp.abs(fitted[:-1])
-    if state.keep.size:
-        magnitudes = jnp.where(locate(state.keep, merged)[1] & (merged < n), jnp.inf, magnitudes)
-    support = jnp.take(merged, largest(magnitudes, state.s, capacity), mode="fill", fill_value=n)
-    pruned = problem.restrict(support).point(append(values_at(merged, fitted, support), fitted[-1]))
+    support = problem.strongest(
+        point._replace(support=merged, values=fitted), state.s, most, state.keep
+    )
+    pruned = problem.restrict(support).point(carried_over(merged, fitted, support))
 
     memory: Pursuit = state.memory
     record = point.objective < memory.best.objective
@@ -80,11 +79,12 @@ def _minimise(subspace: Subspace, start: Array, tol: Array, active: Array) -> Ar
 
         # Under vmap a finished lane still gets here; a flat objective ends its line search.
         def value(values: Array) -> Array:
-            return going * objective(subspace, values)
+            return gate * objective(subspace, values)
 
-        gradient *= going
+        gate = going.astype(values.dtype)
+        gradient *= gate
         update, memory = solver.update(
-            gradient, memory, values, value=going * current, grad=gradient, value_fn=value
+            gradient, memory, values, value=gate * current, grad=gradient, value_fn=value
         )
         reached, gradient = optax.tree.get(memory, "value"), optax.tree.get(memory, "grad")
         better = reached < current

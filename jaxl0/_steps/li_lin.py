@@ -39,10 +39,10 @@ def li_lin_step(problem: Problem, state: State) -> State:
 
 def _combine(*terms: tuple[Array, Point]) -> Point:
     """A linear combination, on the supports laid end to end. Its objective is not needed."""
-    features = jnp.concatenate([weight * point.values[:-1] for weight, point in terms])
+    features = jnp.concatenate([weight * point.values[:, :-1] for weight, point in terms], axis=1)
     return Point(
         jnp.concatenate([point.support for _, point in terms]),
-        append(features, sum(weight * point.values[-1] for weight, point in terms)),
+        append(features, sum(weight * point.values[:, -1] for weight, point in terms)),
         jnp.asarray(sum(weight * point.z for weight, point in terms)),
         jnp.array(jnp.nan),
     )

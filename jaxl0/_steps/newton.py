@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._problem.losses import Curvature
+from jaxl0._problem.curvature import Curvature
 from jaxl0._problem.problem import Point, Problem, Subspace
 from jaxl0._pytree import choose, when
 from jaxl0._steps.conjugate_gradient import LinearMap, conjugate_gradient, diagonal_preconditioner
@@ -39,12 +39,15 @@ def newton_update(
     damping: Array | float = 0.0
     if options.damping:
         damping = options.damping * jnp.linalg.norm(gradient) ** options.damping_power
+    identified = subspace.loss.identified
+    if precondition is None:
+        precondition = diagonal_preconditioner(subspace.hessian_diagonal(curvature) + damping)
     direction, cg_steps = conjugate_gradient(
         lambda v: subspace.hessian_product(curvature, v) + damping * v,
         -gradient,
-        precondition or diagonal_preconditioner(subspace.hessian_diagonal(curvature) + damping),
+        lambda r: identified(precondition(identified(r))),
         lambda energy: jnp.minimum(0.5, jnp.sqrt(energy / unit)),
-        jnp.where(active, jnp.count_nonzero(subspace.columns.scales), 0),
+        jnp.where(active, len(gradient) * jnp.count_nonzero(subspace.columns.scales), 0),
         float(jnp.finfo(gradient.dtype).eps),
     )
     decrement = -jnp.vdot(gradient, direction)

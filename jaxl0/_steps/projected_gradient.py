@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._design.support import locate
-from jaxl0._problem.columns import append
+from jaxl0._design.support import among
+from jaxl0._problem.columns import append, carried_over, magnitudes
 from jaxl0._problem.problem import Gradient, Point, Problem
 from jaxl0._steps.state import State, Status
 
@@ -12,31 +12,27 @@ _GROWTH = 1.5  # tried on a backtracked step at each iteration, since curvature 
 _MOST_HALVINGS = 100
 
 
-def best_support(problem: Problem, state: State, magnitudes: Array) -> Array:
-    """The kept features, and the largest of the others up to s."""
-    if state.keep.size:
-        magnitudes = problem.design.add_at(magnitudes, state.keep, jnp.inf)  # type: ignore[arg-type]
-    return problem.design.largest(magnitudes, state.s, state.point.support.size)
+def best_support(problem: Problem, state: State, w: Array) -> Array:
+    """The kept blocks, and the largest of the others up to s."""
+    return problem.largest(magnitudes(w), state.s, problem.blocks.limit(state.max_s), state.keep)
 
 
 def projected_step(
     problem: Problem, state: State, start: Point, gradient: Gradient, step_size: Array
 ) -> Point:
     """The projection of `start - step_size * gradient`."""
-    design = problem.design
-    trial = design.add_at(-step_size * gradient.features, start.support, start.values[:-1])
-    support = best_support(problem, state, jnp.abs(trial))
-    values = append(design.take(trial, support), start.values[-1] - step_size * gradient.intercept)
-    return problem.restrict(support).point(values)
+    trial = problem.add_at(-step_size * gradient.features, start.support, start.values[:, :-1])
+    support = best_support(problem, state, trial)
+    level = start.values[:, -1] - step_size * gradient.intercept
+    return problem.restrict(support).point(append(problem.design.take(trial, support), level))
 
 
 def _movement(
     problem: Problem, start: Point, end: Point, gradient: Gradient
 ) -> tuple[Array, Array]:
     """`||end - start||**2` and `gradient . (end - start)`, from the two supports alone."""
-    position, stays = locate(end.support, start.support)
-    dropped = jnp.where(stays, 0, start.values[:-1])
-    change = end.values.at[position].add(dropped - start.values[:-1]).at[-1].add(-start.values[-1])
+    dropped = jnp.where(among(end.support, start.support)[None, :], 0, start.values[:, :-1])
+    change = end.values - carried_over(start.support, start.values, end.support)
     on_end = append(problem.design.take(gradient.features, end.support), gradient.intercept)
     on_start = problem.design.take(gradient.features, start.support)
     return (
@@ -49,7 +45,7 @@ def relative_movement(
     problem: Problem, state: State, end: Point, gradient: Gradient, step_size: Array
 ) -> Array:
     distance = jnp.sqrt(_movement(problem, state.point, end, gradient)[0])
-    steepness = jnp.sqrt(jnp.sum(gradient.features**2) + gradient.intercept**2)
+    steepness = jnp.sqrt(jnp.sum(gradient.features**2) + jnp.sum(gradient.intercept**2))
     scale = state.unit + jnp.linalg.norm(state.point.values) + step_size * steepness
     return jnp.where(jnp.isfinite(scale), distance / scale, jnp.nan)
 

@@ -78,10 +78,11 @@ class State(PyTree):
     options: Options = static()
     backtracks: bool = static()
     max_s: int = static()
+    length: int = static()  # of the support that the caller sees
 
     @property
     def support(self) -> Array:
-        return self.point.support[: self.max_s]
+        return self.point.support[: self.length]
 
     @property
     def objective(self) -> Array:
@@ -111,4 +112,4 @@ class State(PyTree):
 
 def coordinates(problem: Problem, method: str) -> Problem:
     """The default method works on columns of unit norm, and the named ones on X as it is."""
-    return problem.standardised() if method == "auto" and problem.scales is None else problem
+    return problem.standardised() if method == "auto" or problem.unit_free else problem

@@ -6,13 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
 
 from jaxl0._drivers import loop
-from jaxl0._drivers.compiled import compiled
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import progress_bar
-from jaxl0._steps.state import State
 from jaxl0.experiments._records import (
     PAPER_METHODS,
     Methods,
@@ -46,24 +43,15 @@ def convergence(
     with progress_bar(len(methods), "solving") as advance:
         for method in methods:
             state = loop.init(problem, s, method=method, **settings)
-            state = jax.block_until_ready(_resume(problem, state, np.int32(0)))
+            state, _ = jax.block_until_ready(loop.resume(problem, state, np.int32(0)))
             seconds, until = 0.0, 0
             while not state.done and seconds < time_limit:
                 until = max(until + 1, int(_GROWTH * until))
                 began = time.perf_counter()
-                state = jax.block_until_ready(_resume(problem, state, np.int32(until)))
+                state, solution = jax.block_until_ready(
+                    loop.resume(problem, state, np.int32(until))
+                )
                 seconds += time.perf_counter() - began
-                solution = loop.finish(problem, state)
                 records.append(record_of(problem, method, s, seconds, solution, test))
             advance()
     return records
-
-
-@compiled()
-def _resume(problem: Problem, state: State, until: Array) -> State:
-    problem = state.view(problem)
-    return lax.while_loop(
-        lambda state: ~state.done & (state.stats.iterations < until),
-        lambda state: loop.iterate(problem, state),
-        state,
-    )

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 
-from jaxl0._drivers.request import checked_keep, checked_sizes
+from jaxl0._drivers.request import checked_sizes, kept_blocks
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve, sweep
 from jaxl0._problem.problem import Problem
@@ -53,8 +53,8 @@ def transition(
     if sizes is None:
         sizes = _shares_of_rows(problem, range(20, 301, 20))
         if len(sizes) < 3:
-            sizes = sorted({-(-i * problem.shape[1] // 15) for i in range(1, 16)})
-    keep = checked_keep(settings.get("keep"), problem.shape[1])
+            sizes = sorted({-(-i * problem.blocks.count // 15) for i in range(1, 16)})
+    keep = kept_blocks(problem, settings.get("keep"))
     sizes, settings["max_s"] = checked_sizes(sizes, settings.get("max_s"), keep, many=True)
     records = []
     with progress_bar(len(methods) * sizes.size, "solving") as advance:
@@ -107,7 +107,7 @@ def tolerance(
 
 
 def _shares_of_rows(problem: Problem, percentages: Sequence[int]) -> list[int]:
-    m, n = problem.shape
+    m, n = problem.shape[0], problem.blocks.count
     return sorted({min(-(-percent * m // 100), n) for percent in percentages})
 
 

@@ -10,7 +10,7 @@ from jaxl0._drivers.request import require_method
 from jaxl0._drivers.solution import Solution
 from jaxl0._problem import inputs
 from jaxl0._problem.lipschitz import lipschitz
-from jaxl0._problem.losses import LogisticLoss, RowLoss
+from jaxl0._problem.losses import LogisticLoss, MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._steps.state import Status
 
@@ -64,13 +64,18 @@ def record_of(
 
 def _test_score(problem: Problem, solution: Solution, X: Any, y: Any) -> Record:
     z = np.asarray(solution.predict(X))
-    y = inputs.as_vector("the test y", y, z.size, "rows in the test X")
     loss = problem.loss
-    if isinstance(loss, LogisticLoss):
+    many = loss.quadratic and loss.outputs > 1
+    y = inputs.as_outputs("the test y", y, len(z), many, "rows in the test X")
+    y = y if many else y[:, 0]
+    if isinstance(loss, MultinomialLoss):
+        metric, score = "accuracy", np.mean(z.argmax(axis=1) == y)
+    elif isinstance(loss, LogisticLoss):
         inputs.require("the test y", y, np.isin(y, (-1, 0, 1)), "label it as for `logistic`")
         metric, score = "accuracy", np.mean((z > 0) == (y == 1))
     elif isinstance(loss, RowLoss) and not loss.quadratic:
-        metric, score = "mean loss", loss.replace(y=y, weights=np.ones_like(z)).terms(z).mean()  # type: ignore[arg-type]
+        on_test: Any = loss.replace(y=y[None], weights=np.ones_like(z))
+        metric, score = "mean loss", on_test.terms(z[None]).mean()
     else:
         metric, score = "mean squared error", np.mean((z - y) ** 2)
     return {"test_score": float(score), "test_metric": metric}

@@ -1,0 +1,45 @@
+"""The report of `jaxl0 fit` as text. The same dict is what --json prints."""
+
+from typing import Any
+
+import numpy as np
+
+
+def as_text(report: dict[str, Any]) -> str:
+    scores = [
+        f"{part:<5}  " + "  ".join(f"{name} {value:.6g}" for name, value in report[part].items())
+        for part in ("train", "test")
+        if report[part]
+    ]
+    return "\n".join([_subject(report), _choice(report), "", *_terms(report), "", *scores])
+
+
+def _subject(report: dict[str, Any]) -> str:
+    subject = ", ".join(np.atleast_1d(report["target"] or "the label"))
+    if report["loss"] == "logistic":
+        subject += " ({1} against {0})".format(*report["classes"])
+    return f"{report['loss']} loss for {subject}, on {report['rows']} rows"
+
+
+def _choice(report: dict[str, Any]) -> str:
+    line = f"{len(report['features'])} of {report['candidates']} features"
+    if columns := report.get("columns"):
+        line = f"{len(columns['chosen'])} of {columns['candidates']} columns ({line})"
+    if selection := report["selection"]:
+        how = selection["criterion"].upper().replace("CV", "cross-validation")
+        line += f", by {how} over sizes {min(selection['sizes'])} to {max(selection['sizes'])}"
+    return line + f", with ridge {report['ridge']:.4g}" * bool(report["ridge"])
+
+
+def _terms(report: dict[str, Any]) -> list[str]:
+    terms = [(feature["name"], feature["coefficient"]) for feature in report["features"]]
+    terms.append(("(intercept)", report["intercept"]))
+    rows = [[name, *(f"{value:.6g}" for value in np.atleast_1d(values))] for name, values in terms]
+    if isinstance(report["intercept"], list):
+        rows.insert(0, ["", *map(str, report["classes"] or report["target"])])
+    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
+    width = max(12, *others)
+    return [
+        f"  {name:<{first}}" + "".join(f"  {cell:>{width}}" for cell in cells)
+        for name, *cells in rows
+    ]

@@ -1,0 +1,93 @@
+"""`jax.jit` for the solver's programs, with compiler settings and an optional store on disk."""
+
+import contextlib
+import contextvars
+import functools
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from jaxl0 import _store
+
+_storing = contextvars.ContextVar("storing", default=False)
+
+
+@contextlib.contextmanager
+def stored_programs() -> Iterator[None]:
+    """Within this, programs are kept on disk for later processes.
+
+    A program is known by its name and the types of its arguments, so these must hold no function
+    of the caller's.
+    """
+    token = _storing.set(True)
+    try:
+        yield
+    finally:
+        _storing.reset(token)
+
+
+def compiled(*static: str) -> Callable[[Callable[..., Any]], "Program"]:
+    """Decorate a function of a problem or a design. Static arguments are passed by keyword."""
+    return lambda function: Program(function, static)
+
+
+class Program:
+    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+        functools.update_wrapper(self, function)
+        self._name = f"{function.__module__}.{function.__name__}"
+        self._stored: dict[str, Future] = {}
+
+        @functools.cache
+        def jitted(*settings: tuple[str, Any]) -> Any:
+            options = {name: value for name, value in settings if _is_known(name, value)}
+            return jax.jit(function, static_argnames=static, compiler_options=options or None)
+
+        self._jitted = jitted
+
+    def __call__(self, *args: Any, **static: Any) -> Any:
+        # Only an outermost jit may carry settings.
+        if is_tracing(args):
+            return self._jitted()(*args, **static)
+        stored = self.prepare(*args, **static)
+        if stored is None:
+            return self._jitted(*args[0].compiler_settings)(*args, **static)
+        return stored.result()(*args)
+
+    def prepare(self, *args: Any, **static: Any) -> Future | None:
+        """Load the stored program, or begin to compile it on another thread."""
+        if not (_storing.get() and _store.applies()):
+            return None
+        leaves, structure = jax.tree.flatten(args)
+        types = [(kind.shape, kind.dtype.char, kind.weak_type) for kind in map(jax.typeof, leaves)]
+        key = f"{self._name}{structure}{types}{static}{_store.mode()}"
+        if key not in self._stored:
+            entry = _store.entry(re.sub(" at 0x[0-9a-f]+", "", key))
+            future: Future = Future()
+            if program := _store.load(entry):
+                future.set_result(program)
+            else:
+                lowered = self._jitted(*args[0].compiler_settings).lower(*args, **static)
+                thread = ThreadPoolExecutor(1)
+                future = thread.submit(lambda: _store.save(entry, lowered.compile()))
+                thread.shutdown(wait=False)
+            self._stored[key] = future
+        return self._stored[key]
+
+
+def is_tracing(*values: Any) -> bool:
+    """Whether a transformation sees these values. Inside `jit`, it sees even a constant."""
+    leaves = jax.tree.leaves((values, jax.device_put(0)))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's settings come and go between releases."""
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

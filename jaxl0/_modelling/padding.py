@@ -1,0 +1,42 @@
+"""Padding X with zeros to a few common shapes, so that tables of about one size share programs."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxl0 import _memory
+from jaxl0._design.transfer import aligned_copy, canonical_csc
+from jaxl0._problem.inputs import is_scipy_sparse
+
+_LEAST_ROWS, _LEAST_COLUMNS = 64, 32
+_POWERS_OF_TWO_UP_TO = 256
+_COARSE_UP_TO = 2**22  # entries
+_PADDED_UP_TO = 2**26  # beyond that, the zeros cost more than compiling does
+
+
+def round_up(count: int, steps: int) -> int:
+    """To one of `steps` evenly spaced numbers between two powers of two."""
+    grain = max(1, (1 << (count - 1).bit_length()) // (2 * steps))
+    return -(-count // grain) * grain
+
+
+def padded(X: Any, pad_columns: bool) -> Any:
+    (m, n), entries = X.shape, X.shape[0] * X.shape[1]
+
+    def rounded(count: int, least: int) -> int:
+        if entries > _PADDED_UP_TO:
+            return count
+        if entries > _COARSE_UP_TO:
+            return round_up(count, 4)
+        return round_up(max(count, least), 1 if count <= _POWERS_OF_TWO_UP_TO else 2)
+
+    shape = rounded(m, _LEAST_ROWS), rounded(n, _LEAST_COLUMNS) if pad_columns else n
+    if is_scipy_sparse(X):
+        csc = canonical_csc(X, np.float64)
+        csc.resize(shape)
+        return csc
+    _memory.require(
+        8 * shape[0] * shape[1], f"X of shape {X.shape}", "use fewer columns or sparse X"
+    )
+    return jax.device_put(aligned_copy(X, np.float64, shape), may_alias=True)

@@ -1,0 +1,161 @@
+"""What enters or leaves the model as one: a column, or a group of columns. s counts these."""
+
+import collections
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxl0._design import support as supports
+from jaxl0._design.base import Design
+from jaxl0._pytree import PyTree, static
+
+_WHITENED_AT_A_TIME = 256  # columns
+
+
+class Blocks(PyTree):
+    """Every column is a block of its own."""
+
+    n: int = static()
+
+    @property
+    def count(self) -> int:
+        return self.n
+
+    @property
+    def widest(self) -> int:
+        return 1
+
+    def columns_in(self, blocks: int) -> int:
+        """The length of a support that can hold any `blocks` blocks."""
+        return blocks
+
+    def limit(self, max_s: int) -> int:
+        """The number of blocks that the solver makes room for."""
+        return max(1, min(max_s, self.count))
+
+    def leaders(self, columns: Array) -> Array:
+        """The first column of each one's block, which stands for it; n for padding."""
+        return columns
+
+    def size(self, support: Array) -> Array:
+        return jnp.sum((self.leaders(support) == support) & (support < self.n), dtype=jnp.int32)
+
+    def whole(self, columns: Array) -> Array:
+        """The support made of the blocks that hold `columns`."""
+        return supports.without_repeats(columns, self.n)
+
+    def largest(self, design: Design, magnitudes: Array, count: Array | int, most: int) -> Array:
+        """The support made of the `count` blocks, of `most` at most, with the largest norms."""
+        return design.largest(magnitudes, count, most)
+
+    def whiteners(self, design: Design, means: Array | None, weights: Array) -> tuple[Array, ...]:
+        return ()
+
+    def whitened(self, design: Design, whiteners: tuple[Array, ...], products: Array) -> Array:
+        """Products with unit columns, as if the columns of each block were orthonormal."""
+        return products
+
+
+class Groups(Blocks):
+    """Groups are numbered in the order of their first columns."""
+
+    labels: Array  # (width,): the group of each column, or `count` for padding
+    order: Array  # (n,): the columns, group by group
+    starts: Array  # (count + 1,): where each group begins in `order`
+    buckets: tuple[Array, ...]  # (groups, columns) each: groups of about one size, padded with n
+    sizes: tuple[tuple[int, int], ...] = static()  # each size and how often it occurs, descending
+
+    @staticmethod
+    def of(labels: np.ndarray, width: int) -> "Groups":
+        n, sizes = labels.size, np.bincount(labels)
+        order: Any = np.argsort(labels, kind="stable").astype(np.int32)
+        starts: Any = np.append(0, np.cumsum(sizes)).astype(np.int32)
+        scales, buckets = np.ceil(np.log2(sizes) / 2), []
+        for scale in np.unique(scales[sizes > 1]):
+            members = np.flatnonzero(scales == scale)[:, None]
+            offsets = np.arange(sizes[members].max())
+            columns = order.take(starts[members] + offsets, mode="clip")
+            buckets.append(np.where(offsets < sizes[members], columns, n).astype(np.int32))
+        padded: Any = np.pad(labels, (0, width - n), constant_values=sizes.size).astype(np.int32)
+        tally = tuple(sorted(collections.Counter(sizes.tolist()).items(), reverse=True))
+        return Groups(n, padded, order, starts, tuple(buckets), tally)  # type: ignore[arg-type]
+
+    @property
+    def count(self) -> int:
+        return sum(times for _, times in self.sizes)
+
+    @property
+    def widest(self) -> int:
+        return self.sizes[0][0]
+
+    def columns_in(self, blocks: int) -> int:
+        return int(np.repeat(*np.transpose(self.sizes))[:blocks].sum())
+
+    def _labels_of(self, columns: Array) -> Array:
+        return jnp.take(self.labels, columns, mode="fill", fill_value=self.count)
+
+    def _at(self, positions: Array) -> Array:
+        return jnp.take(self.order, positions, mode="fill", fill_value=self.n)
+
+    def leaders(self, columns: Array) -> Array:
+        return self._at(jnp.take(self.starts, self._labels_of(columns), mode="clip"))
+
+    def _columns_of(self, groups: Array) -> Array:
+        first, end = (jnp.take(self.starts, groups + i, mode="clip") for i in (0, 1))
+        filled = jnp.cumsum(end - first, dtype=jnp.int32)
+        slots = jnp.arange(self.columns_in(groups.size), dtype=jnp.int32)
+        group = supports.locate(filled, slots + 1)[0]
+        return jnp.sort(
+            jnp.where(slots < filled[-1], self._at(slots + (end - filled)[group]), self.n)
+        )
+
+    def whole(self, columns: Array) -> Array:
+        return self._columns_of(supports.without_repeats(self._labels_of(columns), self.count))
+
+    def largest(self, design: Design, magnitudes: Array, count: Array | int, most: int) -> Array:
+        # Scaled so that no square overflows, and floored so that none underflows to zero.
+        tiny = jnp.finfo(magnitudes.dtype).tiny
+        unit = jnp.max(magnitudes, where=jnp.isfinite(magnitudes), initial=tiny)
+        squares = jnp.where(magnitudes > 0, jnp.maximum((magnitudes / unit) ** 2, tiny), 0)
+        norms = jax.ops.segment_sum(squares, self.labels, self.count)
+        return self._columns_of(supports.largest(norms, count, most))
+
+    def whiteners(self, design: Design, means: Array | None, weights: Array) -> tuple[Array, ...]:
+        """Per group, the inverse of the Cholesky factor of its correlation matrix."""
+
+        def of_group(columns: Array) -> Array:
+            shift = jnp.zeros(columns.shape, weights.dtype)
+            gram = design.gram(
+                columns, shift if means is None else design.take(means, columns), weights
+            )[0]
+            scale = jnp.where(jnp.diagonal(gram) > 0, lax.rsqrt(jnp.diagonal(gram)), 0)
+            identity = jnp.eye(columns.size, dtype=gram.dtype)
+            return whiten(gram * scale[:, None] * scale[None, :], jnp.ones_like(scale), identity)
+
+        def of_bucket(bucket: Array) -> Array:
+            groups, size = bucket.shape
+            batch = min(groups, max(1, _WHITENED_AT_A_TIME // size))
+            padded = jnp.pad(bucket, ((0, -groups % batch), (0, 0)), constant_values=self.n)
+            return lax.map(of_group, padded, batch_size=batch)[:groups]
+
+        return tuple(map(of_bucket, self.buckets))
+
+    def whitened(self, design: Design, whiteners: tuple[Array, ...], products: Array) -> Array:
+        for bucket, whitener in zip(self.buckets, whiteners, strict=True):
+            given = jnp.take(products, bucket, axis=1, mode="fill", fill_value=0)
+            white = jnp.einsum("gij,ogj->ogi", whitener, given, precision="highest")
+            products = products.at[:, bucket].set(white, mode="drop")
+        return products
+
+
+def whiten(matrix: Array, diagonal: Array, right_side: Array) -> Array:
+    """Solve with the Cholesky factor of a semidefinite matrix whose entries have this scale.
+
+    A small shift of the diagonal lets a redundant column add nothing, where it would divide by 0.
+    """
+    shift = float(jnp.finfo(matrix.dtype).eps) ** 0.5 * diagonal
+    factor = lax.linalg.cholesky(matrix + jnp.diag(shift), symmetrize_input=False)
+    return lax.linalg.triangular_solve(factor, right_side, left_side=True, lower=True)

@@ -1,0 +1,87 @@
+"""The caller's names for columns, and for groups of them."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+
+def column_index(argument: str, column: Any, n: int, names: Sequence[str] = ()) -> int:
+    if isinstance(column, str):
+        if column not in names:
+            cause = (
+                "no such column"
+                if len(names)
+                else "no column names; pass a DataFrame to an estimator"
+            )
+            raise ValueError(f"{argument} names {column!r}, but X has {cause}")
+        return list(names).index(column)
+    if (
+        isinstance(column, bool)
+        or not isinstance(column, numbers.Integral)
+        or not 0 <= int(column) < n
+    ):
+        raise ValueError(f"{argument} holds {column!r}, but columns run from 0 to {n - 1}")
+    return int(column)
+
+
+def group_labels(given: Any, n: int, names: Sequence[str] = ()) -> np.ndarray:
+    """Each column's group, numbered from 0 in the order of first occurrence.
+
+    `given` is a label for each column; lists of columns, alone or in a dict; or a dict from columns
+    to labels. A column that is not mentioned is a group of its own.
+    """
+    if hasattr(given, "to_dict") and all(isinstance(key, str) for key in given.index):  # a Series
+        given = given.to_dict() if len(names) else given
+    if isinstance(given, Mapping):
+        labels = _from_members(_as_members(given), n, names)
+    elif isinstance(given, str | set) or not np.iterable(given):
+        raise TypeError(f"feature_groups must list a label for each column; got {given!r}")
+    else:
+        try:
+            labels = np.asarray(given).tolist() if hasattr(given, "__array__") else list(given)
+        except TypeError:
+            raise TypeError(
+                "feature_groups sets the lengths of arrays, so it cannot be traced"
+            ) from None
+        if any(map(_is_list, labels)):
+            labels = _from_members(dict(enumerate(labels)), n, names)
+    if len(labels) != n:
+        raise ValueError(f"feature_groups has {len(labels)} labels, but X has {n} columns")
+    numbering: dict[Any, int] = {}
+    for j, label in enumerate(labels):
+        if not isinstance(label, str) and str(label) in ("None", "nan", "<NA>", "NaT"):
+            raise ValueError(f"feature_groups[{j}] is missing; give the column a label of its own")
+        numbering.setdefault(label, len(numbering))
+    return np.array([numbering[label] for label in labels])
+
+
+def _is_list(item: Any) -> bool:
+    return np.iterable(item) and not isinstance(item, str | bytes)
+
+
+def _as_members(given: Mapping) -> Mapping:
+    if any(map(_is_list, given.values())):
+        return given
+    members: dict[Any, list[Any]] = {}
+    for column, label in given.items():
+        members.setdefault(label, []).append(column)
+    return members
+
+
+def _from_members(groups: Mapping, n: int, names: Sequence[str]) -> list[Any]:
+    owners: dict[int, Any] = {}
+    for key, members in groups.items():
+        argument, columns = (
+            f"feature_groups[{key!r}]",
+            list(members) if _is_list(members) else [members],
+        )
+        if not columns:
+            raise ValueError(f"{argument} is empty; a group needs a column")
+        for column in columns:
+            if owners.setdefault(column_index(argument, column, n, names), key) != key:
+                raise ValueError(
+                    f"{argument} shares column {column!r} with an earlier group"
+                )
+    return [("group", owners[j]) if j in owners else j for j in range(n)]

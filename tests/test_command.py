@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from reference import M, data, exhaustive, fit
+from reference import M, data, exhaustive, fit, logistic_regression
 from scipy.special import expit
 from sklearn.datasets import dump_svmlight_file
 
@@ -53,6 +53,39 @@ def test_fit_save_and_predict_by_column_name(run, frame):
     v = fit("least_squares", X, y, support)[1]
     predictions = pd.read_csv(io.StringIO(run("predict", "m.json", "new.csv")[1])).prediction
     np.testing.assert_allclose(predictions, X[:, support] @ v[:-1] + v[-1])
+
+
+def test_text_classes_are_fitted_saved_as_version_2_and_predicted(run, frame):
+    report = json.loads(
+        run("fit", "t.csv", "--target", "ward", "-s", 2, "--ridge", 1, "-o", "m.json", "--json")[1]
+    )
+    assert (report["loss"], report["classes"], report["ridge"]) == ("multinomial", [*"pqr"], 1)
+    assert json.loads(Path("m.json").read_text())["version"] == 2
+    X = frame[[feature["name"] for feature in report["features"]]]
+    X = (X - X.mean()) / X.std(ddof=0)
+    rival, written = (
+        logistic_regression(1).fit(X, frame.ward),
+        pd.read_csv(io.StringIO(run("predict", "m.json", "t.csv")[1])),
+    )
+    assert written.columns.tolist() == ["prediction", *(f"probability_{c}" for c in "pqr")]
+    np.testing.assert_allclose(written.iloc[:, 1:], rival.predict_proba(X), atol=1e-5)
+    assert report["train"]["accuracy"] == np.mean(written.prediction == frame.ward)
+    assert run("fit", "t.csv", "--target", "ward", "-s", 2, "--ridge", 1)[1].splitlines()[
+        3
+    ].split() == [*"pqr"]
+
+
+@pytest.mark.parametrize(("targets", "version"), [(["y"], 1), (["y", "a"], 2)])
+def test_whole_columns_with_one_target_or_several(run, frame, targets, version):
+    flags = [word for target in targets for word in ("--target", target)]
+    out = run("fit", "t.csv", *flags, "--whole-columns", "-s", 2, "-o", "m.json")[1]
+    stored = json.loads(Path("m.json").read_text())
+    names = [f["column"] + f"={f.get('level')}" * ("level" in f) for f in stored["features"]]
+    assert stored["version"] == version and names[1:] == ["ward=p", "ward=q", "ward=r"]
+    assert f"2 of {8 - len(targets)} columns (4 of" in out
+    A = pd.get_dummies(frame, prefix_sep="=")[names].to_numpy(float)
+    written = pd.read_csv(io.StringIO(run("predict", "m.json", "t.csv")[1]))
+    np.testing.assert_allclose(written, A @ np.linalg.lstsq(A, frame[targets])[0], atol=1e-9)
 
 
 def test_s_is_chosen_when_none_is_given(run, frame):

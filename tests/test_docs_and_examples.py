@@ -55,11 +55,11 @@ def run_command(command):
 def test_code_blocks_run_and_links_resolve(page):
     text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```$", text, re.DOTALL | re.MULTILINE):
-        assert language in ("python", "sh")
+        assert language in ("python", "sh", "text")
         if language == "python":
             with jax.enable_x64(False):  # as a reader has it
                 exec(compile(code, str(page), "exec"), names)
-        else:
+        elif language == "sh":
             for command in re.split(r"\n| && ", code.strip()):
                 run_command(command)
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
@@ -89,6 +89,14 @@ def test_the_sparse_network_still_fits(capsys):
     run_example("examples/sparse_network.py")
     last = capsys.readouterr().out.splitlines()[-1].split()
     assert int(last[0]) <= 40 and float(last[-1]) < 0.05
+
+
+def test_the_outline_of_the_search_names_its_functions():
+    outline = (ROOT / "docs" / "methods.md").read_text().split("```text\n")[1].split("```")[0]
+    code = "".join(file.read_text() for file in (ROOT / "jaxl0" / "_search").glob("*.py"))
+    names = re.findall(r"^\w+(?=:)|\w+_\w+|\w+(?=\()", outline, re.MULTILINE)
+    assert len(outline.splitlines()) <= 20 and len(names) > 20
+    assert [name for name in names if f"def {name}(" not in code] == []
 
 
 def test_the_reference_names_every_export():

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,15 +18,10 @@ class Bench(NamedTuple):
     solvers: list[str]
     quick: bool
 
-    def measure(
-        self, what: str, limit: float | None = None, cache: str = "", **arguments: Any
-    ) -> dict[str, Any]:
+    def measure(self, what: str, limit: float | None = None, **arguments: Any) -> dict[str, Any]:
         """The measurement's last figures. Without any, `failure` says why."""
         env = {key: value for key, value in os.environ.items() if key not in _UNSET}
-        env["JAX_ENABLE_X64"] = "1"
-        if cache:
-            env["JAX_COMPILATION_CACHE_DIR"] = str(self.scratch / cache)
-            env["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        env |= {"JAX_ENABLE_X64": "1", "XDG_CACHE_HOME": str(self.scratch / "programs")}
         command = [sys.executable, str(Path(__file__).with_name("measurements.py")), what]
         try:
             done = subprocess.run(
@@ -39,6 +35,17 @@ class Bench(NamedTuple):
         if not reports and limit is None:
             raise RuntimeError(f"{what} failed: {failure}")
         return json.loads(reports[-1]) if reports else {"failure": failure[:60]}
+
+    def script_seconds(self, script: str, *arguments: str, cache: str) -> float:
+        """From the start of the process to its end, with programs kept in the folder `cache`."""
+        env = {key: value for key, value in os.environ.items() if key not in _UNSET}
+        env["XDG_CACHE_HOME"] = str(self.scratch / cache)
+        command, began = (
+            [sys.executable, str(Path(__file__).with_name(script))],
+            time.perf_counter(),
+        )
+        subprocess.run([*command, *arguments], env=env, check=True, capture_output=True)
+        return time.perf_counter() - began
 
     def case(self, loss: str, shape: tuple[int, ...] | None = None, name: str = "") -> str:
         file = str(self.scratch / "case.pickle")

@@ -1,5 +1,6 @@
 """Single measurements. Each runs in a process of its own, and returns a dict of figures."""
 
+import functools
 import json
 import pickle
 import re
@@ -10,7 +11,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import blocks
 import numpy as np
+import prediction
 import scipy.sparse
 import solvers
 
@@ -79,17 +82,37 @@ def fit(file: str, solver: str, loss: str, s: int, intercept: bool, job: str) ->
     return figures | {"pass": medians(lambda: X.T @ y, seconds=1)[0]}
 
 
-def start(file: str, loss: str, s: int) -> Figures:
-    """The first solve in a process, split into importing, compiling and the whole."""
-    X, y, _ = read_case(file)
-    began = time.perf_counter()
+def predicting(name: str, folder: str, splits: int) -> Figures:
+    """For each solver: the mean test loss, the mean size, and the median seconds of a fit."""
+    classifies, runs = name in prediction.CLASSIFIED, {"jaxl0": [], "lasso": [], "abess": []}
+    for X, X_test, y, y_test in prediction.splits(name, Path(folder), splits):
+        for solver, found in runs.items():
+            seconds, model = clock(functools.partial(prediction.fitted, solver, classifies, X, y))
+            loss = prediction.held_out_loss(model, classifies, X_test, y_test)
+            found.append((loss, prediction.size(model), seconds))
+    return {
+        solver: [*np.mean(found, axis=0)[:2], np.median(found, axis=0)[2]]
+        for solver, found in runs.items()
+    }
+
+
+def block_race(kind: str, source: Any, s: int, folder: str) -> Figures:
+    X, y = blocks.case(kind, source, folder)
+    calls = [functools.partial(solver, kind, X, y, s) for solver in (blocks.jaxl0, blocks.abess)]
+    losses = [blocks.loss(kind, X, y, *call()) for call in calls]
+    return {"losses": losses, "seconds": medians(*calls)}
+
+
+def many_classes(m: int, n: int, classes: int, s: int) -> Figures:
     import jaxl0
 
-    build = getattr(jaxl0, loss)
-    imported = time.perf_counter()
-    first = clock(lambda: jaxl0.solve(build(X, y, intercept=True), s))[0]
-    again = clock(lambda: jaxl0.solve(build(X, y, intercept=True), s))[0]
-    return {"import": imported - began, "compile": first - again, "total": imported - began + first}
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random_array((m, n), density=2e-3, rng=rng, format="csc")
+    planted = rng.choice(n, s, replace=False)
+    z = X[:, planted] @ (8 * rng.standard_normal((s, classes))) + rng.gumbel(size=(m, classes))
+    problem = jaxl0.multinomial(X, z.argmax(axis=1), intercept=True)
+    cold, solution = clock(lambda: jaxl0.solve(problem, s))
+    return {"cold": cold, "recovered": np.isin(planted, solution.support).mean()}
 
 
 def iteration(file: str, s: int, method: str = "apg+", max_iter: int = 10_000) -> Figures:
@@ -170,10 +193,13 @@ def tall(m: int, n: int) -> Figures:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((m, n))
     y = X[:, :8].sum(axis=1) + rng.standard_normal(m)
-    seconds, choice = clock(
-        lambda: jaxl0.select(jaxl0.least_squares(X, y, intercept=True), range(1, 21))
-    )
-    return {"seconds": seconds, "s": choice.s, "x_bytes": X.nbytes}
+
+    def select() -> int:
+        return jaxl0.select(jaxl0.least_squares(X, y, intercept=True), range(1, 21)).s
+
+    cold = clock(select)[0]
+    warm, gram = medians(select, lambda: X.T @ X)
+    return {"cold": cold, "warm": warm, "grams": warm / gram, "x_bytes": X.nbytes}
 
 
 def repeated(fits: int) -> Figures:

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import prediction
 from bench import Bench
 
 from jaxl0.experiments import as_markdown
@@ -88,16 +89,59 @@ def quality(bench: Bench) -> Rows:
 
 
 def start(bench: Bench) -> Rows:
-    for loss in LOSSES:
-        task = {"file": bench.case(loss, SHAPES[0]), "loss": loss, "s": SHAPES[0][2]}
-        bench.measure("start", cache=loss, **task)
-        for cache in ("", loss):
-            runs = [bench.measure("start", cache=cache, **task) for _ in range(3)]
-            times = {
-                f"{key} s": statistics.median(run[key] for run in runs)
-                for key in ("import", "compile", "total")
+    """Each repeat has a folder of its own, and runs the three scripts in turn."""
+    for case in ("diabetes", "cancer", "200x5000", "2000x10000"):
+        scripts = (("jaxl0", case, "0"), ("jaxl0", case, "0.03"), ("abess", case, "0"))
+        runs = [
+            [bench.script_seconds("first_fit.py", *words, cache=f"{case}{i}") for words in scripts]
+            for i in range(3)
+        ]
+        empty, later, abess = (statistics.median(times) for times in zip(*runs, strict=True))
+        times = {"empty cache s": empty, "later s": later, "abess s": abess}
+        yield {
+            "table": case,
+            **times,
+            "empty / abess": empty / abess,
+            "later / abess": later / abess,
+        }
+
+
+def predictions(bench: Bench) -> Rows:
+    ratios = []
+    for name in (*(prediction.REAL if bench.data else ()), *prediction.GENERATED):
+        found = bench.measure("predicting", name=name, folder=str(bench.data), splits=20)
+        ours, lasso, abess = found["jaxl0"], found["lasso"], found["abess"]
+        ratios.append(
+            {
+                "loss / lasso": ours[0] / lasso[0],
+                "loss / abess": ours[0] / abess[0],
+                "time / lasso": ours[2] / lasso[2],
             }
-            yield {"loss": loss, "cache": bool(cache), **times}
+        )
+        sizes = {"features": ours[1], "lasso's": lasso[1], "warm s": ours[2]}
+        yield {"data": name, **ratios[-1], **sizes}
+    means = {key: statistics.geometric_mean(row[key] for row in ratios) for key in ratios[0]}
+    yield {"data": "geometric mean", **means}
+
+
+def blocks(bench: Bench) -> Rows:
+    shapes = ((500, 2000, 10), (1000, 5000, 20), (2000, 10000, 30))
+    cases = [
+        (kind, shape, shape[2]) for kind in ("groups", "outputs", "classes") for shape in shapes
+    ]
+    cases += [("classes", "digits", s) for s in (5, 10, 20)]
+    cases += [("classes", "glioma", s) for s in (2, 3, 5) if bench.data]
+    for kind, source, s in cases:
+        found = bench.measure("block_race", kind=kind, source=source, s=s, folder=str(bench.data))
+        (ours, theirs), (loss, their_loss) = found["seconds"], found["losses"]
+        row = {
+            "blocks": kind,
+            "problem": str(source),
+            "s": s,
+            "warm s": ours,
+            "abess": theirs / ours,
+        }
+        yield row | {"loss": f"{loss:.7g}", "abess's loss": f"{their_loss:.7g}"}
 
 
 def _iteration(bench: Bench, label: str, file: str, s: int, **settings: Any) -> dict[str, Any]:
@@ -143,8 +187,12 @@ def memory(bench: Bench) -> Rows:
     yield _memory_row("sparse 10^6 x 10^7, 10^8 nonzeros, s = 50", found, outcome)
     found = bench.measure("tall", m=2_000_000, n=100)
     found["ratio"] = found["peak"] / found["x_bytes"]
-    outcome = "{ratio:.1f} times X, the caller's copy included; {seconds:.0f} s"
+    outcome = "{ratio:.1f} times X, the caller's copy included; "
+    outcome += "{warm:.1f} s, or {grams:.1f} times X.T @ X; {cold:.0f} s cold"
     yield _memory_row("select on 2,000,000 x 100, 5 folds, 20 sizes", found, outcome)
+    found = bench.measure("many_classes", m=20_000, n=50_000, classes=20, s=100)
+    outcome = "{cold:.0f} s cold, {recovered:.0%} found"
+    yield _memory_row("sparse 20,000 x 50,000, 20 classes, s = 100", found, outcome)
     found = bench.measure("repeated", fits=200)
     found["growth"] = (found["after"] - found["before"]) / 1e6
     yield _memory_row("200 estimator fits", found, "resident memory changes by {growth:.1f} MB")
@@ -160,7 +208,19 @@ def _memory_row(task: str, found: dict[str, Any], outcome: str) -> dict[str, Any
 
 SECTIONS = {
     f.__name__: f
-    for f in (dense, paths, sparse, quality, start, iterations, scaling, sweeps, memory)
+    for f in (
+        start,
+        predictions,
+        dense,
+        paths,
+        sparse,
+        blocks,
+        quality,
+        iterations,
+        scaling,
+        sweeps,
+        memory,
+    )
 }
 
 if __name__ == "__main__":

@@ -81,7 +81,5 @@ def _from_members(groups: Mapping, n: int, names: Sequence[str]) -> list[Any]:
             raise ValueError(f"{argument} is empty; a group needs a column")
         for column in columns:
             if owners.setdefault(column_index(argument, column, n, names), key) != key:
-                raise ValueError(
-                    f"{argument} shares column {column!r} with an earlier group"
-                )
+                raise ValueError(f"{argument} shares column {column!r} with an earlier group")
     return [("group", owners[j]) if j in owners else j for j in range(n)]

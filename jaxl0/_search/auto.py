@@ -33,7 +33,7 @@ def _start(problem: Problem, state: State) -> Search | None:
     return Search(jnp.full_like(state.objective, jnp.nan), jnp.array(False), restarts)
 
 
-def _iterate(problem: Problem, state: State) -> State:
+def iterate(problem: Problem, state: State) -> State:
     """One round; or once the point is stuck, one restart with all the rounds of its descent."""
     effort = state.options.effort
     if not effort:
@@ -117,4 +117,4 @@ def is_swap_optimal(problem: Problem, state: State) -> Array:
     return state.memory.stuck & scored & (problem.blocks.size(state.point.support) <= most)
 
 
-AUTO = Method(_iterate, _start)
+AUTO = Method(iterate, _start)

@@ -1,0 +1,162 @@
+"""Programs on disk, progress, interruption and forks."""
+
+import os
+import signal
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from reference import data
+
+import jaxl0
+from jaxl0 import _store
+from jaxl0._compiled import stored_programs
+from jaxl0._problem import build
+from jaxl0.sklearn import BestSubsetRegressor
+
+FIT = """
+import sys, jax, numpy as np
+from jaxl0.sklearn import BestSubsetRegressor
+compiled, before = [], dict(jax.config.values)
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: compiled.extend([event] * ("backend_compile" in event)))
+rng = np.random.default_rng(int(sys.argv[1]))
+X = rng.normal(size=(int(sys.argv[1]), 12))
+model = BestSubsetRegressor(2, feature_groups=np.arange(12) // 2).fit(X, X[:, 3] - X[:, 8])
+assert model.get_support(indices=True).tolist() == [2, 3, 8, 9]
+assert all(jax.config.values[name] == value for name, value in before.items())
+print(len(compiled))
+"""
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """The store, in place of the cache that JAX keeps for the other tests."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.setattr(_store, "applies", lambda: True)
+    with jax._src.config.enable_compilation_cache(True):
+        yield tmp_path / "jaxl0"
+
+
+@pytest.fixture
+def build_anew(folder, monkeypatch):
+    """Builds a problem as a new process would, and tells whether that compiled a program."""
+    lowered, save = [], _store.save
+    monkeypatch.setattr(_store, "save", lambda *args: lowered.append(1) or save(*args))
+
+    def build_anew(columns=3):
+        monkeypatch.setattr(build._survey, "_stored", {})
+        lowered.clear()
+        X = np.arange(5.0 * columns).reshape(5, columns)
+        with stored_programs():
+            problem = jaxl0.least_squares(X, np.ones(5), intercept=True)
+        np.testing.assert_allclose(problem.means, X.mean(axis=0))
+        return bool(lowered)
+
+    return build_anew
+
+
+@pytest.mark.slow
+def test_two_processes_fill_the_store_at_once_and_a_third_compiles_nothing(folder):
+    def start(rows):
+        return subprocess.Popen([sys.executable, "-c", FIT, rows], stdout=subprocess.PIPE)
+
+    assert all(int(process.communicate()[0]) > 0 for process in [start("50"), start("51")])
+    assert int(start("60").communicate()[0]) == 0
+    assert {file.suffix for file in folder.iterdir()} == {".program"}
+
+
+def test_the_folder_and_its_entries_are_private(folder, build_anew):
+    assert build_anew()
+    assert [path.stat().st_mode & 0o777 for path in (folder, *folder.iterdir())] == [0o700, 0o600]
+    for path in (next(folder.iterdir()), folder):
+        path.chmod(0o777)
+        assert build_anew()
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:999] + b"\0\1" + b[1001:]]
+)
+def test_a_damaged_entry_is_replaced(folder, build_anew, damage):
+    build_anew()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damaged := damage(entry.read_bytes()))
+    assert build_anew() and entry.read_bytes() != damaged
+
+
+def test_an_entry_under_another_name_is_not_run(folder, build_anew):
+    build_anew(3), build_anew(4)
+    first, second = folder.iterdir()
+    second.write_bytes(first.read_bytes())
+    assert build_anew(3) | build_anew(4)
+
+
+@pytest.mark.parametrize(
+    ("name", "value"), [("jaxl0._store._processor", lambda: ["other"]), ("jax.__version__", "9")]
+)
+def test_another_cpu_or_version_has_its_own_entries(folder, build_anew, monkeypatch, name, value):
+    monkeypatch.setattr(_store, "_environment", _store._environment.__wrapped__)
+    build_anew()
+    monkeypatch.setattr(name, value)
+    assert build_anew() and len(list(folder.iterdir())) == 2
+
+
+def test_the_store_is_bounded_and_leaves_other_files(folder, build_anew, monkeypatch):
+    build_anew(3)
+    (oldest,) = folder.iterdir()
+    os.utime(oldest, (0, 0))
+    (folder / "notes.txt").write_text("mine")
+    monkeypatch.setattr(_store, "MOST_BYTES", 1.5 * oldest.stat().st_size)
+    build_anew(4)
+    assert sorted(file.suffix for file in folder.iterdir()) == [".program", ".txt"]
+    assert not oldest.exists()
+
+
+def test_the_store_can_be_switched_off_or_unwritable(folder, build_anew):
+    with jax._src.config.enable_compilation_cache(False):
+        assert build_anew() and not folder.exists()
+    folder.write_text("a file where the folder should be")
+    assert build_anew() and build_anew()
+
+
+def test_verbose_shows_progress_without_a_terminal(capsys):
+    BestSubsetRegressor().fit(*data())
+    assert not capsys.readouterr().err
+    BestSubsetRegressor(verbose=True).fit(*data())
+    out, err = capsys.readouterr()
+    assert not out and "cross-validating: step" in err and "fitting" in err
+
+
+@pytest.mark.slow
+def test_ctrl_c_stops_a_fit_that_would_run_for_hours():
+    code = (
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "from jaxl0.sklearn import *; from jaxl0.experiments import synthetic; "
+        "BestSubsetRegressor(20, method='pg', tol=0, max_iter=10**9, verbose=True)"
+        ".fit(*synthetic(100, 300, 5)[:2])"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], stderr=subprocess.PIPE, text=True) as child:
+        try:
+            assert any("fitting: step" in line for line in child.stderr)
+            child.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in child.communicate(timeout=120)[1]
+        finally:
+            child.kill()
+
+
+@pytest.mark.parametrize("imported", ["before", "after"])
+def test_a_fit_in_a_forked_process_names_the_remedy(imported):
+    code = f"""
+import os, jax
+{"import jaxl0" * (imported == "before")}
+jax.devices()
+if not os.fork():
+    import jaxl0
+    jaxl0.least_squares([[1.0]], [1.0])
+os.wait()
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert "forked after JAX had started" in done.stderr and "'spawn'" in done.stderr

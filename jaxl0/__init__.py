@@ -7,12 +7,14 @@ from jaxl0 import _fork  # noqa: F401
 
 if TYPE_CHECKING:
     from jaxl0._api import (
+        Certificate,
         Options,
         Problem,
         Selection,
         Solution,
         State,
         Status,
+        certify,
         erm,
         extrapolate,
         finish,
@@ -36,12 +38,14 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Certificate",
     "Options",
     "Problem",
     "Selection",
     "Solution",
     "State",
     "Status",
+    "certify",
     "erm",
     "extrapolate",
     "finish",

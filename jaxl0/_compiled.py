@@ -30,7 +30,7 @@ def stored_programs() -> Iterator[None]:
 
 
 def compiled(*static: str) -> Callable[[Callable[..., Any]], "Program"]:
-    """Decorate a function of a problem or a design. Static arguments are passed by keyword."""
+    """Decorate a function of a problem, a design or a loss. Static arguments go by keyword."""
     return lambda function: Program(function, static)
 
 
@@ -53,7 +53,7 @@ class Program:
             return self._jitted()(*args, **static)
         stored = self.prepare(*args, **static)
         if stored is None:
-            return self._jitted(*args[0].compiler_settings)(*args, **static)
+            return self._jitted(*getattr(args[0], "compiler_settings", ()))(*args, **static)
         return stored.result()(*args)
 
     def prepare(self, *args: Any, **static: Any) -> Future | None:
@@ -69,7 +69,9 @@ class Program:
             if program := _store.load(entry):
                 future.set_result(program)
             else:
-                lowered = self._jitted(*args[0].compiler_settings).lower(*args, **static)
+                lowered = self._jitted(*getattr(args[0], "compiler_settings", ())).lower(
+                    *args, **static
+                )
                 thread = ThreadPoolExecutor(1)
                 future = thread.submit(lambda: _store.save(entry, lowered.compile()))
                 thread.shutdown(wait=False)

@@ -3,9 +3,8 @@
 import contextlib
 import math
 import os
+import sys
 from pathlib import Path
-
-import jax
 
 
 class InsufficientMemoryError(MemoryError, ValueError):
@@ -14,8 +13,8 @@ class InsufficientMemoryError(MemoryError, ValueError):
 
 def capacity() -> float:
     """Bytes of memory on the default device, or infinity if the platform does not say."""
-    device_limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    if device_limit:
+    jax = sys.modules.get("jax")
+    if jax and (device_limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")):
         return device_limit
     limit = math.inf
     with contextlib.suppress(AttributeError, ValueError, OSError):

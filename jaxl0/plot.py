@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
     from jaxl0 import Selection, Solution
 
-__all__ = ["convergence", "path", "recovery", "selection", "tolerance", "transition"]
+__all__ = ["convergence", "path", "recovery", "selection", "subsets", "tolerance", "transition"]
 
 # The colours of Okabe and Ito. Markers and dashes differ too, for print.
 _STYLES = {
@@ -97,9 +97,7 @@ def path(
     fits: Any = getattr(solutions, "path", solutions)
     if np.ndim(getattr(fits, "support", 0)) != 2:
         raise ValueError("solutions must come from jaxl0.path, sweep or select")
-    names: list[Any] = list(range(fits.n) if feature_names is None else feature_names)
-    if len(names) != fits.n:
-        raise ValueError(f"feature_names has {len(names)} names, but there are {fits.n} features")
+    names = _names(feature_names, fits.n)
     labels, unit = np.arange(fits.n), "features"
     if feature_groups is not None:
         labels, unit = group_labels(feature_groups, fits.n, names), "groups"
@@ -167,6 +165,56 @@ def selection(choice: Any, ax: "Axes | None" = None) -> "Axes":
     ax.locator_params("x", integer=True)
     ax.legend(frameon=False)
     return ax
+
+
+def subsets(
+    found: Any, ax: "Axes | None" = None, *, feature_names: Sequence[str] | None = None
+) -> "Axes":
+    """Which features are in which subset: a row for each, from `certify`, `path` or `select`.
+
+    Features stand in the order in which they first appear. A size that is not proved is paler.
+    """
+    found = getattr(found, "path", found)
+    single = hasattr(found, "subsets") or (
+        np.ndim(getattr(found, "support", ())) == 1 and hasattr(found, "support")
+    )
+    rows, n = [], 0
+    for one in [found] if single else found:
+        solution = getattr(one, "solution", one)
+        n, listed = (
+            solution.n,
+            [(solution.support[: int(solution.size)].tolist(), solution.objective)],
+        )
+        proved = getattr(one, "optimal", True)
+        rows += [
+            (list(columns), float(value), proved)
+            for columns, value in getattr(one, "subsets", listed)
+        ]
+    names, used = _names(feature_names, n), list(dict.fromkeys(j for row in rows for j in row[0]))
+    if ax is None:
+        ax = _axes(ax)
+        ax.figure.set_size_inches(max(5, 2.5 + 0.25 * len(used)), max(3, 1.8 + 0.22 * len(rows)))  # type: ignore[union-attr]
+    for i, (columns, _, proved) in enumerate(rows):
+        spans = [(used.index(j) - 0.42, 0.84) for j in columns]
+        ax.broken_barh(spans, (i - 0.42, 0.84), color="#0072B2", alpha=1 if proved else 0.45)
+    ax.set_xticks(range(len(used)), [_literal(names[j]) for j in used], rotation=90)
+    ax.set_yticks(range(len(rows)), [f"{len(columns)}:  {value:.6g}" for columns, value, _ in rows])
+    ax.set(
+        xlim=(-0.6, len(used) - 0.4), ylim=(len(rows) - 0.4, -0.6), ylabel="features:  objective"
+    )
+    return ax
+
+
+def _names(given: Sequence[str] | None, n: int) -> list[Any]:
+    names: list[Any] = list(range(n) if given is None else given)
+    if len(names) != n:
+        raise ValueError(f"feature_names has {len(names)} names, but there are {n} features")
+    return names
+
+
+def _literal(name: object) -> str:
+    """Matplotlib typesets what stands between dollar signs."""
+    return str(name).replace("$", r"\$")
 
 
 def _axes(ax: "Axes | None") -> "Axes":

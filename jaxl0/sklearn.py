@@ -49,6 +49,7 @@ class _BestSubset(SelectorMixin, BaseEstimator):
         effort: float = 1.0,
         tol: float | None = None,
         max_iter: int = 10_000,
+        certify: Any = "auto",
         verbose: bool = False,
     ) -> None:
         self.s = s
@@ -64,12 +65,13 @@ class _BestSubset(SelectorMixin, BaseEstimator):
         self.effort = effort
         self.tol = tol
         self.max_iter = max_iter
+        self.certify = certify
         self.verbose = verbose
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release lacks the later arguments and attributes."""
         if "coef_" in state and "ridge_" not in state:
-            state = {**state, "ridge_": float(state["ridge"])}
+            state = {**state, "ridge_": float(state["ridge"]), "optimal_": False, "gap_": np.nan}
         super().__setstate__(type(self)().get_params(deep=False) | state)
 
     def __sklearn_tags__(self) -> Any:
@@ -106,6 +108,7 @@ class _BestSubset(SelectorMixin, BaseEstimator):
             weights=weights,
             folds=folds,
             seed=seed,
+            certify=self.certify,
             verbose=bool(self.verbose),
             **{name: getattr(self, name) for name in shared},
             **self._columns_by_index(),
@@ -114,6 +117,9 @@ class _BestSubset(SelectorMixin, BaseEstimator):
         model = fit_linear_model(task)
         for caution in model.cautions:
             warnings.warn(caution, ConvergenceWarning, stacklevel=3)
+        for note in model.notes:
+            warnings.warn(note, stacklevel=3)
+        self.optimal_, self.gap_ = model.optimal, model.gap
         self.support_ = np.isin(np.arange(X.shape[1]), model.support)
         self.s_, self.ridge_, self.n_iter_ = model.s, model.ridge, model.iterations
         curve: Any = model.curve or (None, None, None)
@@ -171,6 +177,8 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
         one_se: choose the smallest size within one standard error of the best.
         random_state: for the shuffle of the folds.
         method, effort, tol, max_iter: as in `jaxl0.solve` and `jaxl0.Options`.
+        certify: "auto" proves the subset best where that is cheap. False never tries, and a number
+            allows so many seconds.
         verbose: whether to show progress on standard error.
 
     Attributes:
@@ -178,6 +186,8 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
             one subset, they have shapes (k, n) and (k,).
         support_: a boolean mask of the chosen features.
         s_, ridge_: the size and the ridge, given or chosen.
+        optimal_, gap_: whether the subset is proved best for that size and ridge, and how far
+            its objective may be above the best; NaN if no proof was tried.
         sizes_, scores_, spread_: the sizes compared, as in `jaxl0.Selection`; None for one `s`.
         n_iter_, n_features_in_, feature_names_in_: as elsewhere in scikit-learn.
     """
@@ -200,6 +210,7 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
         effort: float = 1.0,
         tol: float | None = None,
         max_iter: int = 10_000,
+        certify: Any = "auto",
         verbose: bool = False,
     ) -> None:
         super().__init__(
@@ -216,6 +227,7 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
             effort=effort,
             tol=tol,
             max_iter=max_iter,
+            certify=certify,
             verbose=verbose,
         )
         self.loss = loss
@@ -270,6 +282,7 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
         effort: float = 1.0,
         tol: float | None = None,
         max_iter: int = 10_000,
+        certify: Any = "auto",
         verbose: bool = False,
     ) -> None:
         super().__init__(
@@ -286,6 +299,7 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
             effort=effort,
             tol=tol,
             max_iter=max_iter,
+            certify=certify,
             verbose=verbose,
         )
         self.class_weight = class_weight

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 from matplotlib.figure import Figure
-from reference import M, N, chosen, data, logistic_regression
-from scipy.special import comb, log_softmax, softmax
+from reference import M, N, chosen, data, least_loss, logistic_regression
+from scipy.special import comb, softmax
 from sklearn.linear_model import LinearRegression, Ridge
 
 import jaxl0
@@ -39,36 +39,6 @@ def built(kind, X, y, **settings):
     loss, _, groups = KINDS[kind]
     settings = {"intercept": True, "ridge": 0.1, "feature_groups": groups, **settings}
     return getattr(jaxl0, loss)(X, y, **settings)
-
-
-def least_loss(loss, A, y, ridge):
-    """The least objective on these columns, by NumPy's least squares or by Newton's method."""
-    A = np.column_stack([A, np.ones(len(A))])
-    penalty = np.append(np.full(A.shape[1] - 1, ridge), 0)
-    if loss == "least_squares":
-        A, y = np.vstack([A, np.diag(penalty**0.5)]), y.reshape(len(y), -1)
-        y = np.vstack([y, np.zeros((penalty.size, y.shape[1]))])
-        return np.sum((A @ np.linalg.lstsq(A, y)[0] - y) ** 2) / 2
-    Y = np.eye(y.max() + 1)[y]
-    penalty = np.repeat(penalty * (2 if loss == "logistic" else 1), Y.shape[1])
-
-    def value(v):
-        return penalty @ v**2 / 2 - np.sum(Y * log_softmax(A @ v.reshape(A.shape[1], -1), axis=1))
-
-    v = np.zeros(penalty.size)
-    for _ in range(200):
-        p = softmax(A @ v.reshape(A.shape[1], -1), axis=1)
-        rows = (A[:, :, None] * p[:, None, :]).reshape(len(A), -1)
-        same = np.tile(np.eye(Y.shape[1]), (A.shape[1],) * 2)
-        hessian = same * (rows.T @ A.repeat(Y.shape[1], 1)) - rows.T @ rows + np.diag(penalty)
-        gradient = (A.T @ (p - Y)).ravel() + penalty * v
-        step = np.linalg.lstsq(hessian, gradient, rcond=1e-13)[0]
-        while value(v - step) > value(v) + 1e-11:
-            step /= 2
-        v = v - step
-        if gradient @ step < 1e-10:
-            break
-    return value(v)
 
 
 def optimum(loss, X, y, groups, s, ridge):

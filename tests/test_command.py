@@ -1,6 +1,8 @@
 import io
+import itertools
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -88,6 +90,24 @@ def test_whole_columns_with_one_target_or_several(run, frame, targets, version):
     np.testing.assert_allclose(written, A @ np.linalg.lstsq(A, frame[targets])[0], atol=1e-9)
 
 
+def test_the_best_subsets_of_each_size_are_listed(run, frame):
+    X = pd.get_dummies(frame.drop(columns="y"), prefix_sep="=")
+    report = json.loads(run("fit", "t.csv", "-s", "1-2", "--ridge", 0, "--best", 3, "--json")[1])
+    assert report["optimal"] and report["gap"] < 1e-6
+    for size in (1, 2):
+        subsets = itertools.combinations(range(X.shape[1]), size)
+        ranked = sorted((fit("", X.to_numpy(float), frame.y, c)[0], c) for c in subsets)[:3]
+        listed = [row for row in report["subsets"] if row["size"] == size]
+        assert [row["objective"] for row in listed] == pytest.approx([v for v, _ in ranked])
+        assert listed[0]["features"] == list(X.columns[list(ranked[0][1])])
+    out = run("fit", "t.csv", "--one-se")[1]
+    assert "\nproved to be the best" in out and re.search(
+        r"\* +3 +[\d.]+ +yes +\w, \w, ward=q", out
+    )
+    assert "not proved" in run("fit", "t.csv", "-s", 3, "--certify", 0)[1]
+    assert "8 of the 9 features asked for, because each" in run("fit", "t.csv", "-s", 9)[2]
+
+
 def test_s_is_chosen_when_none_is_given(run, frame):
     status, out, err = run("fit", "t.csv", "--one-se")
     assert status == 0 and "last column, 'y'" in err
@@ -123,6 +143,7 @@ def test_a_version_1_model_opens_and_its_labels_stay_text(run):
         (["fit", "t.csv", "--target", "y", "--loss", "multinomial"], "classes must recur"),
         (["fit", "t.csv", "--target", "y", "--target", "ward"], "'ward' holds text"),
         (["fit", "t.csv", "--target", "y,a", "--loss", "huber"], "need --loss squared"),
+        (["fit", "t.csv", "--certify", "soon"], "not a number of seconds"),
         (["fit", "t.csv", "--ridge", "best"], "neither a number nor 'auto'"),
         (["fit", "t.csv", "--target", "y", "--loss", "poisson"], "needs counts"),
         (["fit", "t.csv", "--target", "y", "--keep", "z"], "--keep names 'z'"),

@@ -78,14 +78,15 @@ def test_other_held_out_rows_cannot_change_a_folds_prediction(loss, convert):
     assert np.unique(quiet).size > 20
 
 
-def test_a_fold_is_standardised_on_its_own_rows():
+@pytest.mark.parametrize("certify", ["auto", False])
+def test_a_fold_is_standardised_on_its_own_rows(certify):
     X, y = data()
     X[:20] *= np.logspace(0, 2, N)
     splits, expected = list(KFold(3).split(X)), []
     for train, test in splits:
         scaled = StandardScaler().fit(X[train]).transform(X)
         expected += by_hand("", scaled, y, [(train, test)], 2, 20.0)
-    model = BestSubsetRegressor([2], ridge=20, cv=splits).fit(X, y)
+    model = BestSubsetRegressor([2], ridge=20, cv=splits, certify=certify).fit(X, y)
     assert model.scores_[0] == pytest.approx(np.mean(expected))
 
 

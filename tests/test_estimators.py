@@ -29,13 +29,16 @@ def test_check_estimator(estimator):
     assert sum(r["status"] == "passed" for r in results) > 50
 
 
+@pytest.mark.parametrize("certify", ["auto", False])
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
-def test_ridge_acts_on_standardised_columns(convert):
+def test_ridge_acts_on_standardised_columns(convert, certify):
     X, y = data()
     X = (X + 3) * np.logspace(-3, 3, N)
     X[:, 0] = 0.1
     weights = 1.0 + np.arange(M) % 4
-    model = BestSubsetRegressor([3], ridge=20, criterion="bic").fit(convert(X), y, weights)
+    model = BestSubsetRegressor([3], ridge=20, criterion="bic", certify=certify).fit(
+        convert(X), y, weights
+    )
     scaled = StandardScaler().fit(X, sample_weight=weights).transform(X)
     support = exhaustive("least_squares", scaled, y, 3, ridge=20.0, weights=weights)[1]
     rival = Ridge(20).fit(scaled[:, support], y, weights)
@@ -46,7 +49,7 @@ def test_ridge_acts_on_standardised_columns(convert):
 def test_works_in_float64_while_x64_is_off():
     X, y = data()
     with jax.enable_x64(False):
-        model = BestSubsetRegressor(3).fit(X + 1e6, y)
+        model = BestSubsetRegressor(3, certify=False).fit(X + 1e6, y)
         assert not jax.config.jax_enable_x64
     rival = LinearRegression().fit(X[:, model.support_], y)
     np.testing.assert_allclose(model.coef_[model.support_], rival.coef_, rtol=1e-8)
@@ -133,7 +136,7 @@ def test_names_keep_and_pickling():
 
 def test_a_grid_search_over_a_pipeline_compiles_once(compilations):
     X, y, w = synthetic(103, N, 3, snr=30)
-    pipeline = make_pipeline(BestSubsetRegressor(1), LinearRegression()).fit(X, y)
+    pipeline = make_pipeline(BestSubsetRegressor(1, certify=False), LinearRegression()).fit(X, y)
     compilations.clear()
     grid = {"bestsubsetregressor__s": [1, 2, 3], "bestsubsetregressor__ridge": [0, 1]}
     search = GridSearchCV(pipeline, grid, error_score="raise").fit(X, y)
@@ -158,7 +161,7 @@ def test_groups_reach_the_splitter():
 def test_warns_at_max_iter_and_names_bad_places():
     X, y = data()
     with pytest.warns(ConvergenceWarning, match="max_iter"):
-        BestSubsetRegressor(3, max_iter=1).fit(X, y)
+        BestSubsetRegressor(3, max_iter=1, certify=False).fit(X, y)
     with pytest.raises(ValueError, match=r"sample_weight\[3\] is -1"):
         BestSubsetRegressor(3).fit(X, y, np.where(np.arange(M) == 3, -1, 1))
     with pytest.raises(ValueError, match=r"s is 2\.5"):

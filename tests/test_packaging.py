@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ("_design", "_problem", "_steps", "_search", "_drivers")
+LAYERS = ("_proof", "_design", "_problem", "_steps", "_search", "_drivers")
 HELPERS = ("_compiled", "_fork", "_memory", "_progress", "_pytree")
 SOLVE = (
     "import jaxl0; problem = jaxl0.least_squares([[1., 0.], [0., 1.]], [1., 2.]); "

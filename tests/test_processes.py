@@ -24,7 +24,8 @@ jax.monitoring.register_event_duration_secs_listener(
     lambda event, *_, **__: compiled.extend([event] * ("backend_compile" in event)))
 rng = np.random.default_rng(int(sys.argv[1]))
 X = rng.normal(size=(int(sys.argv[1]), 12))
-model = BestSubsetRegressor(2, feature_groups=np.arange(12) // 2).fit(X, X[:, 3] - X[:, 8])
+model = BestSubsetRegressor(2, feature_groups=np.arange(12) // 2, certify=False)
+model.fit(X, X[:, 3] - X[:, 8])
 assert model.get_support(indices=True).tolist() == [2, 3, 8, 9]
 assert all(jax.config.values[name] == value for name, value in before.items())
 print(len(compiled))
@@ -123,9 +124,9 @@ def test_the_store_can_be_switched_off_or_unwritable(folder, build_anew):
 
 
 def test_verbose_shows_progress_without_a_terminal(capsys):
-    BestSubsetRegressor().fit(*data())
+    BestSubsetRegressor(certify=False).fit(*data())
     assert not capsys.readouterr().err
-    BestSubsetRegressor(verbose=True).fit(*data())
+    BestSubsetRegressor(certify=False, verbose=True).fit(*data())
     out, err = capsys.readouterr()
     assert not out and "cross-validating: step" in err and "fitting" in err
 

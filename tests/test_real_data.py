@@ -65,3 +65,17 @@ def test_the_default_classifier_predicts_leukemia(data_folder):
     data = np.load(data_folder / "leukemia.npz")
     model = BestSubsetClassifier().fit(data["X"], data["y"])
     assert model.ridge_ > 0 and np.sum(model.predict(data["X_test"]) == data["y_test"]) >= 30
+
+
+@pytest.mark.filterwarnings("ignore:there is no useful lower bound")
+@pytest.mark.parametrize("name", ["hitters", "ozone44", "diabetes64", "eyedata"])
+def test_certificates_agree_with_the_known_optima(data_folder, name):
+    rows, data = expected("optima.csv"), np.load(data_folder / f"{name}.npz")
+    best = {int(row["s"]): row for row in rows if row["dataset"] == name}
+    problem = jaxl0.least_squares(data["X"], data["y"], intercept=True)
+    must_prove = name in ("hitters", "ozone44")
+    proofs = jaxl0.certify(problem, list(best), time_limit=None if must_prove else 15)
+    for row, proof in zip(best.values(), proofs, strict=True):
+        assert proof.lower_bound <= float(row["rss"]) / 2 * (1 + 1e-10)
+        assert proof.optimal or not must_prove
+        assert not proof.optimal or " ".join(map(str, proof.subsets[0][0])) == row["support"]

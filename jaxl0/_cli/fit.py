@@ -18,8 +18,11 @@ from jaxl0._cli.datasets import (
 )
 from jaxl0._cli.model import Model, per_output
 from jaxl0._cli.report import as_text
+from jaxl0._modelling.fit import fit_linear_model
 from jaxl0._modelling.responses import scores
 from jaxl0._modelling.task import Task
+
+_LISTED_UP_TO = 32  # features
 
 
 def run(args: Namespace) -> None:
@@ -30,14 +33,13 @@ def run(args: Namespace) -> None:
     s = args.s[0] if args.s and len(args.s) == 1 else args.s
     keep = _kept_features(data, file, args.keep)
 
-    # JAX loads only once the files have proved readable.
-    from jaxl0._modelling.fit import fit_linear_model
-
     shared = {key: getattr(args, key) for key in ("ridge", "criterion", "folds", "one_se", "seed")}
     task = Task(data.X, encoded(data.y, classes, args.file), loss, s, keep=keep, **shared)
-    fitted = fit_linear_model(task._replace(feature_groups=data.groups, verbose=None))
-    for caution in fitted.cautions:
-        warnings.warn(caution, stacklevel=1)
+    fitted = fit_linear_model(
+        task._replace(feature_groups=data.groups, verbose=None, **_proving(args, task))
+    )
+    for message in fitted.cautions + fitted.notes:
+        warnings.warn(message, stacklevel=1)
     features = [data.feature(j) for j in fitted.support]
     coefficients = fitted.coefficients[fitted.support]
     model = Model(
@@ -60,7 +62,19 @@ def run(args: Namespace) -> None:
         "train": _scores(model, file, args.file),
         "test": test and _scores(model, test, args.test),
         "selection": None,
-        "warnings": fitted.cautions,
+        "optimal": fitted.optimal,
+        "gap": fitted.gap if np.isfinite(fitted.gap) else None,
+        "subsets": [
+            {
+                "size": size,
+                "rank": rank,
+                "objective": objective,
+                "optimal": optimal,
+                "features": _names(data, columns),
+            }
+            for size, rank, columns, objective, optimal in fitted.subsets
+        ],
+        "warnings": fitted.cautions + fitted.notes,
     }
     if data.groups:
         chosen = list(dict.fromkeys(feature.column for feature in features))
@@ -71,6 +85,22 @@ def run(args: Namespace) -> None:
     if args.output:
         model_file.save(model, args.output)
     print(json.dumps(report, indent=2) if args.json else as_text(report))
+
+
+def _proving(args: Namespace, task: Task) -> dict[str, Any]:
+    """The best subset of every size is listed if asked for, or if it comes almost free."""
+    if args.best and args.certify is False:
+        raise ValueError("--best needs a proof, so it cannot go with --certify 0")
+    certify = True if args.best and args.certify == "auto" else args.certify
+    free = task.loss == "squared" and task.X.shape[1] <= _LISTED_UP_TO
+    return {"certify": certify, "best": args.best or (1 if free or certify != "auto" else None)}
+
+
+def _names(data: Training, columns: np.ndarray) -> list[str]:
+    features = map(data.feature, columns)
+    return list(
+        dict.fromkeys(feature.column if data.groups else feature.name for feature in features)
+    )
 
 
 def _kept_features(data: Training, file: TableFile | LibsvmFile, given: list[str]) -> list[int]:

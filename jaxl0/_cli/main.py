@@ -4,6 +4,7 @@ import argparse
 import importlib
 import io
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -53,6 +54,12 @@ def _ridge(text: str) -> float | str:
         return text if text == "auto" else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor 'auto'") from None
+
+
+def _seconds(text: str) -> float | str | bool:
+    if text != "auto" and not re.fullmatch(r"\d+\.?\d*|\.\d+", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of seconds")
+    return text if text == "auto" else float(text) or False
 
 
 def _loss(text: str) -> str:
@@ -139,6 +146,17 @@ def parser() -> argparse.ArgumentParser:
         help="the smallest size within one standard error of the best",
     )
     add("--seed", type=_whole(0), default=0, help="for the shuffle of the folds")
+    add(
+        "--certify",
+        nargs="?",
+        const=60.0,
+        default="auto",
+        type=_seconds,
+        metavar="SECONDS",
+        help="spend up to this long (60) on proving the subsets best; 0 never tries "
+        "(default: only where that is cheap)",
+    )
+    add("--best", type=_whole(1), metavar="K", help="list the K best subsets of each size")
     add("--test", metavar="FILE", help="also score the model on this file")
     add("-o", "--output", metavar="MODEL", help="save the model as JSON")
     add("--json", action="store_true", help="print the report as JSON")

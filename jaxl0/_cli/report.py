@@ -11,7 +11,18 @@ def as_text(report: dict[str, Any]) -> str:
         for part in ("train", "test")
         if report[part]
     ]
-    return "\n".join([_subject(report), _choice(report), "", *_terms(report), "", *scores])
+    return "\n".join(
+        [
+            _subject(report),
+            _choice(report),
+            _verdict(report),
+            "",
+            *_terms(report),
+            "",
+            *scores,
+            *_subsets(report),
+        ]
+    )
 
 
 def _subject(report: dict[str, Any]) -> str:
@@ -29,6 +40,26 @@ def _choice(report: dict[str, Any]) -> str:
         how = selection["criterion"].upper().replace("CV", "cross-validation")
         line += f", by {how} over sizes {min(selection['sizes'])} to {max(selection['sizes'])}"
     return line + f", with ridge {report['ridge']:.4g}" * bool(report["ridge"])
+
+
+def _verdict(report: dict[str, Any]) -> str:
+    if report["optimal"]:
+        return "proved to be the best subset of its size"
+    if report["gap"] is None:
+        return "not proved to be the best subset of its size; --certify tries to"
+    return f"not proved to be the best subset of its size; the gap is {100 * report['gap']:.2g}%"
+
+
+def _subsets(report: dict[str, Any]) -> list[str]:
+    if len(report["subsets"]) < 2:
+        return []
+    lines = ["", f"  {'size':>4}  {'objective':>12}  proved  features"]
+    for row in report["subsets"]:
+        first, names = row["rank"] == 1, ", ".join(row["features"]) or "(none)"
+        mark = "*" if first and row["size"] == report["s"] else " "
+        size, proved = (row["size"], "yes" if row["optimal"] else "no") if first else ("", "")
+        lines.append(f"{mark} {size:>4}  {row['objective']:>12.6g}  {proved:<6}  {names}")
+    return lines
 
 
 def _terms(report: dict[str, Any]) -> list[str]:

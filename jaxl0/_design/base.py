@@ -64,6 +64,10 @@ class Design(PyTree):
         """Numbers that a block of k columns stores."""
         return k
 
+    def on_host(self) -> Any:
+        """As a NumPy array, which may share its memory, or a SciPy CSC matrix."""
+        raise NotImplementedError
+
     def matvec(self, w: Array) -> Array:
         raise NotImplementedError
 

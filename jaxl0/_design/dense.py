@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxl0._design.base import Block, Design, ShiftedBlock, dot, sum_over_row_tiles
@@ -28,6 +29,9 @@ class Dense(Design):
         """Copying a large share of a large X costs more memory than it saves time."""
         m, n = self.shape
         return n <= 8 * k and k * m > _CACHE_ENTRIES
+
+    def on_host(self) -> np.ndarray:
+        return np.asarray(self.X)
 
     def matvec(self, w: Array) -> Array:
         return dot(self.X, w)

@@ -9,6 +9,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
@@ -58,6 +60,21 @@ class Sharded(Design):
 
     def tile_rows(self, k: int) -> int:
         return self.parts.tile_rows(k)
+
+    def on_host(self) -> Any:
+        if self.mesh.is_multi_process:
+            raise ValueError(
+                "X is split over several processes; build the problem in one, without mesh="
+            )
+        pieces = jax.tree.map(lambda a: np.split(np.asarray(a), self.mesh.size, -1), self.parts)
+        outer = jax.tree.structure(self.parts)
+        parts = [part.on_host() for part in jax.tree.transpose(outer, None, pieces)]
+        joined = (
+            np.hstack(parts)
+            if isinstance(parts[0], np.ndarray)
+            else scipy.sparse.hstack(parts, "csc")
+        )
+        return joined[:, : self.n]
 
     def on_each(
         self, f: Callable[..., Any], out: PartitionSpec, *shared: Any, split: Array | None = None

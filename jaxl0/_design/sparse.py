@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array, lax
 
 from jaxl0._design.base import Block, CompilerSettings, Design, ShiftedBlock
@@ -36,6 +37,11 @@ class Sparse(Design):
     def compiler_settings(self) -> CompilerSettings:
         """The quick code generator's scatters are slow, which tells only on a large matrix."""
         return super().compiler_settings if self.values.size <= _SMALL_ENTRIES else ()
+
+    def on_host(self) -> Any:
+        values, rows = np.asarray(self.values), np.asarray(self.rows)
+        columns, stored = np.broadcast_to(self.owners, rows.shape), values != 0
+        return scipy.sparse.csc_array((values[stored], (rows[stored], columns[stored])), self.shape)
 
     def _column_sums(self, term: Callable[[Array, Array], Array], r: Array) -> Array:
         """Per column, the sum of `term(value, r[row])` over the stored entries."""

@@ -1,5 +1,7 @@
 """From scores to a choice of ridge and size. It works on NumPy arrays and on traced ones."""
 
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -53,4 +55,64 @@ def best_ridge(found: FoldScores, ridges: Any, floor: Any) -> Any:
 def noise_floor(y: Any, weights: Any) -> Any:
     """The mean squared loss below which an exact fit differs from another only by rounding."""
     info = np.finfo(y.dtype)
-    return (32 * info.eps) ** 2 * (y**2 @ weights).sum() / weights.sum() + info.tiny
+    return (32 * float(info.eps)) ** 2 * (y**2 @ weights).sum() / weights.sum() + float(info.tiny)
+
+
+class Counts(NamedTuple):
+    """What an information criterion counts. The first two have an entry for each fit."""
+
+    columns: Any  # independent ones
+    blocks: Any
+    kept: Any
+    candidates: Any
+
+
+def gaussian_deviance(
+    mean_loss: Any, weights: Any, outputs: int, intercept: bool, counts: Counts
+) -> Any:
+    """The noise variance is estimated, which needs a row to spare."""
+    xp = mean_loss.__array_namespace__()
+    spare = counts.columns + int(intercept) < xp.count_nonzero(weights).astype(counts.columns.dtype)
+    deviance = weights.sum() * outputs * xp.log(2 * mean_loss / outputs)
+    return xp.where(spare | (counts.blocks == counts.kept), deviance, xp.inf)
+
+
+def information(
+    criterion: str, deviance: Any, rows: Any, per_column: int, counts: Counts, log_gamma: Callable
+) -> Any:
+    xp = deviance.__array_namespace__()
+    columns, blocks, kept, candidates = (xp.asarray(count, deviance.dtype) for count in counts)
+    scores = deviance + per_column * columns * (2 if criterion == "aic" else xp.log(rows))
+    if criterion != "ebic":
+        return scores
+    free, chosen = candidates - kept, blocks - kept
+    return scores + 2 * (log_gamma(free + 1) - log_gamma(chosen + 1) - log_gamma(free - chosen + 1))
+
+
+def require_criterion(criterion: str, one_se: bool) -> None:
+    if criterion not in ("cv", "aic", "bic", "ebic"):
+        raise ValueError(f"criterion must be 'cv', 'aic', 'bic' or 'ebic'; got {criterion!r}")
+    if one_se and criterion != "cv":
+        raise ValueError("one_se needs criterion='cv': only folds give a standard error")
+
+
+def warn_if_not_counts(weights: np.ndarray, criterion: str) -> None:
+    if weights.sum() < np.count_nonzero(weights) / 5:
+        warnings.warn(
+            f"the weights sum to {weights.sum():.3g}, which {criterion} takes as the number of "
+            "rows; rescale them to a mean of 1",
+            stacklevel=3,
+        )
+
+
+def require_a_score(scores: np.ndarray, status: np.ndarray) -> None:
+    if np.isfinite(scores).any():
+        return
+    if status.max(initial=0) >= _BROKE_DOWN:
+        raise ValueError(
+            "no size could be fitted: the objective or gradient is not finite; check the loss"
+        )
+    raise ValueError(
+        "no size has a finite score: each leaves no row to spare, or its held-out loss overflows; "
+        "include smaller sizes"
+    )

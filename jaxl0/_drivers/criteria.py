@@ -5,15 +5,13 @@ from jax import Array, lax
 from jax.scipy.special import gammaln
 
 from jaxl0._compiled import compiled
-from jaxl0._drivers.choosing import noise_floor
+from jaxl0._drivers import choosing
 from jaxl0._drivers.loop import coefficients
 from jaxl0._drivers.solution import Solution
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.losses import MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._search.tableau import collinearity_limit
-
-INFORMATION_CRITERIA = ("aic", "bic", "ebic")
 
 
 @compiled()
@@ -42,23 +40,15 @@ def information(
     columns = solutions.size.astype(jnp.int32)
     if problem.blocks.widest > 1:
         columns = lax.map(lambda solution: _rank(problem, solution), solutions)
-    deviance = 2 * rows * mean
-    if loss.quadratic:  # the noise variance is estimated, which needs a row to spare
-        variance = 2 * jnp.maximum(mean, noise_floor(loss.y, loss.weights)) / loss.outputs
-        spare = columns + (problem.means is not None) < jnp.count_nonzero(loss.weights).astype(
-            jnp.int32
+    counts, deviance = choosing.Counts(columns, blocks, kept, candidates), 2 * rows * mean
+    if loss.quadratic:
+        mean, intercept = (
+            jnp.maximum(mean, choosing.noise_floor(loss.y, loss.weights)),
+            problem.means is not None,
         )
-        deviance = jnp.where(
-            spare | (blocks == kept), rows * loss.outputs * jnp.log(variance), jnp.inf
-        )
-    size = columns.astype(problem.dtype) * (loss.outputs - isinstance(loss, MultinomialLoss))
-    if criterion == "aic":
-        return deviance + 2 * size
-    bic = deviance + size * jnp.log(rows)
-    if criterion == "bic":
-        return bic
-    free, chosen = (candidates - kept).astype(size.dtype), (blocks - kept).astype(size.dtype)
-    return bic + 2 * (gammaln(free + 1) - gammaln(chosen + 1) - gammaln(free - chosen + 1))
+        deviance = choosing.gaussian_deviance(mean, loss.weights, loss.outputs, intercept, counts)
+    per_column = loss.outputs - isinstance(loss, MultinomialLoss)
+    return choosing.information(criterion, deviance, rows, per_column, counts, gammaln)
 
 
 def _rank(problem: Problem, solution: Solution) -> Array:

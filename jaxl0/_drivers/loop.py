@@ -204,7 +204,10 @@ def conclude(problem: Problem, state: State, trace: Trace | None) -> Solution:
     )
     return Solution(
         support=_resized(jnp.where(refused, n, point.support), state.length, n),
-        **_as_given(jnp.where(refused, 0, w), jnp.where(refused, jnp.nan, intercept), state.length),
+        **as_given(
+            _resized(jnp.where(refused, 0, w), state.length, 0),
+            jnp.where(refused, jnp.nan, intercept),
+        ),
         objective=jnp.where(refused, jnp.nan, point.objective),
         residual=state.residual,
         status=state.status,
@@ -223,7 +226,9 @@ def differentiable(problem: Problem, solution: Solution) -> Solution:
     w, intercept, objective = attach_derivatives(
         problem, *coefficients(solution), solution.objective
     )
-    return solution.replace(**_as_given(w, intercept, solution.support.size), objective=objective)
+    return solution.replace(
+        **as_given(_resized(w, solution.support.size, 0), intercept), objective=objective
+    )
 
 
 def coefficients(solution: Solution, length: int | None = None) -> tuple[Array, Array, Array]:
@@ -233,14 +238,10 @@ def coefficients(solution: Solution, length: int | None = None) -> tuple[Array, 
     return _resized(solution.support, length, solution.n), w, solution.intercept.reshape(-1)
 
 
-def _as_given(w: Array, intercept: Array, length: int) -> dict[str, Array]:
-    """Outputs go last, and a single one has no axis."""
-    w = _resized(w, length, 0)
-    return (
-        {"values": w.T, "intercept": intercept}
-        if len(w) > 1
-        else {"values": w[0], "intercept": intercept[0]}
-    )
+def as_given(w: Any, intercept: Any) -> dict[str, Any]:
+    """A solution's fields from the solver's: outputs go last, and a single one has no axis."""
+    single = len(w) == 1
+    return {"values": w[0] if single else w.T, "intercept": intercept[0] if single else intercept}
 
 
 def _resized(array: Array, length: int, filler: int) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxl0._design.support import largest
-from jaxl0._drivers.request import checked_keep, checked_sizes
+from jaxl0._drivers.sizes import checked_keep, checked_sizes
 from jaxl0._problem import inputs
 
 

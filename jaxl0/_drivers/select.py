@@ -1,7 +1,6 @@
 """Choosing the number of features."""
 
 import functools
-import warnings
 from typing import Any
 
 import jax
@@ -25,7 +24,6 @@ from jaxl0._problem.losses import MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._progress import progress_bar
 from jaxl0._pytree import PyTree, static
-from jaxl0._steps.state import Status
 
 
 class Selection(PyTree):
@@ -91,7 +89,7 @@ def select(
     1
     """
     require_problem(problem)
-    require_criterion(criterion, one_se)
+    choosing.require_criterion(criterion, one_se)
     if not isinstance(problem.loss, RowLoss):
         raise TypeError(
             "select needs rows, and a `smooth` problem has none; score a `path` instead"
@@ -110,7 +108,7 @@ def select(
             folds, _targets(problem.loss), problem.loss.weights, problem.loss.classifies, seed
         )
     elif not inputs.is_traced(problem.loss.weights):
-        warn_if_not_counts(np.asarray(problem.loss.weights), criterion)
+        choosing.warn_if_not_counts(np.asarray(problem.loss.weights), criterion)
     if request.searches and not traced:
         problem, splits = _condensed(problem, splits)
     assert isinstance(problem.loss, RowLoss)
@@ -144,7 +142,7 @@ def select(
     status = xp.concatenate([status, xp.asarray(fits.status)[None, :]])
     scores, ranked, failed = choosing.screened(scores, status)
     if not traced:
-        require_a_score(scores, status)
+        choosing.require_a_score(scores, status)
     at = choosing.first_within(
         ranked, xp.asarray(sizes), spread if one_se else xp.zeros_like(spread), floor
     )
@@ -165,13 +163,6 @@ def select(
     return Selection(
         s if traced else int(s), solution, **curve, path=fits, criterion=criterion, ridge=ridge
     )
-
-
-def require_criterion(criterion: str, one_se: bool) -> None:
-    if criterion not in ("cv", *criteria.INFORMATION_CRITERIA):
-        raise ValueError(f"criterion must be 'cv', 'aic', 'bic' or 'ebic'; got {criterion!r}")
-    if one_se and criterion != "cv":
-        raise ValueError("one_se needs criterion='cv': only folds give a standard error")
 
 
 def _checked_ridges(problem: Problem, ridges: Any) -> Any:
@@ -202,23 +193,3 @@ def _condensed(problem: Problem, splits: list[Fold]) -> tuple[Problem, list[Fold
         if short := condensed(given):
             return with_rows(problem, *short[:3]), short.folds
     return problem, splits
-
-
-def warn_if_not_counts(weights: np.ndarray, criterion: str) -> None:
-    if weights.sum() < np.count_nonzero(weights) / 5:
-        warnings.warn(
-            f"the weights sum to {weights.sum():.3g}, which {criterion} takes as the number of "
-            "rows; rescale them to a mean of 1",
-            stacklevel=3,
-        )
-
-
-def require_a_score(scores: np.ndarray, status: np.ndarray) -> None:
-    if np.isfinite(scores).any():
-        return
-    if status.max(initial=0) >= Status.NON_FINITE:
-        raise ValueError(f"no size could be fitted: {Status(status.max()).message}")
-    raise ValueError(
-        "no size has a finite score: each leaves no row to spare, or its held-out loss overflows; "
-        "include smaller sizes"
-    )

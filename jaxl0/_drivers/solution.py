@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxl0._design.base import dot
 from jaxl0._problem import inputs
+from jaxl0._problem.matrices import as_matrix
 from jaxl0._pytree import PyTree, static
 from jaxl0._steps.state import Stats, Status
 
@@ -80,7 +81,7 @@ class Solution(PyTree):
         if inputs.is_jax_sparse(X) and inputs.is_traced(X):
             products = jnp.vectorize(lambda w: X @ w, signature="(n)->(m)")(self.w)
             return products + self.intercept[..., None]
-        X = inputs.as_matrix(X)
+        X = as_matrix(X)
         if X.shape[1] != self.n:
             raise ValueError(f"X has {X.shape[1]} columns, but the model was fitted on {self.n}")
         if not inputs.is_traced(X):

@@ -1,7 +1,6 @@
 """The Huber and Poisson losses."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 
@@ -15,14 +14,3 @@ def poisson(z: Array, y: Array) -> Array:
     """Half the deviance, in a form that does not cancel for large counts."""
     excess = z - jnp.log(jnp.where(y > 0, y, 1))
     return jnp.where(y > 0, y * (jnp.expm1(excess) - excess), jnp.exp(z))
-
-
-def default_huber_delta(y: np.ndarray, weights: np.ndarray) -> float:
-    """1.345 robust standard deviations of y."""
-
-    def median(values: np.ndarray) -> float:
-        return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
-
-    distances = np.abs(y - median(y))
-    spread = 1.4826 * median(distances) or float(np.average(distances, weights=weights))
-    return 1.345 * spread or 1.0

@@ -4,7 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxl0._drivers import choosing
 from jaxl0._modelling.responses import CLASS_LOSSES
+from jaxl0._progress import progress_bar
+from jaxl0._proof.prover import Proof
+
+LEAST_RIDGE_FOR_CLASSES = 1e-10
 
 
 class Task(NamedTuple):
@@ -26,6 +31,8 @@ class Task(NamedTuple):
     effort: float = 1.0
     tol: float | None = None
     max_iter: int = 10_000
+    certify: Any = "auto"  # or False, or seconds
+    best: int | None = None  # list so many subsets of every size compared
     verbose: bool | None = False  # None: on a terminal only
 
     @property
@@ -36,11 +43,101 @@ class Task(NamedTuple):
     def chooses(self) -> bool:
         return self.s is None or np.ndim(self.s) > 0
 
+    @property
+    def searches(self) -> bool:
+        return self.method == "auto" and self.effort > 0
+
+    @property
+    def proves(self) -> bool:
+        """By default, a named method's result is left as that method gave it."""
+        return self.searches if self.certify == "auto" else self.certify is not False
+
+    @property
+    def blocks(self) -> int:
+        return (
+            self.X.shape[1] if self.feature_groups is None else int(self.feature_groups.max()) + 1
+        )
+
+    def progress(self, total: int | None, label: str) -> Any:
+        return progress_bar(total, label, self.verbose is not False, bool(self.verbose))
+
 
 class Curve(NamedTuple):
     sizes: np.ndarray
     scores: np.ndarray
     spread: np.ndarray
+
+
+class Choice(NamedTuple):
+    s: int
+    ridge: float
+    curve: Curve | None = None  # None if s was given
+    failed: list[int] | None = None  # sizes
+    worst_objective: float = np.inf  # of the folds' fits at the largest size
+    start: Any = None  # a `Solution` on all rows, if choosing made one
+
+    @staticmethod
+    def by_folds(
+        task: Task, found: choosing.FoldScores, sizes: np.ndarray, ridges: np.ndarray, floor: float
+    ) -> "Choice":
+        which = choosing.best_ridge(found, ridges, floor)
+        scores, spread = (field[which] for field in found.pooled())
+        choice = Choice.by_scores(
+            task, scores, spread, found.status[:, which], sizes, ridges[which], floor
+        )
+        return choice._replace(worst_objective=found.objectives[:, which].max())
+
+    @staticmethod
+    def by_scores(
+        task: Task,
+        scores: np.ndarray,
+        spread: np.ndarray,
+        status: np.ndarray,
+        sizes: np.ndarray,
+        ridge: float,
+        floor: float = -np.inf,
+    ) -> "Choice":
+        """Scores beyond `sizes` are padding."""
+        spread, status = spread[: sizes.size], status[:, : sizes.size]
+        scores, ranked, failed = choosing.screened(scores[: sizes.size], status)
+        choosing.require_a_score(scores, status)
+        at = choosing.first_within(
+            ranked, sizes, spread if task.one_se else np.zeros_like(spread), floor
+        )
+        return Choice(
+            int(sizes[at]),
+            float(ridge),
+            Curve(sizes, scores, spread),
+            np.unique(sizes[failed]).tolist(),
+        )
+
+
+class ListedSubset(NamedTuple):
+    size: int
+    rank: int
+    columns: np.ndarray
+    objective: float
+    optimal: bool  # whether the best subset of this size is proved
+
+
+class Result(NamedTuple):
+    """The fit of one size."""
+
+    support: np.ndarray
+    coefficients: np.ndarray  # (support, outputs)
+    intercept: np.ndarray
+    objective: float
+    iterations: int
+    cautions: list[str]
+    notes: list[str]
+    proofs: dict[int, Proof] | None = None  # by size
+
+    def subsets(self) -> list[ListedSubset]:
+        return [
+            ListedSubset(size, rank, *subset, proof.optimal)
+            for size, proof in (self.proofs or {}).items()
+            for rank, subset in enumerate(proof.subsets, start=1)
+        ]
 
 
 class LinearModel(NamedTuple):
@@ -51,4 +148,8 @@ class LinearModel(NamedTuple):
     ridge: float
     iterations: int
     curve: Curve | None  # None if s was given
+    gap: float  # NaN if no proof was tried
+    optimal: bool
+    subsets: list[ListedSubset]
     cautions: list[str]  # reasons to doubt that the fit is the minimiser
+    notes: list[str]  # other things that the caller would not expect

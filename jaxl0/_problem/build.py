@@ -28,6 +28,7 @@ from jaxl0._problem.losses import (
     RowLoss,
     SquaredLoss,
 )
+from jaxl0._problem.matrices import as_matrix, working_dtype
 from jaxl0._problem.problem import Problem, Statistics
 
 
@@ -206,12 +207,12 @@ def _on_rows(
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False; got {intercept!r}")
     _fork.require_no_fork()
-    X = inputs.as_matrix(X)
+    X = as_matrix(X)
     if isinstance(X, LocalColumns) and mesh is None:
         raise ValueError("X holds only local columns, so mesh= is needed too")
     held = X.block if isinstance(X, LocalColumns) else X
     y = inputs.as_outputs("y", y, held.shape[0], many)
-    dtype = inputs.working_dtype(held, y)
+    dtype = working_dtype(held, y)
     weights = inputs.row_weights(weights, held.shape[0])
     ridge = inputs.as_scalar("ridge", ridge, dtype)
     if mesh is None:

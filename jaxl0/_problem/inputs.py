@@ -1,24 +1,26 @@
-"""Checking the caller's arrays, with errors that name the argument and the place."""
+"""Checking the caller's arrays, with errors that name the argument and the place.
+
+It does not import JAX: a value can be one of JAX's only if the caller has.
+"""
 
 import sys
 from typing import Any
 
-import jax
 import numpy as np
-import scipy
 
 from jaxl0 import _memory
-from jaxl0._design.distribute import LocalColumns
 
 
 def is_traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+    jax: Any = sys.modules.get("jax")
+    return bool(jax) and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def as_numbers(name: str, value: Any) -> Any:
     """A real NumPy or JAX array, without copying one that is so already."""
     array: Any
-    if isinstance(value, jax.Array):
+    jax: Any = sys.modules.get("jax")
+    if jax and isinstance(value, jax.Array):
         array = value
     elif isinstance(value, list | tuple) and is_traced(value):
         array = jax.numpy.asarray(value)
@@ -32,64 +34,23 @@ def as_numbers(name: str, value: Any) -> Any:
                 array = array.astype(np.float64)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of numbers: {error}") from None
-    _require_real(name, array.dtype)
+    require_real(name, array.dtype)
     return array
 
 
-def _require_real(name: str, dtype: Any) -> None:
-    if dtype.kind not in "biuf" and not jax.numpy.issubdtype(dtype, np.floating):
+def require_real(name: str, dtype: Any) -> None:
+    if dtype.kind not in "biuf" and "float" not in dtype.name:  # as bfloat16 has
         raise TypeError(
             f"{name} must hold real numbers, but its type is {dtype}; encode it as numbers first"
         )
 
 
 def is_scipy_sparse(X: Any) -> bool:
-    return "scipy.sparse" in sys.modules and scipy.sparse.issparse(X)  # it is slow to import
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X)
 
 
 def is_jax_sparse(X: Any) -> bool:
     return type(X).__name__ in ("BCOO", "BCSR")  # by name: their module is slow to import
-
-
-def as_matrix(X: Any) -> Any:
-    """X as a NumPy or JAX array, a SciPy sparse matrix, or `LocalColumns` of one."""
-    if isinstance(X, LocalColumns):
-        block = X.block if is_scipy_sparse(X.block) else np.asarray(as_numbers("X", X.block))
-        if block.ndim != 2 or not block.shape[0] or X.n < 1:
-            raise ValueError(f"X must be a matrix with rows and columns; got shape {block.shape}")
-        return LocalColumns(block, X.n)
-    if is_jax_sparse(X):
-        X = _scipy_from_jax(X)
-    elif hasattr(X, "sparse") and hasattr(X.sparse, "to_coo"):  # a sparse DataFrame
-        X = X.sparse.to_coo()
-    if is_scipy_sparse(X):
-        _require_real("X", X.dtype)
-    else:
-        X = as_numbers("X", X)
-    if X.ndim != 2:
-        raise ValueError(
-            f"X must have two dimensions (rows, features), but its shape is {X.shape}; "
-            "for a single feature use X.reshape(-1, 1)"
-        )
-    if 0 in X.shape:
-        raise ValueError(f"X is empty (shape {X.shape}); it needs at least one row and one column")
-    return X
-
-
-def _scipy_from_jax(X: Any) -> Any:
-    if is_traced(X):
-        raise TypeError(
-            "a sparse X cannot be traced, since its layout depends on its contents; "
-            "build the problem outside jit and pass the problem in"
-        )
-    with jax.ensure_compile_time_eval():
-        X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
-        if X.ndim != 2:
-            raise ValueError(f"X must have two dimensions, but its shape is {X.shape}")
-        X = X.update_layout(n_batch=0, n_dense=0)
-    data, indices = np.asarray(X.data), np.asarray(X.indices)
-    stored = (indices < X.shape).all(axis=1)  # JAX pads with indices out of range
-    return scipy.sparse.coo_array((data[stored], tuple(indices[stored].T)), shape=X.shape)
 
 
 def as_vector(name: str, value: Any, length: int, counted: str = "rows in X") -> Any:
@@ -195,10 +156,3 @@ def require_finite(name: str, values: Any) -> None:
 def _position(flags: np.ndarray) -> str:
     index = [int(i) for i in np.unravel_index(np.argmax(flags), flags.shape)]
     return str(index) if index else ""
-
-
-def working_dtype(X: Any, y: Any) -> np.dtype:
-    """float32 if X is a narrow float and y is no wider, else the widest that JAX allows."""
-    narrow = jax.numpy.issubdtype(X.dtype, np.floating) and X.dtype.itemsize <= 4
-    single = narrow and not (y.dtype.kind == "f" and y.dtype.itemsize > 4)
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))

@@ -1,0 +1,67 @@
+"""A problem's data on the host, in float64, for branch and bound."""
+
+import contextvars
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxl0._compiled import compiled
+from jaxl0._problem.blocks import Groups
+from jaxl0._problem.losses import RowLoss
+from jaxl0._problem.problem import Problem
+from jaxl0._proof.table import Derivatives, Table
+
+_BATCH = 8  # one shape, so one program
+
+
+def table_of(problem: Problem, keep: np.ndarray, columns: int | None = None) -> Table:
+    """`columns` counts those that are not padding."""
+    loss, n = problem.loss, columns or problem.shape[1]
+    assert isinstance(loss, RowLoss)
+    loss = jax.tree.map(lambda leaf: np.asarray(leaf, float), loss)
+    penalties = np.full(n, float(problem.ridge))
+    if problem.unit_free:
+        penalties *= np.asarray(problem.statistics.norms)[:n] / loss.weights.sum()
+    labels = (
+        np.asarray(problem.blocks.labels)[:n]
+        if isinstance(problem.blocks, Groups)
+        else np.arange(n)
+    )
+    return Table(
+        problem.design.on_host()[:, :n].astype(float, copy=False),
+        np.asarray(loss.y).T,
+        np.asarray(loss.weights),
+        penalties,
+        problem.means is not None,
+        labels,
+        tuple(np.unique(labels[keep]).tolist()),
+        None if loss.quadratic else _in_batches(loss),
+        loss.curvature_bound,
+    )
+
+
+def _in_batches(loss: RowLoss) -> Derivatives:
+    context = contextvars.copy_context()  # which says whether programs are stored
+
+    @jax.enable_x64(True)
+    def derivatives(z: np.ndarray) -> Any:
+        padded = np.concatenate([z, np.zeros((-len(z) % _BATCH, *z.shape[1:]))])
+        parts = [
+            context.run(_derivatives, loss, some)
+            for some in np.split(padded, len(padded) // _BATCH)
+        ]
+        return tuple(np.concatenate(field)[: len(z)] for field in zip(*parts, strict=True))
+
+    return derivatives
+
+
+@compiled()
+def _derivatives(loss: RowLoss, predictors: Array) -> tuple[Array, Array, Array]:
+    def at(z: Array) -> tuple[Array, Array, Array]:
+        units = jnp.broadcast_to(jnp.eye(len(z), dtype=z.dtype)[:, :, None], (len(z), *z.shape))
+        return loss.value(z), loss.slope(z), jax.vmap(loss.curvature(z).apply)(units)
+
+    return jax.vmap(at)(predictors)

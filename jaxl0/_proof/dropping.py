@@ -1,0 +1,162 @@
+"""The dropping tree for least squares (Furnival and Wilson 1974), with nodes handled in batches.
+
+A node has fixed columns, which are projected out, and a list of free ones, the most useful first.
+One QR factor gives the objective of every leading part of the list plus any one more column. Child
+j fixes the first j and drops the next. No subset beats its superset, which bounds the child.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxl0._proof.ledger import Ledger
+from jaxl0._proof.squares import Squares
+from jaxl0._proof.table import Table
+
+_BATCH_ENTRIES = 2**18
+_STORED_ENTRIES = 2**24  # beyond this, the tree goes depth first
+_BATCH_WORK = 2e5
+
+
+class _Nodes(NamedTuple):
+    """Nodes with the same number of free columns."""
+
+    matrix: np.ndarray  # (nodes, free + outputs + 1, free + outputs): the free columns, then y
+    free: np.ndarray  # (nodes, free)
+    fixed: np.ndarray  # (nodes, n): a mask
+    size: np.ndarray  # (nodes,): of the fixed columns
+    bound: np.ndarray  # (nodes,)
+
+    def at(self, which: np.ndarray | slice) -> "_Nodes":
+        return _Nodes(*(field[which] for field in self))
+
+
+class DroppingTree:
+    def __init__(self, table: Table, squares: Squares, ledger: Ledger) -> None:
+        self.ledger, self.work, n = ledger, 0.0, squares.n
+        self._open: dict[int, list[_Nodes]] = {}
+        self._stored, kept = 0, np.array(table.kept, int)
+        fixed = np.isin(np.arange(n), kept)
+        free, outputs = np.flatnonzero(~fixed), np.arange(n, len(squares.factor))
+        R = np.linalg.qr(squares.factor[:, np.concatenate([kept, free, outputs])], "r")
+        R = R[kept.size :, kept.size :]
+        ledger.record(np.sum(R[:, free.size :] ** 2), kept)
+        if free.size:
+            order = _forward_order(R, free.size)
+            matrix = R[None, :, np.append(order, free.size + np.arange(outputs.size))]
+            root = _Nodes(
+                matrix, free[order][None], fixed[None], np.array([kept.size]), np.zeros(1)
+            )
+            self._expand(root, first=0)
+
+    @property
+    def done(self) -> bool:
+        return not self._open
+
+    def open_bound(self, size: int) -> float:
+        """The least objective that an open node may hold at this size."""
+        bounds = (
+            nodes.bound[(nodes.size + 2 <= size) & (size <= nodes.size + free)].min(initial=np.inf)
+            for free, batches in self._open.items()
+            for nodes in batches
+        )
+        return float(min(bounds, default=np.inf))
+
+    def step(self) -> None:
+        # Taking the widest nodes first makes the batches large.
+        free = (min if self._stored > _STORED_ENTRIES else max)(self._open)
+        batches = self._open.pop(free)
+        room, taken = max(1, _BATCH_ENTRIES // batches[0].matrix[0].size), []
+        while batches and room > 0:
+            nodes = batches.pop()
+            if len(nodes.size) > room:
+                batches.append(nodes.at(slice(room, None)))
+            taken.append(nodes.at(slice(room)))
+            room -= len(nodes.size)
+        if batches:
+            self._open[free] = batches
+        nodes = _Nodes(*map(np.concatenate, zip(*taken, strict=True)))
+        self._stored -= nodes.matrix.size
+        nodes = nodes.at(nodes.bound < self.ledger.loosest(nodes.size + 2, nodes.size + free))
+        if nodes.size.size:
+            self._expand(nodes, first=1)
+
+    def _expand(self, nodes: _Nodes, first: int) -> None:
+        """Subsets with under `first` + 1 free columns were recorded by the parent."""
+        count, f = nodes.free.shape
+        self.work += _BATCH_WORK + count * (f + 4) ** 2 * (25 + f / 4)
+        R = np.linalg.qr(nodes.matrix, "r")
+        A, Y = R[:, :f, :f], R[:, :f, f:]
+        whole = np.sum(R[:, f:, f:] ** 2, axis=(1, 2))
+        self._record(nodes, A, Y, whole, first)
+        if f < 3:
+            return
+
+        inverse = np.linalg.inv(A)
+        w, variances = inverse @ Y, np.einsum("bij,bij->bi", inverse, inverse)
+        bounds = whole[:, None] + np.sum(w**2, axis=2) / variances
+        sizes = nodes.size[:, None] + np.arange(f - 2)
+        wanted = bounds[:, : f - 2] < self.ledger.loosest(sizes + 2, nodes.size[:, None] + f - 1)
+        for j in np.flatnonzero(wanted.any(axis=0)):
+            b = np.flatnonzero(wanted[:, j])
+            # The costs of dropping a second column. They only set the order, so may be rough.
+            covariances = np.einsum("bkl,bl->bk", inverse[b, j + 1 :], inverse[b, j])
+            lever = covariances / variances[b, j, None]
+            squares = np.sum((w[b, j + 1 :] - lever[..., None] * w[b, j, None]) ** 2, axis=2)
+            own = variances[b, j + 1 :]
+            order = (
+                j + 1 + np.argsort(-squares / np.maximum(own - lever * covariances, 1e-15 * own))
+            )
+            columns = np.hstack(
+                [order, np.broadcast_to(np.arange(f, R.shape[2]), (b.size, Y.shape[2]))]
+            )
+            fixed = nodes.fixed[b]
+            np.put_along_axis(fixed, nodes.free[b, :j], True, axis=1)
+            matrix = R[b[:, None], j:, columns].transpose(0, 2, 1)
+            child = _Nodes(matrix, nodes.free[b[:, None], order], fixed, sizes[b, j], bounds[b, j])
+            self._open.setdefault(int(f - j - 1), []).append(child)
+            self._stored += matrix.size
+
+    def _record(
+        self, nodes: _Nodes, A: np.ndarray, Y: np.ndarray, whole: np.ndarray, first: int
+    ) -> None:
+        """The subsets made of the first j free columns, and column k from the others."""
+        f, ledger = A.shape[1], self.ledger
+        sizes = nodes.size[:, None] + np.arange(1, f + 1)
+        hopeful = whole[:, None] < ledger.cutoffs[sizes]
+        hopeful[:, :first] = False
+        before = whole[:, None] + _tail_sums(np.sum(Y**2, axis=2))
+        for j in np.flatnonzero(hopeful.any(axis=0)):
+            b = np.flatnonzero(hopeful[:, j])
+            rest, target = A[b, j:, j:], Y[b, j:]
+            products, norms = rest.transpose(0, 2, 1) @ target, np.einsum("bik,bik->bk", rest, rest)
+            rough = before[b, j, None] * (1 - 1e-13) - np.sum(products**2, axis=2) / norms
+            rows, ks = np.nonzero(rough < ledger.cutoffs[sizes[b, j], None])
+            for i in np.argsort(rough[rows, ks]):
+                row, k, node = rows[i], ks[i], b[rows[i]]
+                if rough[row, k] < ledger.cutoffs[sizes[node, j]]:  # now without the cancellation
+                    residual = target[row] - np.outer(
+                        rest[row, :, k], products[row, k] / norms[row, k]
+                    )
+                    chosen = [
+                        *np.flatnonzero(nodes.fixed[node]),
+                        *nodes.free[node, :j],
+                        nodes.free[node, j + k],
+                    ]
+                    ledger.record(whole[node] + np.sum(residual**2), chosen)
+
+
+def _tail_sums(values: np.ndarray) -> np.ndarray:
+    return np.cumsum(values[:, ::-1], axis=1)[:, ::-1]
+
+
+def _forward_order(R: np.ndarray, f: int) -> np.ndarray:
+    """The root's list: next is always the column most aligned with what is left of y."""
+    rest, order = R.copy(), list[int]()
+    for _ in range(f):
+        norms = np.maximum(np.sum(rest[:, :f] ** 2, axis=0), np.finfo(float).tiny)
+        gains = np.sum((rest[:, f:].T @ rest[:, :f]) ** 2, axis=0) / norms
+        gains[order] = -1
+        order.append(j := int(np.argmax(gains)))
+        rest -= np.outer(rest[:, j], rest[:, j] @ rest / norms[j])
+    return np.array(order)

@@ -1,0 +1,176 @@
+"""Choosing a tree for a table, running it, and reading off what it has proved."""
+
+import math
+import time
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxl0._proof import relaxation
+from jaxl0._proof.convex import NewtonRefits, SquaresRefits
+from jaxl0._proof.dropping import DroppingTree
+from jaxl0._proof.dual import DualTree
+from jaxl0._proof.ledger import Ledger
+from jaxl0._proof.refitting import RefittingTree
+from jaxl0._proof.squares import Squares
+from jaxl0._proof.table import EPS, Fitted, Subset, Table
+
+OPTIMAL_GAP = 1e-6
+NARROW = 100  # columns
+_WIDEST_ENUMERATED = 1000
+_MOST_ENUMERATED = 1e12  # in work, which is about nanoseconds
+_FLAT = 1e-6  # the singular value, on unit columns, below which Newton's method loses a direction
+
+NO_BOUND = (
+    "there is no useful lower bound for a table this wide, so the subset is not proved; add a "
+    "ridge, lower s, or use fewer columns (with a ridge, only least squares and logistic have one)"
+)
+
+
+class Proof(NamedTuple):
+    fitted: Fitted
+    lower_bound: float
+    gap: float
+    subsets: list[tuple[np.ndarray, float]]  # columns and objective, best first
+
+    @property
+    def optimal(self) -> bool:
+        return self.gap <= OPTIMAL_GAP
+
+
+class Prover:
+    """`tree` is None if no useful bound exists. Work is counted in rough nanoseconds."""
+
+    def __init__(self, table: Table, sizes: Iterable[int], best: int = 1) -> None:
+        self.table, (m, n) = table, table.X.shape
+        sizes, outputs = [min(int(size), table.blocks) for size in sizes], table.y.shape[1]
+        if table.derivatives is None:
+            null = Squares(table.restricted(np.zeros(0, int)))
+            self._scale, floor = null.total, null.floor
+        else:
+            self._scale = abs(float(table.derivatives(np.zeros((1, outputs, m)))[0][0]))
+            floor = 1e-10 * self._scale
+        self.ledger, self._squares = Ledger(sizes, table.blocks, best, floor), None
+        self.tree: DroppingTree | RefittingTree | DualTree | None = None
+
+        if n > NARROW and (smooth := _smooth_part(table)):
+            self.tree = DualTree(
+                table, smooth, lambda subset: self._fit(subset).objective, self.ledger
+            )
+        elif n <= _WIDEST_ENUMERATED and _has_bounds_or_few_subsets(table, max(sizes)):
+            self._squares = Squares(table)
+            if table.derivatives is not None:
+                self.tree = RefittingTree(table, NewtonRefits(table), self.ledger)
+            elif table.blocks < n:
+                self.tree = RefittingTree(table, SquaresRefits(self._squares), self.ledger)
+            else:
+                self.tree = DroppingTree(table, self._squares, self.ledger)
+
+    def run(
+        self,
+        work: float = math.inf,
+        until: float = math.inf,
+        advance: Callable[[], object] = lambda: None,
+    ) -> bool:
+        """Up to a total of `work`, or the time `until` on the monotonic clock. True if it ended.
+
+        It goes on at least until every size has a subset.
+        """
+        tree = self.tree
+        while tree and not tree.done:
+            spent = tree.work >= work or time.monotonic() >= until
+            if spent and all(self.ledger.entries.values()):
+                break
+            tree.step()
+            advance()
+        return tree is not None and tree.done
+
+    def offer(self, columns: np.ndarray, size: int) -> None:
+        """A subset found by other means. If it is short of the size, any blocks fill it."""
+        subset = dict.fromkeys(
+            [*self.table.kept, *self.table.labels[columns].tolist(), *range(size)]
+        )
+        blocks = tuple(subset)[: min(size, self.table.blocks)]
+        self.ledger.record(self._fit(blocks).objective, blocks)
+
+    def best_fit(self, size: int) -> Fitted:
+        return self._fit(self.ledger.entries[size][0][1])
+
+    def _fit(self, subset: Subset) -> Fitted:
+        columns = self.table.columns_of(subset)
+        if self.table.derivatives is None and self._squares:
+            return self._squares.fit(columns)
+        small = self.table.restricted(columns)
+        found = (
+            NewtonRefits(small).fitted()
+            if small.derivatives
+            else Squares(small).fit(np.arange(columns.size))
+        )
+        return found._replace(columns=columns)
+
+    def proof(self, size: int) -> Proof:
+        size, floor = min(size, self.table.blocks), self.ledger.floor
+        entries = [subset for _, subset in self.ledger.entries[size]]
+        fits = sorted(
+            ((self._fit(subset), subset) for subset in entries), key=lambda each: each[0].objective
+        )
+        fitted = self._tidied(*fits[0])
+        objective = fitted.objective
+        bound = min(
+            self.ledger.lowest(size),
+            self.tree.open_bound(size) if self.tree else -np.inf,
+            objective,
+        )
+        if size not in (len(self.table.kept), self.table.blocks):  # else there is no rival
+            bound -= self._rounding(objective)
+        if self.table.curvature_bound is not None:
+            bound = max(bound, 0.0)
+        gap = max(objective - bound - 4 * floor, 0) / max(abs(objective), np.finfo(float).tiny)
+        return Proof(
+            fitted, float(bound), float(gap), [(fit.columns, fit.objective) for fit, _ in fits]
+        )
+
+    def _rounding(self, objective: float) -> float:
+        if self._squares is None:
+            return 1e3 * EPS * self._scale * (objective > self.ledger.floor)
+        if self.table.derivatives is None:
+            return self._squares.error(objective)
+        return np.inf if self._squares.least_singular_value < _FLAT else 0.0
+
+    def _tidied(self, fitted: Fitted, subset: Subset) -> Fitted:
+        """Without blocks that add nothing, and with the first of any copies."""
+        limit, kept = (
+            fitted.objective + 1e-11 * abs(fitted.objective) + self.ledger.floor,
+            self.table.kept,
+        )
+        if self._squares and self.table.blocks == self.table.labels.size:
+            firsts = self._squares.first_copies
+            earlier = tuple({block if block in kept else int(firsts[block]) for block in subset})
+            if set(earlier) != set(subset) and (rival := self._fit(earlier)).objective <= limit:
+                fitted, subset = rival, earlier
+        for block in sorted(set(subset) - set(kept), reverse=True):
+            rest = tuple(other for other in subset if other != block)
+            if (rival := self._fit(rest)).objective <= limit:
+                fitted, subset = rival, rest
+        return fitted
+
+
+def _smooth_part(table: Table) -> relaxation.OnGram | relaxation.OnRows | None:
+    smooth: relaxation.OnGram | relaxation.OnRows
+    if relaxation.has_gram(table):
+        smooth = relaxation.OnGram(table)
+    elif table.derivatives is None or (table.curvature_bound and table.y.shape[1] == 1):
+        smooth = relaxation.OnRows(table)
+    else:
+        return None
+    return smooth if smooth.useful else None
+
+
+def _has_bounds_or_few_subsets(table: Table, size: int) -> bool:
+    """With as many columns as rows, a superset fits exactly, and the tree can only enumerate."""
+    n = table.X.shape[1]
+    if n <= NARROW or n < np.count_nonzero(table.weights) / 2:
+        return True
+    levels = size - len(table.kept) - (table.derivatives is None and table.blocks == n)
+    return math.comb(table.blocks, min(max(levels, 0), 9)) * n**3 / 4 <= _MOST_ENUMERATED

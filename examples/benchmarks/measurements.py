@@ -14,6 +14,7 @@ from typing import Any
 import blocks
 import numpy as np
 import prediction
+import proofs
 import scipy.sparse
 import solvers
 
@@ -101,6 +102,13 @@ def block_race(kind: str, source: Any, s: int, folder: str) -> Figures:
     calls = [functools.partial(solver, kind, X, y, s) for solver in (blocks.jaxl0, blocks.abess)]
     losses = [blocks.loss(kind, X, y, *call()) for call in calls]
     return {"losses": losses, "seconds": medians(*calls)}
+
+
+def proving(name: str, solver: str, folder: str) -> Figures:
+    X, y = proofs.data(name, folder)
+    call = functools.partial(getattr(proofs, solver), name, X, y)
+    cold, gap = clock(call)
+    return {"cold": cold, "warm": medians(call, least=1)[0], "gap": gap}
 
 
 def many_classes(m: int, n: int, classes: int, s: int) -> Figures:

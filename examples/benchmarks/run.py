@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import prediction
+import proofs
 from bench import Bench
 
 from jaxl0.experiments import as_markdown
@@ -144,6 +145,19 @@ def blocks(bench: Bench) -> Rows:
         yield row | {"loss": f"{loss:.7g}", "abess's loss": f"{their_loss:.7g}"}
 
 
+def certify(bench: Bench) -> Rows:
+    cases = [
+        (name, "jaxl0")
+        for name, case in proofs.CASES.items()
+        if bench.data or not isinstance(case[1], str)
+    ]
+    for name, solver in [*cases, (proofs.RACED, "okridge")]:
+        found = bench.measure(
+            "proving", 4 * bench.limit, name=name, solver=solver, folder=str(bench.data)
+        )
+        yield {"problem": name, "solver": solver, **found}
+
+
 def _iteration(bench: Bench, label: str, file: str, s: int, **settings: Any) -> dict[str, Any]:
     found = bench.measure("iteration", file=file, s=s, **settings)
     return {
@@ -215,6 +229,7 @@ SECTIONS = {
         paths,
         sparse,
         blocks,
+        certify,
         quality,
         iterations,
         scaling,

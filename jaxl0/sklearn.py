@@ -1,7 +1,5 @@
 """Best-subset estimators for scikit-learn."""
 
-import numbers
-import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -12,157 +10,32 @@ from jaxl0._extras import require_extra
 require_extra("sklearn", "sklearn", "jaxl0.sklearn")
 
 # ruff: noqa: E402
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.feature_selection import SelectorMixin
-from sklearn.model_selection import PredefinedSplit, check_cv
-from sklearn.utils import check_random_state
+from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxl0._modelling.fit import fit_linear_model
-from jaxl0._modelling.responses import likeliest, log_probabilities, mean_response
-from jaxl0._modelling.task import LinearModel, Task
-from jaxl0._problem.inputs import require_finite, row_weights
-from jaxl0._problem.labels import column_index, group_labels
+from jaxl0._modelling import survival
+from jaxl0._modelling.estimator import BestSubset
+from jaxl0._modelling.responses import (
+    REGRESSION_LOSSES,
+    likeliest,
+    log_probabilities,
+    mean_response,
+)
+from jaxl0._problem.domains import FAMILIES, checked_survival
+from jaxl0._problem.inputs import as_numbers, row_weights
 
-__all__ = ["BestSubsetClassifier", "BestSubsetRegressor"]
-_X_CHECKS = {"accept_sparse": ("csr", "csc"), "dtype": "numeric", "ensure_all_finite": False}
-
-
-class _BestSubset(SelectorMixin, BaseEstimator):
-    """Fitted state is plain NumPy, so that a pickle depends on nothing internal."""
-
-    def __init__(
-        self,
-        s: Any = None,
-        *,
-        ridge: float | str = "auto",
-        fit_intercept: bool = True,
-        keep: Any = None,
-        feature_groups: Any = None,
-        criterion: str = "cv",
-        cv: Any = 5,
-        one_se: bool = False,
-        random_state: Any = 0,
-        method: str = "auto",
-        effort: float = 1.0,
-        tol: float | None = None,
-        max_iter: int = 10_000,
-        certify: Any = "auto",
-        verbose: bool = False,
-    ) -> None:
-        self.s = s
-        self.ridge = ridge
-        self.fit_intercept = fit_intercept
-        self.keep = keep
-        self.feature_groups = feature_groups
-        self.criterion = criterion
-        self.cv = cv
-        self.one_se = one_se
-        self.random_state = random_state
-        self.method = method
-        self.effort = effort
-        self.tol = tol
-        self.max_iter = max_iter
-        self.certify = certify
-        self.verbose = verbose
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle from an earlier release lacks the later arguments and attributes."""
-        if "coef_" in state and "ridge_" not in state:
-            state = {**state, "ridge_": float(state["ridge"]), "optimal_": False, "gap_": np.nan}
-        super().__setstate__(type(self)().get_params(deep=False) | state)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
-        return tags
-
-    def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
-        if np.asarray(y).dtype.kind == "f":
-            require_finite("y", np.asarray(y))
-        least = 1 if isinstance(self.s, numbers.Real) else 2
-        X, y = validate_data(self, X, y, ensure_min_samples=least, **_X_CHECKS, **checks)
-        return _finite(X), y
-
-    def _fit(
-        self, X: Any, y: np.ndarray, loss: str, weights: Any, groups: Any, **extra: Any
-    ) -> LinearModel:
-        folds, seed = self.cv, self.random_state
-        if not isinstance(folds, numbers.Integral) and not isinstance(self.s, numbers.Real):
-            if hasattr(folds, "__len__") and len(folds) and np.isscalar(next(iter(folds))):
-                folds = PredefinedSplit(np.unique(folds, return_inverse=True)[1])
-            folds = list(check_cv(folds, y, classifier=is_classifier(self)).split(X, y, groups))
-        elif groups is not None and not isinstance(self.s, numbers.Real):
-            raise ValueError("groups has no effect unless cv is a splitter such as GroupKFold")
-        if not isinstance(seed, numbers.Integral):
-            seed = check_random_state(seed).randint(2**31)
-        shared = ("s", "ridge", "criterion", "one_se", "method", "effort", "tol", "max_iter")
-        task = Task(
-            X,
-            y.astype(float).reshape(len(y), -1),
-            loss,
-            intercept=self.fit_intercept,
-            weights=weights,
-            folds=folds,
-            seed=seed,
-            certify=self.certify,
-            verbose=bool(self.verbose),
-            **{name: getattr(self, name) for name in shared},
-            **self._columns_by_index(),
-            **extra,
-        )
-        model = fit_linear_model(task)
-        for caution in model.cautions:
-            warnings.warn(caution, ConvergenceWarning, stacklevel=3)
-        for note in model.notes:
-            warnings.warn(note, stacklevel=3)
-        self.optimal_, self.gap_ = model.optimal, model.gap
-        self.support_ = np.isin(np.arange(X.shape[1]), model.support)
-        self.s_, self.ridge_, self.n_iter_ = model.s, model.ridge, model.iterations
-        curve: Any = model.curve or (None, None, None)
-        self.sizes_, self.scores_, self.spread_ = curve
-        return model
-
-    def _columns_by_index(self) -> dict[str, Any]:
-        """`keep` and `feature_groups`, which may name columns."""
-        n, names = self.n_features_in_, list(getattr(self, "feature_names_in_", []))
-        keep, groups = self.keep, self.feature_groups
-        if keep is not None:
-            listed = list(keep) if np.iterable(keep) and not isinstance(keep, str) else [keep]
-            keep = [column_index("keep", k, n, names) if isinstance(k, str) else k for k in listed]
-        return {
-            "keep": keep,
-            "feature_groups": None if groups is None else group_labels(groups, n, names),
-        }
-
-    def _linear_predictor(self, X: Any) -> np.ndarray:
-        check_is_fitted(self, "coef_")
-        X = _finite(validate_data(self, X, reset=False, **_X_CHECKS))
-        coefficients = np.atleast_2d(self.coef_)[:, self.support_]
-        z = X[:, self.support_] @ coefficients.T + self.intercept_
-        return z[:, 0] if len(coefficients) == 1 else z
-
-    def _get_support_mask(self) -> np.ndarray:
-        check_is_fitted(self, "coef_")
-        return self.support_
+__all__ = ["BestSubsetClassifier", "BestSubsetCox", "BestSubsetRegressor"]
 
 
-def _finite(X: Any) -> Any:
-    if X.dtype.kind == "f":
-        require_finite("X", X)
-    return X
-
-
-class BestSubsetRegressor(RegressorMixin, _BestSubset):
+class BestSubsetRegressor(RegressorMixin, BestSubset):
     """A linear model on the best `s` features. It is also a feature selector.
 
     Args:
         s: the number of features, a list of numbers to choose from, or None to choose from an
             automatic range.
-        loss: "squared", "huber" or "poisson". Poisson uses the log link.
+        loss: "squared" or "huber"; or with the log link, "poisson", "gamma", "tweedie" or
+            "negative_binomial".
+        power, alpha: for the last two, as in `jaxl0.glm`.
         huber_delta: where the Huber loss turns linear, in the units of y. The default is 1.345
             robust standard deviations of y.
         ridge: the penalty `ridge * ||w||**2 / 2` on standardised columns, added to the summed loss.
@@ -172,6 +45,8 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
         keep: indices or names of columns that are always in the model. They count towards `s`.
         feature_groups: columns that enter and leave together, and count as one towards `s`: a label
             for each column, or lists of indices or names, alone or in a dict.
+        positive: whether no coefficient may be negative.
+        bounds: (lower, upper) for the coefficients: numbers, or one for each column.
         criterion: how `s` is chosen: "cv", "aic", "bic" or "ebic".
         cv: a number of shuffled folds, a splitter, (train, test) pairs, or a label for each row.
         one_se: choose the smallest size within one standard error of the best.
@@ -198,10 +73,14 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
         *,
         loss: str = "squared",
         huber_delta: float | None = None,
+        power: float | None = None,
+        alpha: float | None = None,
         ridge: float | str = "auto",
         fit_intercept: bool = True,
         keep: Any = None,
         feature_groups: Any = None,
+        positive: bool = False,
+        bounds: Any = None,
         criterion: str = "cv",
         cv: Any = 5,
         one_se: bool = False,
@@ -213,53 +92,40 @@ class BestSubsetRegressor(RegressorMixin, _BestSubset):
         certify: Any = "auto",
         verbose: bool = False,
     ) -> None:
-        super().__init__(
-            s,
-            ridge=ridge,
-            fit_intercept=fit_intercept,
-            keep=keep,
-            feature_groups=feature_groups,
-            criterion=criterion,
-            cv=cv,
-            one_se=one_se,
-            random_state=random_state,
-            method=method,
-            effort=effort,
-            tol=tol,
-            max_iter=max_iter,
-            certify=certify,
-            verbose=verbose,
-        )
-        self.loss = loss
-        self.huber_delta = huber_delta
+        self._remember(locals())
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss == "poisson"
+        tags.target_tags.positive_only = self.loss in FAMILIES
         tags.target_tags.multi_output = self.loss == "squared"
         return tags
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """`groups` goes to the `cv` splitter."""
-        if self.loss not in ("squared", "huber", "poisson"):
-            raise ValueError(f"loss must be 'squared', 'huber' or 'poisson'; got {self.loss!r}")
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
+    ) -> Self:
+        """`groups` goes to the `cv` splitter, and `offset` is added to the linear predictor."""
+        if self.loss not in REGRESSION_LOSSES:
+            raise ValueError(
+                f"loss must be one of {', '.join(REGRESSION_LOSSES)}; got {self.loss!r}"
+            )
         several = self.loss == "squared" or np.asarray(y).shape[1:] > (1,)
         X, y = self._validated(X, y, y_numeric=True, multi_output=several)
         y = y.toarray() if hasattr(y, "toarray") else y
-        model = self._fit(X, y, self.loss, sample_weight, groups, huber_delta=self.huber_delta)
+        shape = {name: getattr(self, name) for name in ("huber_delta", "power", "alpha")}
+        model = self._fit(X, y, self.loss, sample_weight, groups, offset=offset, **shape)
         single = model.intercept.size == 1
         self.coef_ = model.coefficients[:, 0] if single else model.coefficients.T
         self.intercept_ = model.intercept.item() if single else model.intercept
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
-        return mean_response(self.loss, self._linear_predictor(X))
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        return mean_response(self.loss, self._linear_predictor(X, offset))
 
 
-class BestSubsetClassifier(ClassifierMixin, _BestSubset):
+class BestSubsetClassifier(ClassifierMixin, BestSubset):
     """Logistic regression on the best `s` features. It is also a feature selector.
 
-    It has the arguments and attributes of `BestSubsetRegressor`, without `loss` and `huber_delta`.
+    It has the arguments and attributes of `BestSubsetRegressor`, without those of its losses.
     Folds are stratified. With three or more classes it is multinomial, and they share one subset.
     As in `LogisticRegression`, `coef_` has shape (1, n) for two classes and (k, n) for more,
     `classes_` holds the labels, and `class_weight` is "balanced" or a dict from labels to weights.
@@ -274,6 +140,8 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
         fit_intercept: bool = True,
         keep: Any = None,
         feature_groups: Any = None,
+        positive: bool = False,
+        bounds: Any = None,
         criterion: str = "cv",
         cv: Any = 5,
         one_se: bool = False,
@@ -285,27 +153,12 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
         certify: Any = "auto",
         verbose: bool = False,
     ) -> None:
-        super().__init__(
-            s,
-            ridge=ridge,
-            fit_intercept=fit_intercept,
-            keep=keep,
-            feature_groups=feature_groups,
-            criterion=criterion,
-            cv=cv,
-            one_se=one_se,
-            random_state=random_state,
-            method=method,
-            effort=effort,
-            tol=tol,
-            max_iter=max_iter,
-            certify=certify,
-            verbose=verbose,
-        )
-        self.class_weight = class_weight
+        self._remember(locals())
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
-        """`groups` goes to the `cv` splitter."""
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
+    ) -> Self:
+        """`groups` goes to the `cv` splitter, and `offset` is added to the linear predictor."""
         X, y = self._validated(X, y)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
@@ -316,7 +169,12 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
             weights * self._class_weights(classes.tolist(), np.bincount(codes, weights))[codes]
         )
         model = self._fit(
-            X, codes, "logistic" if classes.size == 2 else "multinomial", weights, groups
+            X,
+            codes,
+            "logistic" if classes.size == 2 else "multinomial",
+            weights,
+            groups,
+            offset=offset,
         )
         self.classes_, self.coef_, self.intercept_ = classes, model.coefficients.T, model.intercept
         return self
@@ -336,16 +194,133 @@ class BestSubsetClassifier(ClassifierMixin, _BestSubset):
             [given.get(label, 1.0) for label in classes], len(classes), "class_weight"
         )
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """For two classes, the log-odds of the second; for more, a score for each."""
-        return self._linear_predictor(X)
+        return self._linear_predictor(X, offset)
 
-    def predict(self, X: Any) -> np.ndarray:
-        z = self.decision_function(X)
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        z = self.decision_function(X, offset)
         return self.classes_[likeliest(z)]
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        return np.exp(self.predict_log_proba(X))
+    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        return np.exp(self.predict_log_proba(X, offset))
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
-        return log_probabilities(self.decision_function(X))
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        return log_probabilities(self.decision_function(X, offset))
+
+
+class BestSubsetCox(BestSubset):
+    """Cox's proportional hazards model on the best `s` features. It is also a feature selector.
+
+    y is a structured array of (event, time), as scikit-survival has it, or two columns (time,
+    event). `ties` is "efron" or "breslow". The other arguments and attributes are those of
+    `BestSubsetRegressor`, without an intercept or a proof. `event_times_` holds the times of the
+    training events.
+    """
+
+    certify = "auto"
+
+    def __init__(
+        self,
+        s: Any = None,
+        *,
+        ties: str = "efron",
+        ridge: float | str = "auto",
+        keep: Any = None,
+        feature_groups: Any = None,
+        positive: bool = False,
+        bounds: Any = None,
+        criterion: str = "cv",
+        cv: Any = 5,
+        one_se: bool = False,
+        random_state: Any = 0,
+        method: str = "auto",
+        effort: float = 1.0,
+        tol: float | None = None,
+        max_iter: int = 10_000,
+        verbose: bool = False,
+    ) -> None:
+        self._remember(locals())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        groups: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+    ) -> Self:
+        """Each label in `strata` has a baseline hazard of its own."""
+        X, y = self._validated(X, _times_and_events(y), multi_output=True)
+        model = self._fit(
+            X, y, "cox", sample_weight, groups, offset=offset, strata=strata, ties=self.ties
+        )
+        self.coef_ = model.coefficients[:, 0]
+        z, weights = (
+            X @ self.coef_ + (0 if offset is None else np.ravel(offset)),
+            row_weights(sample_weight, len(y)),
+        )
+        self._level, labels = float(np.average(z, weights=weights)), _labels(strata, len(y))
+        self._hazards = {
+            label: survival.cumulative_hazard(
+                z[rows] - self._level, y[rows, 0], y[rows, 1], weights[rows], self.ties == "efron"
+            )
+            for label in set(labels.tolist())
+            for rows in [labels == label]
+        }
+        self.event_times_ = np.unique(y[y[:, 1] * weights > 0, 0])
+        return self
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Risk scores: the log of each row's hazard, up to a constant."""
+        return self._linear_predictor(X, offset)
+
+    def predict_survival_function(
+        self, X: Any, times: Any = None, *, offset: Any = None, strata: Any = None
+    ) -> np.ndarray:
+        """For each row, the chance of lasting beyond each of `times`, by default `event_times_`."""
+        z = self.predict(X, offset) - self._level
+        times = self.event_times_ if times is None else np.atleast_1d(as_numbers("times", times))
+        labels, curves = _labels(strata, z.size), np.empty((z.size, times.size))
+        for label in set(labels.tolist()):
+            if label not in self._hazards:
+                cause = (
+                    f"holds {label!r}, which fit did not see"
+                    if label
+                    else "must be given, as it was to fit"
+                )
+                raise ValueError(f"strata {cause}")
+            steps, hazards = self._hazards[label]
+            baseline = np.append(0, hazards)[np.searchsorted(steps, times, "right")]
+            curves[labels == label] = np.exp(-np.outer(np.exp(z[labels == label]), baseline))
+        return curves
+
+    def score(self, X: Any, y: Any, offset: Any = None, strata: Any = None) -> float:
+        """Harrell's concordance index, over pairs within a stratum."""
+        z, y = self.predict(X, offset), _times_and_events(y)
+        return survival.concordance(z, *checked_survival(y[:, 0], y[:, 1], strata, np.ones(z.size)))
+
+
+def _labels(strata: Any, rows: int) -> np.ndarray:
+    labels = np.full(rows, "") if strata is None else np.asarray(strata).astype(str)
+    if labels.shape != (rows,):
+        raise ValueError(f"strata must have a label for each of {rows} rows")
+    return labels
+
+
+def _times_and_events(y: Any) -> np.ndarray:
+    fields = np.asarray(y).dtype.names
+    if fields and len(fields) == 2:
+        event, time = sorted(fields, key=lambda name: y[name].dtype != bool)
+        y = np.column_stack([y[time], y[event]])
+    if y is None or np.asarray(y).shape[1:] != (2,):
+        raise ValueError(
+            "y must be a structured array of (event, time), or two columns (time, event)"
+        )
+    return np.asarray(as_numbers("y", y), float)

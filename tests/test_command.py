@@ -15,6 +15,7 @@ from scipy.special import expit
 from sklearn.datasets import dump_svmlight_file
 
 from jaxl0._cli.main import main
+from jaxl0.sklearn import BestSubsetCox, BestSubsetRegressor
 
 VERSION_1 = Path(__file__).parent / "released" / "version1.json"
 
@@ -106,6 +107,52 @@ def test_the_best_subsets_of_each_size_are_listed(run, frame):
     )
     assert "not proved" in run("fit", "t.csv", "-s", 3, "--certify", 0)[1]
     assert "8 of the 9 features asked for, because each" in run("fit", "t.csv", "-s", 9)[2]
+
+
+def test_survival_with_an_event_named_by_its_value(run, frame):
+    frame = frame.assign(
+        days=np.exp(frame.pop("y") / 4).round(1), state=np.resize([2, 2, 0, 1, 2], M)
+    )
+    frame.to_csv("t.csv", index=False)
+    assert (
+        "line 2, column 'state': 2 is neither"
+        in run("fit", "t.csv", "--time", "days", "--event", "state")[2]
+    )
+    words = ("--time", "days", "--event", "state=2", "-s", 2, "--drop", "ward", "-o", "m.json")
+    out = run("fit", "t.csv", *words)[1]
+    X, y = frame[[*"abcdef"]], np.c_[frame.days, frame.state == 2]
+    model = BestSubsetCox(2).fit(X, y)
+    assert f"concordance {model.score(X, y):.6g}" in out and "intercept" not in out
+    written = pd.read_csv(io.StringIO(run("predict", "m.json", "t.csv")[1]))
+    np.testing.assert_allclose(written.risk_score, model.predict(X))
+
+
+def test_exposure_offset_weights_and_positive(run, frame):
+    rng = np.random.default_rng(0)
+    frame = frame.drop(columns="ward").assign(years=rng.uniform(1, 9, M), w=np.arange(M) % 3)
+    frame["y"] = rng.poisson(frame.years * np.exp(frame.a / 2 - frame.b + frame.c / 3))
+    frame.to_csv("t.csv", index=False)
+    words = (
+        "--target",
+        "y",
+        "--exposure",
+        "years",
+        "--offset",
+        "f",
+        "--weights",
+        "w",
+        "--positive",
+    )
+    assert "poisson loss" in run("fit", "t.csv", *words, "-s", 1, "-o", "m.json")[1]
+    X, offset = frame[[*"abcde"]], np.log(frame.years) + frame.f
+    model = BestSubsetRegressor(1, loss="poisson", positive=True).fit(
+        X, frame.y, frame.w, offset=offset
+    )
+    frame.drop(columns=["w", "y"]).to_csv("new.csv", index=False)
+    written = pd.read_csv(io.StringIO(run("predict", "m.json", "new.csv")[1]))
+    np.testing.assert_allclose(written.prediction, model.predict(X, offset))
+    assert json.loads(Path("m.json").read_text())["version"] == 2
+    assert "line 2, column 'w': 0 is no exposure" in run("fit", "t.csv", *words[:3], "w")[2]
 
 
 def test_s_is_chosen_when_none_is_given(run, frame):

@@ -5,6 +5,7 @@ python examples/benchmarks/run.py [SECTION ...] [--data FOLDER]
 
 import argparse
 import statistics
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -251,5 +252,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         bench = Bench(Path(scratch), args.data, args.limit, args.peers.split(","), args.quick)
         for name in args.sections or (["dense"] if args.quick else SECTIONS):
-            rows = list(SECTIONS[name](bench))
+            rows = []
+            for row in SECTIONS[name](bench):
+                print(name, *row.values(), file=sys.stderr, flush=True)
+                rows.append(row)
             print(f"## {name}\n\n{as_markdown(rows) if rows else 'Needs --data.'}\n", flush=True)

@@ -9,10 +9,12 @@ import scipy.sparse
 
 from jaxl0._cli.cells import Cells
 from jaxl0._cli.model import Feature, Model
+from jaxl0._cli.roles import OPTIONS, Roles
 from jaxl0._files.libsvm import first_index, looks_like_libsvm, parse_libsvm
 from jaxl0._files.table import parse_table
 from jaxl0._files.text import read_text
 from jaxl0._modelling.responses import CLASS_LOSSES
+from jaxl0._problem.domains import FAMILIES
 
 _DENSE_DUMMIES = 2**24
 
@@ -24,6 +26,9 @@ class Training(NamedTuple):
     features: list[Feature] | None  # None for LIBSVM, where a feature is named by its index
     first_index: int | None
     groups: list[str] | None = None  # each feature's column, if columns are to be chosen whole
+    roles: Roles = Roles()
+    offset: np.ndarray | None = None
+    weights: np.ndarray | None = None
 
     def feature(self, j: int) -> Feature:
         if self.features is None:
@@ -45,8 +50,9 @@ class TableFile:
             for given in (args.drop, args.categorical, args.numeric)
         )
         targets = [table.name_of(name) for name in self.names(args.target) or [*table.columns][-1:]]
-        targets = list(dict.fromkeys(targets))
-        if not args.target:
+        roles = Roles.of(args, cells)
+        targets = [roles.time] if roles.time else list(dict.fromkeys(targets))
+        if not args.target and not roles.time:
             warnings.warn(
                 f"no --target is given, so it is the last column, {targets[0]!r}", stacklevel=2
             )
@@ -62,7 +68,7 @@ class TableFile:
             if len(targets) > 1 and output.dtype == object:
                 raise ValueError(f"several targets must all be numbers, but {name!r} holds text")
         for name in table.columns:
-            if name in targets or name in dropped:
+            if name in {*targets, *dropped, *roles.columns}:
                 continue
             values = read(name)
             if name not in numeric | categorical:
@@ -86,7 +92,9 @@ class TableFile:
         else:
             X = np.hstack([b if isinstance(b, np.ndarray) else b.toarray() for b in blocks])
         groups = [feature.column for feature in features] if args.whole_columns else None
-        return Training(X, np.column_stack(outputs), targets, features, None, groups)
+        y = roles.read_survival(cells) if roles.time else np.column_stack(outputs)
+        per_row = roles.read_offset(cells), roles.read_weights(cells)
+        return Training(X, y, targets, features, None, groups, roles, *per_row)
 
     def names(self, given: list[str]) -> list[str]:
         """Options may be repeated, or list names with commas."""
@@ -107,7 +115,16 @@ class TableFile:
                 X[:, j] = self._known_words(name, feature.levels) == feature.level
         return X
 
+    def linear_predictor(self, model: Model) -> np.ndarray:
+        z, offset = (
+            model.linear_predictor(self.columns_for(model)),
+            model.roles.read_offset(self.cells),
+        )
+        return z if offset is None else z + offset
+
     def targets_for(self, model: Model) -> np.ndarray:
+        if model.roles.time:
+            return model.roles.read_survival(self.cells)
         names = [self.table.name_of(name) for name in model.targets]
         if model.classes and isinstance(model.classes[0], str):
             return self._known_words(names[0], model.classes)[:, None]
@@ -130,8 +147,8 @@ class LibsvmFile:
         self.X, self.y = parse_libsvm(text, path)
 
     def training(self, args: Namespace) -> Training:
-        for option in ("target", "drop", "categorical", "numeric", "whole-columns"):
-            if getattr(args, option.replace("-", "_")):
+        for option in ("target", "drop", "categorical", "numeric", "whole-columns", *OPTIONS):
+            if getattr(args, option.replace("-", "_"), None):
                 raise ValueError(f"--{option} is for tables, and {self.path} is in LIBSVM format")
         first = first_index(self.X)
         X = self.X[:, first:]
@@ -161,6 +178,9 @@ class LibsvmFile:
         self.X.resize((self.X.shape[0], max([self.X.shape[1] - 1, *indices]) + 1))
         return self.X[:, indices].toarray()
 
+    def linear_predictor(self, model: Model) -> np.ndarray:
+        return model.linear_predictor(self.columns_for(model))
+
     def targets_for(self, model: Model) -> np.ndarray:
         return self.y[:, None]
 
@@ -174,6 +194,10 @@ def open_data(path: str, args: Namespace) -> TableFile | LibsvmFile:
 
 def loss_and_classes(data: Training, asked: str | None) -> tuple[str, list[Any] | None]:
     """Unless asked otherwise, a target with two values is classified, and so is one of words."""
+    if data.roles.time:
+        return "cox", None
+    if data.roles.exposure and (asked := asked or "poisson") not in FAMILIES:
+        raise ValueError(f"--exposure needs a loss with the log link, not {asked}; or use --offset")
     if len(data.targets) > 1:
         if asked not in (None, "squared"):
             raise ValueError(f"several targets need --loss squared; fit the {asked} loss to each")

@@ -34,6 +34,8 @@ def run(args: Namespace) -> None:
     keep = _kept_features(data, file, args.keep)
 
     shared = {key: getattr(args, key) for key in ("ridge", "criterion", "folds", "one_se", "seed")}
+    shared |= {key: getattr(args, key) for key in ("positive", "power", "alpha")}
+    shared |= {"offset": data.offset, "weights": data.weights}
     task = Task(data.X, encoded(data.y, classes, args.file), loss, s, keep=keep, **shared)
     fitted = fit_linear_model(
         task._replace(feature_groups=data.groups, verbose=None, **_proving(args, task))
@@ -43,7 +45,14 @@ def run(args: Namespace) -> None:
     features = [data.feature(j) for j in fitted.support]
     coefficients = fitted.coefficients[fitted.support]
     model = Model(
-        loss, data.targets, data.first_index, classes, fitted.intercept, features, coefficients
+        loss,
+        data.targets,
+        data.first_index,
+        classes,
+        fitted.intercept,
+        features,
+        coefficients,
+        data.roles._replace(weights=None),
     )
 
     report: dict[str, Any] = {
@@ -76,6 +85,7 @@ def run(args: Namespace) -> None:
         ],
         "warnings": fitted.cautions + fitted.notes,
     }
+    report |= {role: name for role, name in data.roles._asdict().items() if name}
     if data.groups:
         chosen = list(dict.fromkeys(feature.column for feature in features))
         report["columns"] = {"chosen": chosen, "candidates": len(set(data.groups))}
@@ -118,7 +128,7 @@ def _kept_features(data: Training, file: TableFile | LibsvmFile, given: list[str
 
 
 def _scores(model: Model, file: TableFile | LibsvmFile, source: str) -> dict[str, float]:
-    z = model.linear_predictor(file.columns_for(model))
+    z = file.linear_predictor(model)
     return scores(model.loss, z, encoded(file.targets_for(model), model.classes, source))
 
 

@@ -63,7 +63,7 @@ def _seconds(text: str) -> float | str | bool:
 
 
 def _loss(text: str) -> str:
-    return "squared" if text in ("least_squares", "least-squares") else text
+    return "squared" if text in ("least_squares", "least-squares") else text.replace("-", "_")
 
 
 def _add_reading_options(command: argparse.ArgumentParser, for_training: bool) -> None:
@@ -122,9 +122,33 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--loss",
         type=_loss,
-        choices=["squared", "huber", "poisson", "logistic", "multinomial"],
-        help=default_loss,
+        choices=[
+            "squared",
+            "huber",
+            "poisson",
+            "gamma",
+            "tweedie",
+            "negative_binomial",
+            "logistic",
+            "multinomial",
+        ],
+        metavar="LOSS",
+        help=f"one of %(choices)s; {default_loss}",
     )
+    add("--power", type=float, help="of the Tweedie loss, from 1 to 2 (default: 1.5)")
+    add("--alpha", type=float, help="of the negative binomial loss (default: 1)")
+    add("--positive", action="store_true", help="allow no negative coefficient")
+    for name, purpose in (
+        ("time", "with --event, fit Cox's model to these survival times"),
+        (
+            "event",
+            "1 for an event and 0 if censored; or COLUMN=VALUE for the value that is the event",
+        ),
+        ("offset", "added to the linear predictor"),
+        ("exposure", "multiplies the mean, for a loss with the log link"),
+        ("weights", "how much each row counts"),
+    ):
+        add(f"--{name}", metavar="COLUMN", help=purpose)
     add(
         "--ridge",
         type=_ridge,

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxl0._cli.roles import Roles
 from jaxl0._files.writing import write_atomically
 from jaxl0._modelling.responses import LOSS_NAMES
 
 FORMAT = "jaxl0-model"
 VERSION = 2
+_VERSION_1_LOSSES = ("squared", "huber", "poisson", "logistic")
 
 
 class Feature(NamedTuple):
@@ -33,6 +35,7 @@ class Model(NamedTuple):
     intercept: np.ndarray  # (outputs,)
     features: list[Feature]
     coefficients: np.ndarray  # (features, outputs)
+    roles: Roles = Roles()
 
     @property
     def target(self) -> str | list[str] | None:
@@ -54,12 +57,15 @@ def save(model: Model, path: str) -> None:
         | {"coefficient": per_output(row)}
         for feature, row in zip(model.features, model.coefficients, strict=True)
     ]
+    roles = {role: name for role, name in model.roles._asdict().items() if name}
+    plain = model.loss in _VERSION_1_LOSSES and model.intercept.size == 1 and not roles
     document = {
         "format": FORMAT,
-        "version": 1 if model.intercept.size == 1 else 2,
+        "version": 1 if plain else 2,
         **{key: getattr(model, key) for key in ("loss", "target", "first_index", "classes")},
         "intercept": per_output(model.intercept),
         "features": features,
+        **roles,
     }
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
     write_atomically(path, f"{text}\n".encode())
@@ -85,6 +91,7 @@ def load(path: str) -> Model:
             **{key: document[key] for key in ("loss", "first_index", "classes")},
             targets=[target] if isinstance(target, str) else list(target or ()),
             intercept=intercept,
+            roles=Roles(*map(document.get, Roles._fields)),
             features=[Feature(e["column"], e.get("level"), e.get("levels")) for e in entries],
             coefficients=coefficients.reshape(len(entries), intercept.size),
         )
@@ -103,7 +110,7 @@ def _is_sound(model: Model) -> bool:
         model.loss in LOSS_NAMES
         and (classes, outputs) == expected.get(model.loss, (0, max(len(model.targets), 1)))
         and bool(np.isfinite(np.vstack([model.coefficients, model.intercept])).all())
-        and all(isinstance(name, str) for name in model.targets)
+        and all(isinstance(name, str) for name in [*model.targets, *model.roles.columns])
         and all(
             isinstance(f.column, str) and (f.levels is None or f.level in f.levels)
             for f in model.features

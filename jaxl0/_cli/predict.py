@@ -16,7 +16,7 @@ from jaxl0._modelling.responses import likeliest, log_probabilities, mean_respon
 def run(args: Namespace) -> None:
     model = load(args.model)
     file = open_data(args.file, args)
-    z = model.linear_predictor(file.columns_for(model))
+    z = file.linear_predictor(model)
     if isinstance(file, TableFile) and (lines := file.table.lines)[-1] - lines[0] >= len(lines):
         warnings.warn(
             f"{args.file} has {len(lines)} rows on lines {lines[0]} to {lines[-1]}; "
@@ -33,7 +33,8 @@ def run(args: Namespace) -> None:
 def _rows(model: Model, z: np.ndarray) -> list[list[Any]]:
     if not model.classes:
         names = [f"prediction_{name}" for name in model.targets]
-        return [names if len(names) > 1 else ["prediction"], *mean_response(model.loss, z).tolist()]
+        single = "risk_score" if model.loss == "cox" else "prediction"
+        return [names if len(names) > 1 else [single], *mean_response(model.loss, z).tolist()]
     shown = slice(1 if model.loss == "logistic" else 0, None)  # of two, the second says it all
     header = ["prediction", *(f"probability_{label}" for label in model.classes[shown])]
     rows = zip(likeliest(z), np.exp(log_probabilities(z))[:, shown].tolist(), strict=True)

@@ -29,7 +29,12 @@ def _subject(report: dict[str, Any]) -> str:
     subject = ", ".join(np.atleast_1d(report["target"] or "the label"))
     if report["loss"] == "logistic":
         subject += " ({1} against {0})".format(*report["classes"])
-    return f"{report['loss']} loss for {subject}, on {report['rows']} rows"
+    roles = "".join(
+        f", {role} {report[role]}"
+        for role in ("event", "offset", "exposure", "weights")
+        if role in report
+    )
+    return f"{report['loss']} loss for {subject}, on {report['rows']} rows{roles}"
 
 
 def _choice(report: dict[str, Any]) -> str:
@@ -46,7 +51,7 @@ def _verdict(report: dict[str, Any]) -> str:
     if report["optimal"]:
         return "proved to be the best subset of its size"
     if report["gap"] is None:
-        return "not proved to be the best subset of its size; --certify tries to"
+        return "not proved to be the best subset of its size"
     return f"not proved to be the best subset of its size; the gap is {100 * report['gap']:.2g}%"
 
 
@@ -64,7 +69,9 @@ def _subsets(report: dict[str, Any]) -> list[str]:
 
 def _terms(report: dict[str, Any]) -> list[str]:
     terms = [(feature["name"], feature["coefficient"]) for feature in report["features"]]
-    terms.append(("(intercept)", report["intercept"]))
+    terms += [("(intercept)", report["intercept"])] * (report["loss"] != "cox")
+    if not terms:
+        return ["  (no features)"]
     rows = [[name, *(f"{value:.6g}" for value in np.atleast_1d(values))] for name, values in terms]
     if isinstance(report["intercept"], list):
         rows.insert(0, ["", *map(str, report["classes"] or report["target"])])

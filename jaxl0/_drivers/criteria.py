@@ -15,14 +15,19 @@ from jaxl0._search.tableau import collinearity_limit
 
 
 @compiled()
-def mean_losses(problem: Problem, solutions: Solution, weights: Array) -> Array:
-    """Per solution, the weighted mean of the loss over the rows, without the ridge."""
-    loss = problem.loss.replace(weights=weights)
+def mean_losses(problem: Problem, solutions: Solution, test: Array | None) -> Array:
+    """Per solution, the mean loss without the ridge, on the problem's rows or on `test`'s."""
+    loss = problem.loss
+    assert isinstance(loss, RowLoss)
 
     def score(solution: Solution) -> Array:
         support, w, intercept = coefficients(solution)
-        z = problem.restrict(support).columns.matvec(problem.from_user(support, w, intercept))
-        return ratio(loss.value(z), weights.sum())
+        z = problem.restrict(support).point(problem.from_user(support, w, intercept)).z
+        return (
+            loss.value(z) / loss.weights.sum()
+            if test is None
+            else ratio(loss.held_out(z, test), test.sum())
+        )
 
     return lax.map(score, solutions)
 
@@ -34,17 +39,17 @@ def information(
     """`candidates` is the number of blocks that are not padding."""
     loss = problem.loss
     assert isinstance(loss, RowLoss)
-    rows, mean = loss.weights.sum(), mean_losses(problem, solutions, loss.weights)
+    rows, mean = loss.observations, mean_losses(problem, solutions, None)
     kept = problem.blocks.size(problem.blocks.whole(keep) if keep.size else keep)
     blocks = lax.map(problem.blocks.size, solutions.support)
     columns = solutions.size.astype(jnp.int32)
     if problem.blocks.widest > 1:
         columns = lax.map(lambda solution: _rank(problem, solution), solutions)
-    counts, deviance = choosing.Counts(columns, blocks, kept, candidates), 2 * rows * mean
+    counts, deviance = choosing.Counts(columns, blocks, kept, candidates), loss.deviance(mean)
     if loss.quadratic:
         mean, intercept = (
             jnp.maximum(mean, choosing.noise_floor(loss.y, loss.weights)),
-            problem.means is not None,
+            problem.has_intercept,
         )
         deviance = choosing.gaussian_deviance(mean, loss.weights, loss.outputs, intercept, counts)
     per_column = loss.outputs - isinstance(loss, MultinomialLoss)

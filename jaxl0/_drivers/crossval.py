@@ -19,7 +19,7 @@ from jaxl0._drivers.folds import Fold
 from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.path import path
 from jaxl0._drivers.request import Request, prepare
-from jaxl0._problem.build import reweighted
+from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.losses import MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Point, Problem, Statistics
@@ -55,9 +55,10 @@ class _Batch(NamedTuple):
 
     def lane(self, problem: Problem, i: Array) -> tuple[Problem, Array]:
         """The lane's problem, and its held-out weights."""
+        assert isinstance(problem.loss, RowLoss)
         count = jnp.int32(self.ridges.size)
         train, test, statistics = jax.tree.map(lambda each: at(each, lax.div(i, count)), self[:3])
-        loss, ridge = problem.loss.replace(weights=train), at(self.ridges, lax.rem(i, count))
+        loss, ridge = problem.loss.with_weights(train), at(self.ridges, lax.rem(i, count))
         return problem.replace(loss=loss, ridge=ridge, statistics=statistics).standardised(), test
 
 
@@ -180,10 +181,11 @@ def _advance(
 
     def advanced(i: Array, point: Point, scores: Array, slope: Array, raw: Array) -> _Lanes:
         lane, test = batch.lane(problem, i)
-        state, held_out = loop.start(lane, sizes[-1], request), lane.loss.replace(weights=test)
+        state, loss = loop.start(lane, sizes[-1], request), lane.loss
+        assert isinstance(loss, RowLoss)
 
         def record(scores: Array, position: Array, fit: Fit) -> Array:
-            score = ratio(held_out.value(fit.point.z), test.sum())
+            score = ratio(loss.held_out(fit.point.z, test), test.sum())
             return scores.at[position].set(jnp.where(fit.point.objective < jnp.inf, score, jnp.nan))
 
         fit, products = Fit.unfitted(point), lane.correlate(slope, raw)
@@ -217,7 +219,7 @@ def _by_paths(
                 fits = path(
                     on_fold.replace(ridge=xp.asarray(ridge)), sizes, **settings | {"w0": None}
                 )
-                losses = criteria.mean_losses(problem, fits, test)
+                losses = criteria.mean_losses(on_fold, fits, test)
                 found.append((losses, fits.status, xp.asarray(fits.objective).min()))
                 advance()
     losses, status, objectives = (xp.asarray(field) for field in zip(*found, strict=True))

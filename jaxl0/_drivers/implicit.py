@@ -26,6 +26,16 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     problem = _with_fixed_coordinates(problem)
     values = problem.from_user(support, w, intercept)
 
+    def pinned(problem: Problem) -> tuple[Array, Array]:
+        """Which coefficients are at a bound, and so move only with it; and that bound."""
+        lower, upper = (problem.design.take(side, support) for side in problem.bounds or ())
+        return append((w <= lower) | (w >= upper), False), append(
+            jnp.where(w <= lower, lower, upper), 0
+        )
+
+    def freed(v: Array) -> Array:
+        return v if problem.bounds is None else jnp.where(pinned(problem)[0], 0, v)
+
     # Only the leaves that move, so that a constant X never gets a tangent of zeros.
     structure: Any
     leaves, structure = jax.tree.flatten(problem)
@@ -35,23 +45,26 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
     }
 
-    def gradient_and_objective(moved: dict[int, Any]) -> tuple[Array, Array]:
+    def gradient_and_objective(moved: dict[int, Any]) -> tuple[Array, Array, Array]:
         changed = structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
         changed = _with_fixed_coordinates(changed)
-        point = changed.restrict(support).point(values)
+        held = values if problem.bounds is None else jnp.where(*pinned(changed), values)
+        point = changed.restrict(support).point(held)
         gradient = changed.gradient(point)  # the full pass transposes; a sparse block's loop won't
         on_support = changed.design.take(gradient.features, support)
-        return append(on_support, gradient.intercept), point.objective
+        return append(on_support, gradient.intercept), point.objective, held
 
     at = {i: jnp.asarray(leaves[i]) for i in moving}
-    gradient_change, objective_change = jax.jvp(gradient_and_objective, (at,), (moving,))[1]
+    gradient_change, objective_change, with_bounds = jax.jvp(
+        gradient_and_objective, (at,), (moving,)
+    )[1]
 
     subspace = problem.restrict(support)
-    curvature = problem.curvature(subspace.columns.matvec(values))
+    curvature = problem.curvature(subspace.point(values).z)
     by_diagonal = diagonal_preconditioner(lax.stop_gradient(subspace.hessian_diagonal(curvature)))
 
     def precondition(r: Array) -> Array:
-        return problem.loss.identified(by_diagonal(problem.loss.identified(r)))
+        return freed(problem.loss.identified(by_diagonal(problem.loss.identified(r))))
 
     def solve(product: LinearMap, right_side: Array) -> Array:
         floor = (4 * float(jnp.finfo(values.dtype).eps)) ** 2
@@ -62,9 +75,15 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         return found
 
     change = lax.custom_linear_solve(
-        lambda v: subspace.hessian_product(curvature, v), -gradient_change, solve, symmetric=True
+        lambda v: freed(subspace.hessian_product(curvature, freed(v))),
+        -freed(gradient_change),
+        solve,
+        symmetric=True,
     )
-    return (w, intercept, objective), (*problem.to_user(support, change), objective_change)
+    return (w, intercept, objective), (
+        *problem.to_user(support, change + with_bounds),
+        objective_change,
+    )
 
 
 def _with_fixed_coordinates(problem: Problem) -> Problem:

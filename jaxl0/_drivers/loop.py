@@ -80,8 +80,13 @@ def start(problem: Problem, s: Array, request: Request) -> State:
     keep = problem.blocks.whole(request.keep) if request.keep.size else request.keep
     kept = keep[:capacity]
 
-    level = problem.loss.best_constant() if problem.means is not None else jnp.zeros(outputs, dtype)
+    level = (
+        problem.loss.best_constant(problem.offset)
+        if problem.has_intercept
+        else jnp.zeros(outputs, dtype)
+    )
     z = jnp.broadcast_to(level[:, None], (outputs, m))
+    z = z if problem.offset is None else z + problem.offset
     values = append(jnp.zeros((outputs, capacity), dtype), ratio(level, problem.constant))
     support = jnp.pad(kept, (0, capacity - kept.size), constant_values=n)
     point = Point(support, values, z, problem.loss.value(z))
@@ -157,7 +162,8 @@ def _warm_start(problem: Problem, state: State, w0: Array, intercept: Array | No
     if intercept is not None:  # keep the mean prediction, even if features had to go
         offset = 0 if problem.means is None else jnp.sum(problem.means[None, :] * w0, axis=1)
         level = ratio(intercept + offset, problem.constant)
-    return problem.restrict(support).point(append(problem.design.take(scaled, support), level))
+    subspace = problem.restrict(support)
+    return subspace.point(subspace.feasible(append(problem.design.take(scaled, support), level)))
 
 
 def _with_limits(state: State) -> State:
@@ -199,6 +205,13 @@ def run(problem: Problem, state: State, trace: Trace | None) -> tuple[State, Tra
 def conclude(problem: Problem, state: State, trace: Trace | None) -> Solution:
     n, point = problem.shape[1], state.point
     w, intercept = problem.to_user(point.support, point.values)
+    if problem.bounds is not None:  # undoing the scaling may round a value off its bound
+        inner = problem.restrict(point.support).box
+        assert inner is not None
+        lower, upper = (problem.design.take(side, point.support) for side in problem.bounds)
+        w = jnp.clip(w, lower, upper)
+        for scaled, side in zip(inner, (lower, upper), strict=True):
+            w = jnp.where(((point.values == scaled) & (scaled != 0))[:, :-1], side, w)
     refused = (state.status == int(Status.INVALID_INPUT)) | (
         state.status == int(Status.INVALID_SIZE)
     )

@@ -114,7 +114,8 @@ def _point_of(problem: Problem, state: State, source: Solution, s: Array) -> Poi
     """`source` in the solver's coordinates, cut down to s unless the search can do that better."""
     most = problem.blocks.limit(state.max_s)
     support, w, intercept = loop.coefficients(source, state.point.support.size)
-    point = problem.restrict(support).point(problem.from_user(support, w, intercept))
+    subspace = problem.restrict(support)
+    point = subspace.point(subspace.feasible(problem.from_user(support, w, intercept)))
     if isinstance(state.memory, Search) and most <= budget.window(problem):
         return point
     return moved_to(problem, point, problem.strongest(point, s, most, state.keep))

@@ -58,6 +58,8 @@ def prepare(
     """The size, or the vector of sizes if `many`, and everything else as a `Request`."""
     require_problem(problem)
     require_method(method)
+    if method == "grasp" and problem.bounds is not None:
+        raise ValueError("grasp does not take bounds; choose another method")
     _fork.require_no_fork()
     n, dtype, outputs = problem.shape[1], problem.dtype, problem.loss.outputs
     keep = kept_blocks(problem, keep)

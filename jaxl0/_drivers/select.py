@@ -19,9 +19,10 @@ from jaxl0._drivers.request import prepare
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve
 from jaxl0._problem import inputs
-from jaxl0._problem.build import with_rows
+from jaxl0._problem.assemble import with_rows
 from jaxl0._problem.losses import MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem, require_problem
+from jaxl0._problem.survival import CoxLoss
 from jaxl0._progress import progress_bar
 from jaxl0._pytree import PyTree, static
 
@@ -105,7 +106,11 @@ def select(
     splits = []
     if criterion == "cv":
         splits = make_folds(
-            folds, _targets(problem.loss), problem.loss.weights, problem.loss.classifies, seed
+            folds,
+            _targets(problem.loss),
+            problem.loss.weights,
+            problem.loss.classifies or isinstance(problem.loss, CoxLoss),
+            seed,
         )
     elif not inputs.is_traced(problem.loss.weights):
         choosing.warn_if_not_counts(np.asarray(problem.loss.weights), criterion)

@@ -21,6 +21,10 @@ def table_of(problem: Problem, keep: np.ndarray, columns: int | None = None) -> 
     """`columns` counts those that are not padding."""
     loss, n = problem.loss, columns or problem.shape[1]
     assert isinstance(loss, RowLoss)
+    if problem.bounds is not None or loss.shift_invariant:
+        raise ValueError(
+            f"certify does not take {'a Cox model' if loss.shift_invariant else 'bounds'}"
+        )
     loss = jax.tree.map(lambda leaf: np.asarray(leaf, float), loss)
     penalties = np.full(n, float(problem.ridge))
     if problem.unit_free:
@@ -38,17 +42,19 @@ def table_of(problem: Problem, keep: np.ndarray, columns: int | None = None) -> 
         problem.means is not None,
         labels,
         tuple(np.unique(labels[keep]).tolist()),
-        None if loss.quadratic else _in_batches(loss),
+        None
+        if loss.quadratic
+        else _in_batches(loss, np.asarray(0.0 if problem.offset is None else problem.offset)),
         loss.curvature_bound,
     )
 
 
-def _in_batches(loss: RowLoss) -> Derivatives:
+def _in_batches(loss: RowLoss, offset: np.ndarray) -> Derivatives:
     context = contextvars.copy_context()  # which says whether programs are stored
 
     @jax.enable_x64(True)
     def derivatives(z: np.ndarray) -> Any:
-        padded = np.concatenate([z, np.zeros((-len(z) % _BATCH, *z.shape[1:]))])
+        padded = np.concatenate([z + offset, np.zeros((-len(z) % _BATCH, *z.shape[1:]))])
         parts = [
             context.run(_derivatives, loss, some)
             for some in np.split(padded, len(padded) // _BATCH)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxl0._drivers.choosing import require_criterion, warn_if_not_counts
 from jaxl0._drivers.sizes import checked_keep, checked_sizes, whole_number
 from jaxl0._modelling.task import Task
-from jaxl0._problem import inputs
+from jaxl0._problem import domains, inputs
 from jaxl0._problem.labels import group_labels
 
 _SECONDS_TO_CERTIFY = 60.0
@@ -32,13 +32,26 @@ def checked(task: Task) -> Task:
     inputs.as_scalar("tol", task.tol or 0, np.float64)
     whole_number("max_iter", task.max_iter)
     _check_criterion(task, weights)
-    _check_y(task, weights)
+    task = _with_checked_rows(task, weights)._replace(bounds=_bounds(task))
     return task._replace(
         weights=weights, ridge=ridge, keep=keep, feature_groups=groups, certify=_certify(task)
     )
 
 
+def _bounds(task: Task) -> tuple[np.ndarray, np.ndarray] | None:
+    if task.bounds is None and not task.positive:
+        return None
+    lower, upper = domains.checked_bounds(
+        (None, None) if task.bounds is None else task.bounds, task.X.shape[1]
+    )
+    return np.zeros_like(lower) if task.positive else lower, upper
+
+
 def _certify(task: Task) -> str | bool | float:
+    if task.certify not in ("auto", False) and (task.bounds is not None or task.loss == "cox"):
+        raise ValueError(
+            "certify takes neither bounds nor a Cox model, so no proof can be asked for"
+        )
     if isinstance(task.certify, bool | np.bool_):
         return _SECONDS_TO_CERTIFY if task.certify else False
     if isinstance(task.certify, numbers.Real):
@@ -62,14 +75,31 @@ def _check_criterion(task: Task, weights: np.ndarray) -> None:
         warn_if_not_counts(weights, task.criterion)
 
 
-def _check_y(task: Task, weights: np.ndarray) -> None:
-    y = task.y[:, 0]
-    if task.y.shape[1] > 1 and task.loss != "squared":
+def _with_checked_rows(task: Task, weights: np.ndarray) -> Task:
+    y, outputs = task.y[:, 0], int(task.y.max()) + 1 if task.loss == "multinomial" else 1
+    parameters = domains.family_parameters(task.loss, task.power, task.alpha)
+    if task.loss == "cox":
+        task = task._replace(
+            strata=domains.checked_survival(y, task.y[:, 1], task.strata, weights)[2]
+        )
+    elif task.loss == "squared":
+        outputs = task.y.shape[1]
+    elif task.y.shape[1] > 1:
         raise ValueError(f"several outputs need the squared loss; fit the {task.loss} loss to each")
-    if task.loss == "poisson":
-        inputs.require("y", y, y >= 0, "the Poisson loss needs counts of zero or more")
+    if task.loss in domains.FAMILIES:
+        domains.in_domain(task.loss, y, parameters.get("power"))
     if task.classifies and np.ptp(y[weights > 0]) == 0:
         raise ValueError("the rows of positive weight hold only one class; two are needed")
+    task = task._replace(**parameters)  # type: ignore[arg-type]
+    if task.offset is None:
+        return task
+    offset = domains.checked_offset(task.offset, (y.size, outputs), task.classifies)
+    on_residuals = task.loss in ("squared", "huber")
+    return (
+        task._replace(y=task.y - offset, offset=None)
+        if on_residuals
+        else task._replace(offset=offset)
+    )
 
 
 def unit_of_y(task: Task) -> float:

@@ -31,7 +31,8 @@ def fit_linear_model(task: Task) -> LinearModel:
     """X and y are finite."""
     task = checked(task)
     unit = unit_of_y(task)
-    model = _fit(task._replace(y=task.y / unit))
+    bounds = task.bounds and tuple(side / unit for side in task.bounds)
+    model = _fit(task._replace(y=task.y / unit, bounds=bounds))
     return model._replace(
         coefficients=unit * model.coefficients,
         intercept=unit * model.intercept,
@@ -43,7 +44,13 @@ def fit_linear_model(task: Task) -> LinearModel:
 def _fit(task: Task) -> LinearModel:
     validates, folds = task.chooses and task.criterion == "cv", []
     if validates:
-        folds = make_folds(task.folds, task.y[:, 0], task.weights, task.classifies, task.seed)
+        folds = make_folds(
+            task.folds,
+            task.y[:, -1],
+            task.weights,
+            task.classifies or task.loss == "cox",
+            task.seed,
+        )
 
     @functools.cache
     def fitter() -> "Fitter":
@@ -68,7 +75,7 @@ def _fit(task: Task) -> LinearModel:
         return fit(Choice(int(task.s), ridge))
     tunes, ridges = (
         validates and task.ridge == "auto",
-        grids.ridges(task.loss, task.y, task.weights),
+        grids.ridges(task),
     )
     if tunes and grids.has_few_rows(task.weights, task.X.shape[1]):
         return fit(choose(ridges))
@@ -101,9 +108,11 @@ def _as_model(task: Task, choice: Choice, result: Result) -> LinearModel:
         cautions.insert(
             0, f"the fits of sizes {choice.failed} did not finish; raise max_iter or ridge"
         )
-    if task.classifies and choice.ridge <= LEAST_RIDGE_FOR_CLASSES:
+    unbounded = task.bounds is None or np.isinf(np.array(task.bounds)[:, support]).any()
+    if task.classifies and unbounded and choice.ridge <= LEAST_RIDGE_FOR_CLASSES:
         columns, classes = task.X[:, support][task.weights > 0], task.y[task.weights > 0, 0]
         z = columns @ result.coefficients + result.intercept
+        z = z if task.offset is None else z + task.offset[task.weights > 0]
         cautions += [_SEPARATION] * separates(columns, z, classes, task.intercept)
     proof = result.proofs and result.proofs[min(choice.s, task.blocks)]
     return LinearModel(
@@ -134,6 +143,8 @@ def _shortfall(task: Task, s: int, result: Result, separated: bool) -> list[str]
         cause = "these already separate the classes"
     elif task.loss == "squared" and result.objective <= 1e-16 * spread:
         cause = "these already fit y exactly"
+    elif task.bounds is not None:
+        cause = "none of the others helps within its bounds"
     else:
         cause = "each of the others is constant, unrelated to y, or a combination of these"
     return [f"the fit has {found} of the {s} {what} asked for, because {cause}"]

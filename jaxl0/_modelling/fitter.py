@@ -23,19 +23,13 @@ from jaxl0._modelling import grids, losses
 from jaxl0._modelling.padding import padded, round_up
 from jaxl0._modelling.task import LEAST_RIDGE_FOR_CLASSES, Choice, Result, Task
 from jaxl0._problem import build
+from jaxl0._problem.domains import FAMILIES
 from jaxl0._problem.problem import Problem
 from jaxl0._proof.table import Table
 from jaxl0._steps.state import Status
 
 _LEAST_MAX_S = 32
 _NAMED_ITERATIONS_AT_A_TIME = 50
-_BUILDERS: dict[str, Any] = {
-    "squared": build.least_squares,
-    "logistic": build.logistic,
-    "multinomial": build.multinomial,
-    "huber": functools.partial(build.erm, losses.huber),
-    "poisson": functools.partial(build.erm, losses.poisson),
-}
 
 
 @contextlib.contextmanager
@@ -43,6 +37,25 @@ def _in_float64_and_stored() -> Iterator[None]:
     _fork.require_no_fork()
     with jax.enable_x64(True), stored_programs():
         yield
+
+
+def _problem(task: Task, X: Any, y: np.ndarray, weights: np.ndarray) -> Problem:
+    """X, y and the weights are padded."""
+    rows, columns = (0, len(y) - len(task.y)), (0, X.shape[1] - task.X.shape[1])
+    shared = {
+        "weights": weights,
+        "feature_groups": task.feature_groups,
+        "bounds": task.bounds and [np.pad(side, columns) for side in task.bounds],
+        "offset": None if task.offset is None else np.pad(task.offset, (rows, (0, 0)), "edge"),
+    }
+    if task.loss == "cox":
+        return build.cox(X, *y.T, ties=task.ties, strata=np.pad(task.strata, rows), **shared)
+    shared["intercept"] = task.intercept
+    if task.loss in FAMILIES:
+        return build.glm(X, y, task.loss, power=task.power, alpha=task.alpha, **shared)
+    if task.loss == "huber":
+        return build.erm(losses.huber, X, y, **shared)
+    return getattr(build, task.loss.replace("squared", "least_squares"))(X, y, **shared)
 
 
 class Fitter:
@@ -62,12 +75,11 @@ class Fitter:
         y, weights = np.pad(rows.y, (extra, (0, 0)), mode="edge"), np.pad(rows.weights, extra)
         self.folds = [Fold(*(np.pad(counts, extra) for counts in fold)) for fold in rows.folds]
         self.floor = choosing.noise_floor(y.T, weights) if task.loss == "squared" else -np.inf
-        self.problem: Problem = _BUILDERS[task.loss](
-            X, y, intercept=task.intercept, weights=weights, feature_groups=task.feature_groups
-        ).replace(unit_free=True)
+        self.problem = _problem(task, X, y, weights).replace(unit_free=True)
 
     def _penalty(self, ridge: Any) -> np.ndarray:
-        return np.asarray(np.maximum(ridge, LEAST_RIDGE_FOR_CLASSES * self.task.classifies), float)
+        may_diverge = self.task.classifies or self.task.loss == "cox"
+        return np.asarray(np.maximum(ridge, LEAST_RIDGE_FOR_CLASSES * may_diverge), float)
 
     def _settings(self, largest: int) -> dict[str, Any]:
         task = self.task

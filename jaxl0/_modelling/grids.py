@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxl0._modelling.responses import CLASS_LOSSES
+from jaxl0._modelling.task import Task
 
 SIZES_AT_A_TIME = 40
 _FIRST_RANGE = 10, 32  # its largest size lies between these
@@ -52,11 +52,15 @@ def has_few_rows(weights: np.ndarray, columns: int) -> bool:
     )
 
 
-def ridges(loss: str, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def ridges(task: Task) -> np.ndarray:
     """From none to a few times the curvature of the loss along a standardised column."""
-    total = weights.sum()
-    if loss in CLASS_LOSSES:  # never zero, since the classes may separate
-        least = _LEAST_RIDGE_FOR_CLASSES * total / max(np.count_nonzero(weights), total)
+    total = task.weights.sum()
+    if task.classifies:  # never zero, since the classes may separate
+        least = _LEAST_RIDGE_FOR_CLASSES * total / max(np.count_nonzero(task.weights), total)
         return np.geomspace(least, total / 4, len(_RIDGES_PER_ROW))
-    curvature = float(weights @ y[:, 0]) if loss == "poisson" else total
-    return curvature * np.array(_RIDGES_PER_ROW)
+    mean, curvature = float(task.weights @ task.y[:, -1] / total), 1.0
+    if task.loss in ("poisson", "cox", "negative_binomial"):
+        curvature = mean / (1 + (task.alpha or 0) * mean)
+    elif task.power:
+        curvature = mean ** (2 - task.power)
+    return total * curvature * np.array(_RIDGES_PER_ROW)

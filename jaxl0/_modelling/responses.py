@@ -2,12 +2,16 @@
 
 import numpy as np
 
-LOSS_NAMES = ("squared", "huber", "poisson", "logistic", "multinomial")
+from jaxl0._modelling.survival import concordance
+from jaxl0._problem.domains import FAMILIES
+
 CLASS_LOSSES = ("logistic", "multinomial")
+REGRESSION_LOSSES = ("squared", "huber", *FAMILIES)
+LOSS_NAMES = (*REGRESSION_LOSSES, *CLASS_LOSSES, "cox")
 
 
 def mean_response(loss: str, z: np.ndarray) -> np.ndarray:
-    return np.exp(z) if loss == "poisson" else z
+    return np.exp(z) if loss in FAMILIES else z
 
 
 def log_probabilities(z: np.ndarray) -> np.ndarray:
@@ -23,9 +27,13 @@ def likeliest(z: np.ndarray) -> np.ndarray:
 
 def scores(loss: str, z: np.ndarray, y: np.ndarray) -> dict[str, float]:
     """z and y have a column for each output; for a classifier, y numbers the classes.
+    For Cox, y holds the times and the events.
 
     R squared is the mean over the outputs, and is left out if one is constant.
     """
+    if loss == "cox":
+        index = concordance(z[:, 0], y[:, 0], y[:, 1])
+        return {} if np.isnan(index) else {"concordance": index}
     if loss in CLASS_LOSSES:
         own = np.take_along_axis(log_probabilities(z), y.astype(int), axis=1)
         return {"accuracy": float(np.mean(likeliest(z) == y[:, 0])), "log_loss": float(-own.mean())}

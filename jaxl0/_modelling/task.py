@@ -14,7 +14,7 @@ LEAST_RIDGE_FOR_CLASSES = 1e-10
 
 class Task(NamedTuple):
     X: Any
-    y: np.ndarray  # (m, outputs); for a classifier, one column of class numbers from 0
+    y: np.ndarray  # (m, outputs); for a classifier, class numbers from 0; for Cox, time and event
     loss: str
     s: Any = None  # a size, sizes to compare, or None for an automatic range
     ridge: Any = "auto"  # on standardised columns
@@ -22,6 +22,13 @@ class Task(NamedTuple):
     weights: Any = None
     keep: Any = None
     feature_groups: Any = None
+    positive: bool = False
+    bounds: Any = None
+    offset: Any = None
+    strata: Any = None
+    ties: str = "efron"
+    power: float | None = None
+    alpha: float | None = None
     huber_delta: float | None = None
     criterion: str = "cv"
     folds: Any = 5
@@ -50,6 +57,8 @@ class Task(NamedTuple):
     @property
     def proves(self) -> bool:
         """By default, a named method's result is left as that method gave it."""
+        if self.bounds is not None or self.loss == "cox":
+            return False
         return self.searches if self.certify == "auto" else self.certify is not False
 
     @property

@@ -1,6 +1,6 @@
 """The public constructors of problems."""
 
-import math
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,15 +11,11 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxl0 import _fork, _memory
-from jaxl0._compiled import compiled
-from jaxl0._design.base import Design
-from jaxl0._design.distribute import LocalColumns, on_mesh
+from jaxl0 import _fork
 from jaxl0._design.identity import Identity
-from jaxl0._design.transfer import on_one_device
-from jaxl0._problem import inputs
-from jaxl0._problem.blocks import Blocks, Groups
-from jaxl0._problem.labels import group_labels
+from jaxl0._problem import domains, families, inputs
+from jaxl0._problem.assemble import on_rows
+from jaxl0._problem.blocks import Blocks
 from jaxl0._problem.losses import (
     ElementwiseLoss,
     FunctionLoss,
@@ -28,8 +24,9 @@ from jaxl0._problem.losses import (
     RowLoss,
     SquaredLoss,
 )
-from jaxl0._problem.matrices import as_matrix, working_dtype
+from jaxl0._problem.matrices import as_matrix
 from jaxl0._problem.problem import Problem, Statistics
+from jaxl0._problem.survival import CoxLoss, RiskSets, Timeline
 
 
 def least_squares(
@@ -40,6 +37,8 @@ def least_squares(
     intercept: bool = False,
     weights: Any = None,
     feature_groups: Any = None,
+    bounds: Any = None,
+    offset: Any = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """The problem `sum(weights * (y - Xw - b)**2) / 2 + ridge * ||w||**2 / 2`.
@@ -52,13 +51,18 @@ def least_squares(
         weights: m weights, zero or more. An integer weight acts as that many copies of the row.
         feature_groups: a label for each column, or lists of column indices. A group enters and
             leaves as one, and s counts groups.
+        bounds: (lower, upper) for the coefficients: numbers, or one for each column, with zero
+            between them.
+        offset: m numbers that are added to the linear predictor.
         mesh: a mesh with one axis, over which the columns of X are split.
 
     >>> import jaxl0, numpy as np
     >>> jaxl0.least_squares(np.eye(4), [3.0, 0.5, -2.0, 1.0], intercept=True).shape
     (4, 4)
     """
-    return _on_rows(SquaredLoss, X, y, ridge, intercept, weights, feature_groups, mesh, many=True)
+    return on_rows(
+        SquaredLoss, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh
+    )
 
 
 def logistic(
@@ -69,6 +73,8 @@ def logistic(
     intercept: bool = False,
     weights: Any = None,
     feature_groups: Any = None,
+    bounds: Any = None,
+    offset: Any = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """The problem `sum(weights * log(1 + exp(-y * (Xw + b)))) + ridge * ||w||**2 / 2`.
@@ -76,7 +82,9 @@ def logistic(
     `y` holds -1 and 1, or 0 and 1, or booleans. The tiny default ridge keeps the coefficients
     finite when the classes can be separated. The other arguments are those of `least_squares`.
     """
-    problem = _on_rows(LogisticLoss, X, y, ridge, intercept, weights, feature_groups, mesh)
+    problem = on_rows(
+        LogisticLoss, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh
+    )
     assert isinstance(problem.loss, RowLoss)
     y = problem.loss.y
     traced = inputs.is_traced(y)
@@ -103,6 +111,8 @@ def multinomial(
     intercept: bool = False,
     weights: Any = None,
     feature_groups: Any = None,
+    bounds: Any = None,
+    offset: Any = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """The problem `-sum(weights * log(softmax(XW + b)[y])) + ridge * ||W||**2 / 2`.
@@ -117,12 +127,88 @@ def multinomial(
     >>> solution.support.tolist(), solution.predict(X).argmax(axis=1).tolist()
     ([1], [0, 0, 1, 1, 2, 2])
     """
+    if bounds is not None:
+        raise ValueError(
+            "multinomial takes no bounds: only differences between classes have meaning"
+        )
     y = inputs.as_indicators(y)
-    problem = _on_rows(
-        MultinomialLoss, X, y, ridge, intercept, weights, feature_groups, mesh, many=True
+    problem = on_rows(
+        MultinomialLoss, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh
     )
     if inputs.is_traced(y):
         return problem.replace(valid=problem.valid & inputs.is_indicator(y).all())
+    return problem
+
+
+def glm(
+    X: Any,
+    y: Any,
+    family: str = "poisson",
+    *,
+    power: float | None = None,
+    alpha: float | None = None,
+    ridge: ArrayLike = 0.0,
+    intercept: bool = False,
+    weights: Any = None,
+    feature_groups: Any = None,
+    bounds: Any = None,
+    offset: Any = None,
+    mesh: Mesh | None = None,
+) -> Problem:
+    """Half the weighted deviance of a model with mean `exp(Xw + b + offset)`, plus the ridge.
+
+    `family` is "poisson", "gamma", "tweedie" or "negative_binomial". Tweedie's variance is the mean
+    to the `power`, from 1 to 2 and by default 1.5. The negative binomial's is
+    `mean + alpha * mean**2`, by default with 1. For a rate, the offset is the log of the exposure.
+    The other arguments are those of `least_squares`.
+    """
+    if family not in domains.FAMILIES:
+        raise ValueError(f"family must be one of {', '.join(domains.FAMILIES)}; got {family!r}")
+    parameters = domains.family_parameters(family, power, alpha)
+    if parameters.get("power") in (1, 2):
+        family, parameters = "poisson" if parameters["power"] == 1 else "gamma", {}
+    make = functools.partial(getattr(families, family.title().replace("_", "")), **parameters)
+    problem = on_rows(make, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh)
+    assert isinstance(problem.loss, RowLoss)
+    inside = domains.in_domain(family, problem.loss.y[0])
+    return problem.replace(valid=problem.valid & inside) if inputs.is_traced(inside) else problem
+
+
+def cox(
+    X: Any,
+    time: Any,
+    event: Any,
+    *,
+    ties: str = "efron",
+    strata: Any = None,
+    ridge: ArrayLike = 1e-10,
+    weights: Any = None,
+    feature_groups: Any = None,
+    bounds: Any = None,
+    offset: Any = None,
+    mesh: Mesh | None = None,
+) -> Problem:
+    """The negative log partial likelihood of Cox's model, plus the ridge. It has no intercept.
+
+    `event` is 1 where the event happened at `time`, and 0 where the row was censored then. `ties`
+    is "efron" or "breslow". `strata` gives each row a label, and each label has a baseline hazard
+    of its own. The other arguments are those of `logistic`.
+    """
+    if ties not in ("efron", "breslow"):
+        raise ValueError(f"ties must be 'efron' or 'breslow'; got {ties!r}")
+    X = as_matrix(X)
+    counted = inputs.row_weights(weights, getattr(X, "block", X).shape[0])
+    time, event, strata = domains.checked_survival(time, event, strata, counted)
+    timeline = Timeline.of(time, strata, jnp if inputs.is_traced(time, strata) else np)
+
+    def make(y: Array, weights: Array) -> RowLoss:
+        unweighted = RiskSets(timeline, y.T, y.T, y.T)
+        return CoxLoss(y, weights, unweighted, ties == "efron").with_weights(weights)
+
+    problem = on_rows(make, X, event, ridge, True, weights, feature_groups, bounds, offset, mesh)
+    if inputs.is_traced(time, event):
+        sound = jnp.isfinite(time) & ((event == 0) | (event == 1))
+        return problem.replace(valid=problem.valid & sound.all() & jnp.any(event == 1))
     return problem
 
 
@@ -135,6 +221,8 @@ def erm(
     intercept: bool = False,
     weights: Any = None,
     feature_groups: Any = None,
+    bounds: Any = None,
+    offset: Any = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """The problem `sum(weights * loss(Xw + b, y)) + ridge * ||w||**2 / 2`.
@@ -156,7 +244,7 @@ def erm(
             )
         return ElementwiseLoss(y, weights, loss)
 
-    return _on_rows(make, X, y, ridge, intercept, weights, feature_groups, mesh)
+    return on_rows(make, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh)
 
 
 def smooth(f: Callable[..., Array], n: int, *, args: tuple[Any, ...] = ()) -> Problem:
@@ -191,83 +279,3 @@ def smooth(f: Callable[..., Array], n: int, *, args: tuple[Any, ...] = ()) -> Pr
     valid: Any = np.array(True)
     design, statistics = Identity(int(n), dtype), Statistics(None, None, zero)
     return Problem(design, Blocks(int(n)), FunctionLoss(args, f), zero, statistics, valid)
-
-
-def _on_rows(
-    make_loss: Callable[[Array, Array], RowLoss],
-    X: Any,
-    y: Any,
-    ridge: ArrayLike,
-    intercept: bool,
-    weights: Any,
-    feature_groups: Any,
-    mesh: Mesh | None,
-    many: bool = False,
-) -> Problem:
-    if not isinstance(intercept, bool | np.bool_):
-        raise TypeError(f"intercept must be True or False; got {intercept!r}")
-    _fork.require_no_fork()
-    X = as_matrix(X)
-    if isinstance(X, LocalColumns) and mesh is None:
-        raise ValueError("X holds only local columns, so mesh= is needed too")
-    held = X.block if isinstance(X, LocalColumns) else X
-    y = inputs.as_outputs("y", y, held.shape[0], many)
-    dtype = working_dtype(held, y)
-    weights = inputs.row_weights(weights, held.shape[0])
-    ridge = inputs.as_scalar("ridge", ridge, dtype)
-    if mesh is None:
-        _require_room(held, dtype)
-    with np.errstate(over="ignore"):
-        y, weights = y.astype(dtype).T, weights.astype(dtype)
-
-    design = on_one_device(X, dtype) if mesh is None else on_mesh(X, dtype, mesh)
-    blocks = Blocks(n := design.shape[1])
-    if feature_groups is not None and (labels := group_labels(feature_groups, n)).max() < n - 1:
-        blocks = Groups.of(labels, design.width)
-    statistics, valid = _survey(design, blocks, y, weights, ridge, intercept=bool(intercept))
-    if not inputs.is_traced(valid) and not valid:
-        # The norms see every entry, so X is searched only when something is known to be wrong.
-        inputs.require_finite("X", np.asarray(held) if isinstance(held, jax.Array) else held)
-        raise ValueError(
-            f"X, y or weights hold values too large for {dtype}, or another process has a missing "
-            "value; rescale the data" + (", or turn on jax_enable_x64" * (dtype == np.float32))
-        )
-    return Problem(design, blocks, make_loss(y, weights), jax.device_put(ridge), statistics, valid)
-
-
-def with_rows(problem: Problem, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Problem:
-    """The same problem on other rows. y has a column for each output."""
-    loss = problem.loss.replace(y=y.astype(problem.dtype).T)
-    problem = problem.replace(design=on_one_device(X, problem.dtype), loss=loss)
-    return reweighted(problem, weights.astype(problem.dtype))
-
-
-def reweighted(problem: Problem, weights: Any) -> Problem:
-    """The same rows with other weights. X is shared, not copied."""
-    assert isinstance(problem.loss, RowLoss)
-    data = (problem.design, problem.blocks, problem.loss.y, weights, problem.ridge)
-    statistics = _survey(*data, intercept=problem.means is not None)[0]
-    return problem.replace(loss=problem.loss.replace(weights=weights), statistics=statistics)
-
-
-@compiled("intercept")
-def _survey(
-    design: Design, blocks: Blocks, y: Array, weights: Array, ridge: Array, intercept: bool
-) -> tuple[Statistics, Array]:
-    statistics = Statistics.of(design, blocks, weights, intercept)
-    assert statistics.norms is not None
-    rows, total = jnp.all(jnp.isfinite(y) & (weights >= 0)[None, :]), weights.sum()
-    finite = jnp.isfinite(statistics.norms).all() & jnp.isfinite(total + ridge)
-    return statistics, finite & rows & (total > 0) & (ridge >= 0)
-
-
-def _require_room(X: Any, dtype: np.dtype) -> None:
-    if isinstance(X, np.ndarray):
-        needed = math.prod(X.shape) * dtype.itemsize
-    elif isinstance(X, jax.Array):
-        return
-    else:
-        needed = 3 * (X.nnz * (dtype.itemsize + 4) + X.shape[1] * dtype.itemsize)
-    _memory.require(
-        needed, f"X of shape {X.shape}", "use fewer columns, sparse X, float32 or mesh="
-    )

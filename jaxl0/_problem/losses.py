@@ -1,7 +1,7 @@
 """Losses as functions of the linear predictor z, which has a row of m entries for each output."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ _SUREST_LOG_ODDS = 20
 class Loss(PyTree):
     quadratic: ClassVar[bool] = False
     classifies: ClassVar[bool] = False
+    shift_invariant: ClassVar[bool] = False  # then columns are centred, and there is no intercept
     curvature_bound: ClassVar[float | None] = None
 
     @property
@@ -30,7 +31,7 @@ class Loss(PyTree):
         """The size of the terms that `value` adds up, which sets its rounding error."""
         return jnp.abs(self.value(z))
 
-    def best_constant(self) -> Array:
+    def best_constant(self, offset: Array | None) -> Array:
         """A starting value for each output's intercept: the best one, where there is a formula."""
         raise NotImplementedError
 
@@ -62,6 +63,25 @@ class RowLoss(Loss):
     def value(self, z: Array) -> Array:
         return jnp.vdot(self.weights, self.terms(z))
 
+    def mean_of(self, offset: Array | None) -> Array | int:
+        return 0 if offset is None else jnp.dot(offset, self.weights) / self.weights.sum()
+
+    def with_weights(self, weights: Array) -> Self:
+        return self.replace(weights=weights)
+
+    def held_out(self, z: Array, test: Array) -> Array:
+        """The loss on the rows with weights `test`, of a fit made with this loss's own weights."""
+        return self.with_weights(test).value(z)
+
+    def deviance(self, mean_loss: Array) -> Array:
+        """Twice the negative log-likelihood, up to a constant."""
+        return 2 * self.weights.sum() * mean_loss
+
+    @property
+    def observations(self) -> Array:
+        """As BIC counts them."""
+        return self.weights.sum()
+
 
 class SquaredLoss(RowLoss):
     quadratic: ClassVar[bool] = True
@@ -70,7 +90,7 @@ class SquaredLoss(RowLoss):
     def terms(self, z: Array) -> Array:
         return 0.5 * jnp.sum((z - self.y) ** 2, axis=0)
 
-    def best_constant(self) -> Array:
+    def best_constant(self, offset: Array | None) -> Array:
         origin = jnp.take(self.y, jnp.argmax(self.weights), axis=1)  # exact for a constant y
         return origin + jnp.dot(self.y - origin[:, None], self.weights) / self.weights.sum()
 
@@ -90,9 +110,9 @@ class LogisticLoss(RowLoss):
     def terms(self, z: Array) -> Array:
         return jax.nn.softplus(-self.y * z)[0]
 
-    def best_constant(self) -> Array:
+    def best_constant(self, offset: Array | None) -> Array:
         odds = jnp.dot(1 + self.y, self.weights) / jnp.dot(1 - self.y, self.weights)
-        return jnp.clip(jnp.log(odds), -_SUREST_LOG_ODDS, _SUREST_LOG_ODDS)
+        return jnp.clip(jnp.log(odds), -_SUREST_LOG_ODDS, _SUREST_LOG_ODDS) - self.mean_of(offset)
 
     def slope(self, z: Array) -> Array:
         return -self.weights[None, :] * self.y * lax.logistic(-self.y * z)
@@ -115,9 +135,11 @@ class MultinomialLoss(RowLoss):
         others = jnp.sum((1 - self.y) * jnp.exp(lead - top[None, :]), axis=0)
         return top + jnp.log1p(others + jnp.expm1(-top))
 
-    def best_constant(self) -> Array:
+    def best_constant(self, offset: Array | None) -> Array:
         shares = jnp.dot(self.y, self.weights) / self.weights.sum()
-        return self.identified(jnp.maximum(jnp.log(shares), -_SUREST_LOG_ODDS))
+        return self.identified(
+            jnp.maximum(jnp.log(shares), -_SUREST_LOG_ODDS) - self.mean_of(offset)
+        )
 
     def slope(self, z: Array) -> Array:
         wrong = (1 - self.y) * jax.nn.softmax(z, axis=0)
@@ -130,16 +152,19 @@ class MultinomialLoss(RowLoss):
         return values - values.mean(axis=0, keepdims=True)
 
 
-class ElementwiseLoss(RowLoss):
-    function: Callable[[Array, Array], Array] = static()
+class PointwiseLoss(RowLoss):
+    """Its derivatives come from autodiff."""
+
+    def pointwise(self, z: Array, y: Array) -> Array:
+        raise NotImplementedError
 
     def terms(self, z: Array) -> Array:
         # A row of weight zero may overflow, and must not turn the sum into NaN.
-        usable = (self.weights != 0) | jnp.isfinite(self.function(z[0], self.y[0]))
-        return self.function(jnp.where(usable, z[0], 0), self.y[0]).astype(z.dtype)
+        usable = (self.weights != 0) | jnp.isfinite(self.pointwise(z[0], self.y[0]))
+        return self.pointwise(jnp.where(usable, z[0], 0), self.y[0]).astype(z.dtype)
 
-    def best_constant(self) -> Array:
-        return jnp.zeros(1, self.y.dtype)
+    def best_constant(self, offset: Array | None) -> Array:
+        return jnp.zeros(1, self.y.dtype) - self.mean_of(offset)
 
     def magnitude(self, z: Array) -> Array:
         return jnp.vdot(self.weights, jnp.abs(self.terms(z)))
@@ -154,6 +179,13 @@ class ElementwiseLoss(RowLoss):
         shortfall = 0.25 * secant - second.sum() / self.weights.sum()
         floor = jnp.maximum(shortfall, jnp.finfo(z.dtype).eps ** 0.5 * secant)
         return RowCurvature(jnp.maximum(second, 0) + floor * self.weights)
+
+
+class ElementwiseLoss(PointwiseLoss):
+    function: Callable[[Array, Array], Array] = static()
+
+    def pointwise(self, z: Array, y: Array) -> Array:
+        return self.function(z, y)
 
 
 class FunctionLoss(Loss):

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxl0._design.base import CompilerSettings, CopiedBlock, Design, dot
 from jaxl0._design.support import locate
 from jaxl0._problem.blocks import Blocks
+from jaxl0._problem.box import Box
 from jaxl0._problem.columns import Columns, append, magnitudes, ratio
 from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL, Curvature
 from jaxl0._problem.losses import Loss, RowLoss
@@ -40,12 +41,18 @@ class Subspace(PyTree):
     columns: Columns
     loss: Loss
     ridge: Array  # (1, k + 1)
+    offset: Array | None
+    box: Box | None
 
     def objective(self, values: Array, z: Array) -> Array:
         return self.loss.value(z) + 0.5 * jnp.vdot(self.ridge * values, values)
 
+    def feasible(self, values: Array) -> Array:
+        return values if self.box is None else self.box.clip(values)
+
     def point(self, values: Array) -> Point:
         z = self.columns.matvec(values)
+        z = z if self.offset is None else z + self.offset
         return Point(self.columns.indices, values, z, self.objective(values, z))
 
     def gradient(self, point: Point) -> Array:
@@ -95,6 +102,8 @@ class Problem(PyTree):
     ridge: Array
     statistics: Statistics
     valid: Array  # false if traced data failed the checks that concrete data raises on
+    offset: Array | None = None  # (outputs, m); least squares takes it from y instead
+    bounds: Box | None = None  # in the units of X
     scales: Array | None = None  # set by `standardised`
     unit_free: bool = static(default=False)  # the ridge acts on columns of unit variance
 
@@ -105,7 +114,7 @@ class Problem(PyTree):
 
     @property
     def dtype(self) -> Any:
-        return self.constant.dtype
+        return self.statistics.constant.dtype
 
     @property
     def means(self) -> Array | None:
@@ -113,7 +122,8 @@ class Problem(PyTree):
 
     @property
     def constant(self) -> Array:
-        return self.statistics.constant
+        constant = self.statistics.constant
+        return constant * 0 if self.loss.shift_invariant else constant
 
     @property
     def compiler_settings(self) -> CompilerSettings:
@@ -121,10 +131,19 @@ class Problem(PyTree):
 
     def __repr__(self) -> str:
         kinds = f"{type(self.loss).__name__}, {type(self.design).__name__.lower()}"
-        return f"Problem({kinds}, shape={self.shape}, intercept={self.means is not None})"
+        return f"Problem({kinds}, shape={self.shape}, intercept={self.has_intercept})"
 
     def curvature(self, z: Array) -> Curvature:
         return self.loss.curvature(z, damped=self.scales is not None)
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether a quadratic model, minimised freely, gives the true fit of a subset."""
+        return self.loss.quadratic and self.bounds is None
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.means is not None and not self.loss.shift_invariant
 
     def penalties(self) -> Array:
         """The ridge on each column as it was given, or one number for all."""
@@ -147,6 +166,19 @@ class Problem(PyTree):
         ridge = self.design.take(self.penalties(), support) if self.unit_free else self.ridge
         return (ridge * self._scales_of(support) ** 2)[None, :]
 
+    def box(self) -> Box | None:
+        """The bounds on every column, in the solver's coordinates."""
+        if self.bounds is None or self.scales is None:
+            return self.bounds
+        return Box(*(ratio(side, self.scales[None, :]) for side in self.bounds))
+
+    def _box_on(self, support: Array) -> Box | None:
+        if self.bounds is None:
+            return None
+        scales = self._scales_of(support)[None, :]
+        lower, upper = (ratio(self.design.take(side, support), scales) for side in self.bounds)
+        return Box(append(lower, -jnp.inf), append(upper, jnp.inf))
+
     def restrict(self, support: Array, within: Subspace | None = None) -> Subspace:
         """If `within` holds a copy of these columns among others, X is not read again."""
         means, scales = self._means_of(support), append(self._scales_of(support), self.constant)
@@ -155,7 +187,13 @@ class Problem(PyTree):
         else:
             block = self.design.block(support, means)
         columns = Columns(self.design, support, means, scales[None, :], block)
-        return Subspace(columns, self.loss, append(self._ridge_on(support), 0))
+        return Subspace(
+            columns,
+            self.loss,
+            append(self._ridge_on(support), 0),
+            self.offset,
+            self._box_on(support),
+        )
 
     def correlate(self, rows: Array, raw: Array | None = None) -> Array:
         """Products of each row with every column. `raw` is `rows @ X`, if that is at hand."""
@@ -194,7 +232,8 @@ class Problem(PyTree):
     def to_user(self, support: Array, values: Array) -> tuple[Array, Array]:
         """Coefficients and intercepts on the columns as they were given."""
         w = values[:, :-1] * self._scales_of(support)[None, :]
-        return w, values[:, -1] * self.constant - dot(w, self._means_of(support))
+        level = values[:, -1] * self.constant - dot(w, self._means_of(support))
+        return w, level if self.has_intercept else jnp.zeros_like(level)
 
     def from_user(self, support: Array, w: Array, intercept: Array) -> Array:
         scales = append(self._scales_of(support), self.constant)[None, :]
@@ -226,8 +265,8 @@ class Problem(PyTree):
 def require_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
-            "problem must come from jaxl0.least_squares, logistic, multinomial, erm or smooth; "
+            "problem must come from jaxl0.least_squares, logistic or another builder; "
             f"got {type(problem).__name__}"
         )
-    if problem.constant.ndim:
+    if problem.statistics.constant.ndim:
         raise ValueError("problem is a batch of problems; map over it with jax.vmap")

@@ -55,13 +55,18 @@ def round_pool_size(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> A
 
 
 def model_is_exact(problem: Problem) -> bool:
-    return problem.loss.quadratic and problem.shape[1] <= WHOLE_POOL
+    return problem.is_quadratic and problem.shape[1] <= WHOLE_POOL
+
+
+def _classes(problem: Problem) -> int:
+    """Outputs that the loss couples. Each makes a refit take more steps, and longer ones."""
+    return 1 if problem.loss.quadratic else problem.loss.outputs
 
 
 def round_work(problem: Problem, effort: float) -> float:
     m, n = problem.shape
     pool = problem.blocks.columns_in(int(round_pool_size(problem, 0, effort, np)))
-    return m * (n + pool**2 / GRAM_SPEEDUP)
+    return m * (n + pool**2 / GRAM_SPEEDUP) * _classes(problem) ** 2
 
 
 def _afford(times: float, bounds: tuple[int, int], effort: float) -> int:
@@ -74,7 +79,7 @@ def rounds(problem: Problem, effort: float) -> int:
 
 def refits(problem: Problem, effort: float) -> int:
     """Single swaps that are judged on the true objective, before a round gives up."""
-    return _afford(2 * STEP_OVERHEAD / problem.shape[0], REFITS, effort)
+    return _afford(2 * STEP_OVERHEAD / problem.shape[0] / _classes(problem), REFITS, effort)
 
 
 def restarts(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Any:

@@ -25,6 +25,9 @@ def quadratic_model(
     values = carried_over(point.support, point.values, columns)
     gradient = pool.gradient(point._replace(values=values))
 
+    if pool.box is not None:  # the model takes a member to be at rest where its bound holds it
+        gradient = jnp.where((values != 0) & pool.box.blocks(values, -gradient), 0, gradient)
+
     position, real = jnp.arange(columns.size + 1, dtype=jnp.int32), columns < problem.shape[1]
     leader, bins = position, None
     if problem.blocks.widest > 1:
@@ -42,12 +45,13 @@ def quadratic_model(
         movable=movable,
         understatement=jnp.ones_like(hessian[0]),
         threshold=threshold,
-        worthless=threshold * (0.5 if problem.loss.quadratic else 0),
+        worthless=threshold * (0.5 if problem.is_quadratic else 0),
         bins=bins,
+        box=pool.box,
     )
     slots = min(point.support.size, problem.blocks.columns_in(window(problem)) + state.keep.size)
     empty = Tableau.empty(model, dot(values, hessian) - gradient, slots + 1)
-    if measures is not None and not problem.loss.quadratic:
+    if measures is not None and not problem.is_quadratic:
         ratios = _understatement(problem, point, pool, model, values, gradient, measures)
         model = model._replace(understatement=ratios)
     chosen = append(real & among(point.support, columns), True)

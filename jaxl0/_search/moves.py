@@ -47,6 +47,9 @@ def resize(model: Model, t: Tableau, quota: Array, barred: Array | None = None) 
         excess, gains = members.sum(dtype=jnp.int32) - quota, flip_gains(model, t)
         costs = -gains * model.understatement
         leaves = members & ((excess > 0) | (costs <= model.worthless))
+        if model.box is not None and model.bins is None:  # a member of the wrong sign leaves first
+            wrong = members & jnp.all(model.box.clip(t.sides) == 0, axis=0)
+            leaves, costs = leaves | wrong, jnp.where(wrong, -jnp.inf, costs)
         enters = model.eligible & ~t.chosen & (excess < 0) & (gains > model.threshold)
         if barred is not None:
             gains = jnp.where(barred, 1e-9 * gains, gains)
@@ -67,7 +70,7 @@ def best_swap(model: Model, t: Tableau, above: Array, below: Array | None = None
         rows = t.members
         own_pivots, own_sides = pick(t.pivots, rows), pick(t.sides, rows, 1)
         entries = entry_gains_after_exit(
-            own_pivots, own_sides, t.rows, t.pivots, t.sides, model.diagonal
+            own_pivots, own_sides, t.rows, t.pivots, t.sides, model.diagonal, model.box
         )
         present, costs = (rows != NONE) & pick(model.movable, rows), -pick(alone, rows)
     else:

@@ -20,6 +20,8 @@ class Pool(NamedTuple):
 def steepness(problem: Problem, products: Array) -> Array:
     """Per column, from its products with the loss's slope. How a group is coded does not matter."""
     whiteners = problem.statistics.whiteners
+    if (box := problem.box()) is not None:
+        products = jnp.sign(products) * jnp.sqrt(2 * box.gains(-products, 1.0))
     return magnitudes(problem.blocks.whitened(problem.design, whiteners, products))
 
 

@@ -75,7 +75,7 @@ def minimiser(
     if fixed.size:
         stays = append(among(fixed, support), False)[None, :]
         values = jnp.where(stays, carried_over(point.support, point.values, support), values)
-    return subspace, subspace.point(problem.loss.identified(values))
+    return subspace, subspace.point(subspace.feasible(problem.loss.identified(values)))
 
 
 def refit(
@@ -96,7 +96,7 @@ def refit(
     """
     subspace, start = minimiser(problem, fit.point, pool, fixed, t)
     support, columns = start.support, pool.columns.indices
-    if not problem.loss.quadratic:  # far from the point, the model's minimiser can be wild
+    if not problem.is_quadratic:  # far from the point, the model's minimiser can be wild
         carried = subspace.point(carried_over(fit.point.support, fit.point.values, support))
         start = choose(start.objective <= carried.objective, start, carried)
 
@@ -142,4 +142,21 @@ def refit(
 
     first = Fit.unfitted(start)._replace(counts=fit.counts)
     carry = (first, jnp.int32(0), first.residual, to_beat > -jnp.inf)
-    return lax.while_loop(lambda carry: carry[-1], newton, carry)[0]
+    fit = lax.while_loop(lambda carry: carry[-1], newton, carry)[0]
+    return (
+        fit
+        if problem.bounds is None
+        else fit._replace(point=_without_zeros(problem, state, fit.point))
+    )
+
+
+def _without_zeros(problem: Problem, state: State, point: Point) -> Point:
+    """A block that its bounds hold at zero gives up its place."""
+    n, leaders = problem.shape[1], problem.blocks.leaders(point.support)
+    alive = jnp.any(point.values[:, :-1] != 0, axis=0) | among(state.keep, point.support)
+    support = jnp.sort(
+        jnp.where(among(jnp.sort(jnp.where(alive, leaders, n)), leaders), point.support, n)
+    )
+    return point._replace(
+        support=support, values=carried_over(point.support, point.values, support)
+    )

@@ -84,7 +84,7 @@ def improve(
     model, effort, quota = near.model, state.options.effort, near.quota(problem, state.s)
     barred = append(among(barred, near.pool.columns.indices), False)
     perfect = is_perfect(problem, fit, model)
-    if problem.loss.quadratic:  # the model is exact on the pool, so its best subset is the answer
+    if problem.is_quadratic:  # the model is exact on the pool, so its best subset is the answer
         restarts = jnp.where(perfect, 0, budget.model_restarts(problem, state.s, effort))
         seed = state.stats.iterations * 1009
         t = moves.local_search(model, near.tableau, quota, barred, restarts, seed)

@@ -35,11 +35,17 @@ def scan(
     diagonal = (diagonal + problem.penalties()) * problem.scales**2
     pivots = diagonal - dot(jnp.ones_like(inverse[0]), cross * coupling)
 
+    box = problem.box()
     own_pivots, values = -jnp.diagonal(inverse), t.sides[:, positions]
-    gains = entry_gains_after_exit(own_pivots, values, coupling, pivots, -products, diagonal)
+    gains = entry_gains_after_exit(own_pivots, values, coupling, pivots, -products, diagonal, box)
     costs = model.threshold - 0.5 * jnp.sum(values**2, axis=0) / own_pivots
     movable = present & model.movable[positions]
     ratios = jnp.where(movable[:, None], gains / costs[:, None], 0).max(axis=0)
     has_room = movable.sum(dtype=jnp.int32) < quota
-    alone = 0.5 * jnp.sum(products**2, axis=0) / pivots / model.threshold
+    alone = (
+        0.5 * products**2 / pivots[None, :]
+        if box is None
+        else box.gains(-products, pivots[None, :])
+    )
+    alone = alone.sum(axis=0) / model.threshold
     return jnp.maximum(ratios, jnp.where(has_room & independent(pivots, diagonal), alone, 0))

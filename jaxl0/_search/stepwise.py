@@ -28,7 +28,7 @@ def stages(problem: Problem, largest: int, effort: float) -> np.ndarray:
     """Rows (lower, upper): a stage fits the sizes above its lower end, up to its upper."""
     most, window = problem.blocks.limit(largest), budget.window(problem)
     whole = budget.pool_size(problem, 0, effort, np) >= problem.blocks.count
-    ends = [-1, most if whole and problem.loss.quadratic and most <= window else FIRST_STAGE]
+    ends = [-1, most if whole and problem.is_quadratic and most <= window else FIRST_STAGE]
     while ends[-1] < most:
         ends.append(ends[-1] + min(ends[-1], window // 2))
     ends[-1] = 2**31 - 1
@@ -52,7 +52,7 @@ def run_stage(
     `products` is the loss's gradient at the fit. Unless `polish` is set, least squares takes its
     coefficients from the model alone.
     """
-    most, exact = problem.blocks.limit(state.max_s), problem.loss.quadratic
+    most, exact = problem.blocks.limit(state.max_s), problem.is_quadratic
     upper = jnp.minimum(jnp.minimum(stage[1], sizes[-1]), most)
     upper = jnp.maximum(upper, problem.blocks.size(fit.point.support))
     capacity = int(budget.pool_size(problem, most, effort, np))

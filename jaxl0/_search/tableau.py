@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxl0._design.base import dot
 from jaxl0._problem.blocks import whiten
+from jaxl0._problem.box import Box
 
 NONE = -1
 
@@ -30,6 +31,7 @@ class Model(NamedTuple):
     threshold: Array  # gains up to this are rounding error
     worthless: Array  # a block that costs no more than this leaves
     bins: Array | None  # rows of positions, padded with NONE, with each group in one row
+    box: Box | None  # it limits what a column gains on entering; only a refit holds members to it
 
 
 class Tableau(NamedTuple):
@@ -133,9 +135,17 @@ def flip_gains(model: Model, t: Tableau) -> Array:
     It stands at the block's leader, and is negative for leaving.
     """
     usable = jnp.where(t.chosen, t.swept, independent(t.pivots, model.diagonal))
+    sides = t.sides
+    if model.box is not None:  # the slope that would gain as much without a bound
+        bounded = jnp.sign(sides) * jnp.sqrt(
+            2 * t.pivots[None, :] * model.box.gains(sides, t.pivots[None, :])
+        )
+        sides = jnp.where((t.chosen | ~usable)[None, :], sides, bounded)
     if model.bins is None:
-        return jnp.where(usable, 0.5 * jnp.sum(t.sides**2, axis=0) / t.pivots, 0)
-    columns, given = t.rows.T, pick(model.hessian, t.members).T
+        return jnp.where(usable, 0.5 * jnp.sum(sides**2, axis=0) / t.pivots, 0)
+    columns, given = t.rows.T, pick(model.hessian.T, t.members, 1)
+    # Fused into the gathers below, these two would be read an entry at a time.
+    columns, given = lax.optimization_barrier((columns, given))
     scales = jnp.where(t.chosen, -t.pivots, model.diagonal)
 
     def of_bin(positions: Array) -> Array:
@@ -147,9 +157,9 @@ def flip_gains(model: Model, t: Tableau) -> Array:
         )
         block = jnp.where(inside[None, :], -pick(own, pick(t.slot, positions), 1), block)
         together = live[:, None] & live[None, :] & (leader[:, None] == leader[None, :])
-        sides = jnp.where(live[:, None], pick(t.sides.T, positions), 0)
+        right = jnp.where(live[:, None], pick(sides.T, positions), 0)
         white = whiten(
-            jnp.where(together, block, 0), jnp.where(live, pick(scales, positions), 1), sides
+            jnp.where(together, block, 0), jnp.where(live, pick(scales, positions), 1), right
         )
         halves = 0.5 * jnp.sum(white**2, axis=1)
         return jnp.where(inside, -halves, halves)
@@ -159,12 +169,21 @@ def flip_gains(model: Model, t: Tableau) -> Array:
 
 
 def entry_gains_after_exit(
-    own_pivots: Array, own_sides: Array, rows: Array, pivots: Array, sides: Array, diagonal: Array
+    own_pivots: Array,
+    own_sides: Array,
+    rows: Array,
+    pivots: Array,
+    sides: Array,
+    diagonal: Array,
+    box: Box | None,
 ) -> Array:
     """What each single column (second axis) gains once a swept one (first axis) has left."""
     lever = rows * (1 / own_pivots)[:, None]
     pivots = pivots[None, :] - lever * rows
-    if len(sides) == 1:
+    if box is not None:
+        each = jax.vmap(lambda side, own: box.gains(side[None, :] - lever * own[:, None], pivots))
+        squares = 2 * pivots * each(sides, own_sides).sum(axis=0)
+    elif len(sides) == 1:
         squares = (sides - lever * own_sides.T) ** 2
     else:
         own, other = jnp.sum(own_sides**2, axis=0)[:, None], jnp.sum(sides**2, axis=0)[None, :]

@@ -22,7 +22,13 @@ def backtrack(
     decrease: Callable[[Array], Array],
     active: Array,
 ) -> tuple[Point, Array]:
-    """The first of the steps `first * shrink**i` that gains `decrease(step)`, and if one did."""
+    """The first of the steps `first * shrink**i` that gains `decrease(step)`, and if one did.
+
+    With bounds, `first` is cut to the step at which a coefficient meets its bound.
+    """
+    if (box := subspace.box) is not None:
+        room = box.room(start.values, direction)
+        first = jnp.minimum(first, room.min())
     most_trials = min(ceil(log(_SHORTEST) / log(shrink)), 1000)
 
     def attempt(carry: tuple) -> tuple:
@@ -38,7 +44,8 @@ def backtrack(
         attempt,
         (jnp.int32(0), first, start.objective, jnp.array(False)),
     )
-    end = Point(
-        start.support, start.values + step * direction, start.z + step * z_direction, objective
-    )
+    values = start.values + step * direction
+    if box is not None:  # exactly on the bound, whatever the rounding
+        values = box.clip(jnp.where(room <= step, jnp.sign(direction) * jnp.inf, values))
+    end = Point(start.support, values, start.z + step * z_direction, objective)
     return choose(found, end, start), found

@@ -1,5 +1,6 @@
 """Newton-CG on the current support."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -39,7 +40,11 @@ def newton_update(
     damping: Array | float = 0.0
     if options.damping:
         damping = options.damping * jnp.linalg.norm(gradient) ** options.damping_power
-    identified = subspace.loss.identified
+    box = subspace.box
+    identified: Callable[..., Array] = subspace.loss.identified
+    if box is not None:  # a coefficient that presses on its bound stays there
+        pressing = box.blocks(point.values, -gradient)
+        gradient, identified = jnp.where(pressing, 0, gradient), lambda v: jnp.where(pressing, 0, v)
     if precondition is None:
         precondition = diagonal_preconditioner(subspace.hessian_diagonal(curvature) + damping)
     direction, cg_steps = conjugate_gradient(
@@ -50,6 +55,8 @@ def newton_update(
         jnp.where(active, len(gradient) * jnp.count_nonzero(subspace.columns.scales), 0),
         float(jnp.finfo(gradient.dtype).eps),
     )
+    if box is not None:
+        direction = jnp.where(box.blocks(point.values, direction), 0, direction)
     decrement = -jnp.vdot(gradient, direction)
     point, moved = backtrack(
         subspace,

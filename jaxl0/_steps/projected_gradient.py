@@ -13,8 +13,10 @@ _MOST_HALVINGS = 100
 
 
 def best_support(problem: Problem, state: State, w: Array) -> Array:
-    """The kept blocks, and the largest of the others up to s."""
-    return problem.largest(magnitudes(w), state.s, problem.blocks.limit(state.max_s), state.keep)
+    """The kept blocks, and up to s, those that bring the projection nearest to w."""
+    box = problem.box()
+    sizes = magnitudes(w) if box is None else jnp.sqrt(2 * box.gains(w, 1.0).sum(axis=0))
+    return problem.largest(sizes, state.s, problem.blocks.limit(state.max_s), state.keep)
 
 
 def projected_step(
@@ -24,7 +26,8 @@ def projected_step(
     trial = problem.add_at(-step_size * gradient.features, start.support, start.values[:, :-1])
     support = best_support(problem, state, trial)
     level = start.values[:, -1] - step_size * gradient.intercept
-    return problem.restrict(support).point(append(problem.design.take(trial, support), level))
+    subspace = problem.restrict(support)
+    return subspace.point(subspace.feasible(append(problem.design.take(trial, support), level)))
 
 
 def _movement(

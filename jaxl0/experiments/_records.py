@@ -65,6 +65,10 @@ def record_of(
 def _test_score(problem: Problem, solution: Solution, X: Any, y: Any) -> Record:
     z = np.asarray(solution.predict(X))
     loss = problem.loss
+    if loss.shift_invariant or problem.offset is not None:
+        raise ValueError(
+            "test data cannot be scored for a Cox model, or with an offset; leave out test"
+        )
     many = loss.quadratic and loss.outputs > 1
     y = inputs.as_outputs("the test y", y, len(z), many, "rows in the test X")
     y = y if many else y[:, 0]

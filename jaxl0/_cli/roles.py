@@ -1,0 +1,84 @@
+"""Columns that are neither features nor plain targets: survival, offsets and weights."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxl0._cli.cells import Cells
+from jaxl0._files.numbers import is_number
+
+OPTIONS = ("time", "event", "offset", "exposure", "weights")
+
+
+class Roles(NamedTuple):
+    """Column names. A saved model holds all that are set, except the weights."""
+
+    time: str | None = None
+    event: str | None = None
+    event_value: str | None = None
+    offset: str | None = None
+    exposure: str | None = None
+    weights: str | None = None
+
+    @staticmethod
+    def of(args: Namespace, cells: Cells) -> "Roles":
+        given = {name: value for name in OPTIONS if (value := getattr(args, name, None))}
+        if ("time" in given) != ("event" in given):
+            raise ValueError("--time and --event go together; give both")
+        if "time" in given and (args.target or args.loss):
+            raise ValueError("--time and --event fit Cox's model, so leave out --target and --loss")
+        value = None
+        if "=" in given.get("event", "") and given["event"] not in cells.table.columns:
+            given["event"], value = given["event"].split("=", 1)
+        names = {role: cells.table.name_of(name) for role, name in given.items()}
+        return Roles(event_value=value, **names)
+
+    @property
+    def columns(self) -> set[str]:
+        return {name for role in OPTIONS if (name := getattr(self, role))}
+
+    def read_survival(self, cells: Cells) -> np.ndarray:
+        time, name = (
+            cells.numbers(cells.table.name_of(self.time or "")),
+            cells.table.name_of(self.event or ""),
+        )
+        words = np.char.lower(cells.words(name, declared=True).astype(str))
+        if self.event_value is not None:
+            event = words == self.event_value.lower()
+            if cells.is_numeric(name) and is_number(self.event_value, "."):
+                event = cells.numbers(name) == float(self.event_value)
+        elif np.isin(words, ["true", "false"]).all():
+            event = words == "true"
+        else:
+            remedy = f"name the value that is the event, as in --event {name}=VALUE"
+            event = _require(
+                cells, name, lambda x: (x == 0) | (x == 1), f"is neither 0 nor 1; {remedy}", remedy
+            )
+        return np.column_stack([time, event])
+
+    def read_offset(self, cells: Cells) -> np.ndarray | None:
+        parts = [cells.numbers(cells.table.name_of(self.offset))] if self.offset else []
+        if self.exposure:
+            cause = "is no exposure, which must be above zero; delete the row"
+            parts.append(np.log(_require(cells, self.exposure, lambda x: x > 0, cause)))
+        return np.sum(parts, axis=0)[:, None] if parts else None
+
+    def read_weights(self, cells: Cells) -> np.ndarray | None:
+        cause = "is negative, and a weight cannot be"
+        return _require(cells, self.weights, lambda x: x >= 0, cause) if self.weights else None
+
+
+def _require(
+    cells: Cells,
+    name: str,
+    holds: Callable[[np.ndarray], np.ndarray],
+    cause: str,
+    remedy: str = "correct it",
+) -> np.ndarray:
+    values = cells.numbers(name := cells.table.name_of(name), remedy)
+    if not (good := holds(values)).all():
+        row = int(np.argmin(good))
+        raise ValueError(f"{cells.table.place(name, row)}: {values[row]:g} {cause}")
+    return values

@@ -1,0 +1,54 @@
+"""What follows from a fitted Cox model: its baseline hazard, and how well it ranks."""
+
+import numpy as np
+
+_CHUNK = 1024
+
+
+def cumulative_hazard(
+    z: np.ndarray, time: np.ndarray, event: np.ndarray, weights: np.ndarray, efron: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """The event times of one stratum, and the cumulative hazard at each for a predictor of zero."""
+    times, group = np.unique(time, return_inverse=True)
+    risks, died = weights * np.exp(z), (event * weights > 0)
+    at_risk = np.cumsum(np.bincount(group, risks)[::-1])[::-1]
+    own = np.sort(group[died])
+    tied, tied_weight, tied_risk = (
+        np.bincount(group[died], values, times.size)
+        for values in (None, weights[died], risks[died])
+    )
+    removed = efron * (np.arange(own.size) - np.searchsorted(own, own)) / tied[own]
+    steps = tied_weight[own] / tied[own] / (at_risk[own] - removed * tied_risk[own])
+    return times[tied > 0], np.cumsum(np.bincount(own, steps, times.size))[tied > 0]
+
+
+def concordance(
+    z: np.ndarray, time: np.ndarray, event: np.ndarray, strata: np.ndarray | None = None
+) -> float:
+    """Harrell's index: of the pairs in which one row is known to fail first, the share in which it
+    has the higher risk. Equal risks count half. It is NaN if there is no such pair."""
+    parts = [slice(None)] if strata is None else [strata == label for label in np.unique(strata)]
+    agreeing, pairs = np.sum(
+        [_pairs(z[rows], time[rows], event[rows] > 0) for rows in parts], axis=0
+    )
+    return float(agreeing / pairs) if pairs else np.nan
+
+
+def _pairs(z: np.ndarray, time: np.ndarray, event: np.ndarray) -> tuple[float, float]:
+    # From the last to leave to the first. A row censored at an event's time outlived it.
+    order = np.lexsort((event, -time))
+    z, keys, event = (
+        z[order],
+        2 * np.unique(-time, return_inverse=True)[1][order] + event[order],
+        event[order],
+    )
+    outlived, risks = np.searchsorted(keys, keys[event]), z[event]
+    agreeing, earlier = 0.0, np.zeros(0)
+    for start in range(0, z.size + 1, _CHUNK):
+        here, chunk = (outlived >= start) & (outlived < start + _CHUNK), z[start : start + _CHUNK]
+        own = risks[here]
+        agreeing += sum(np.searchsorted(earlier, own, side).sum() for side in ("left", "right")) / 2  # type: ignore[call-overload]
+        counted = start + np.arange(chunk.size) < outlived[here, None]
+        agreeing += np.sum(counted * (1 + np.sign(own[:, None] - chunk))) / 2
+        earlier = np.sort(np.concatenate([earlier, chunk]), kind="stable")
+    return agreeing, float(outlived.sum())

@@ -1,0 +1,128 @@
+"""What the builders share: checking the data, moving X to the device, and surveying its columns."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+from jax.typing import ArrayLike
+
+from jaxl0 import _fork, _memory
+from jaxl0._compiled import compiled
+from jaxl0._design.base import Design
+from jaxl0._design.distribute import LocalColumns, on_mesh
+from jaxl0._design.transfer import on_one_device
+from jaxl0._problem import domains, inputs
+from jaxl0._problem.blocks import Blocks, Groups
+from jaxl0._problem.box import Box
+from jaxl0._problem.labels import group_labels
+from jaxl0._problem.losses import MultinomialLoss, RowLoss, SquaredLoss
+from jaxl0._problem.matrices import as_matrix, working_dtype
+from jaxl0._problem.problem import Problem, Statistics
+
+
+def on_rows(
+    make_loss: Callable[[Array, Array], RowLoss],
+    X: Any,
+    y: Any,
+    ridge: ArrayLike,
+    intercept: bool,
+    weights: Any,
+    feature_groups: Any,
+    bounds: Any,
+    offset: Any,
+    mesh: Mesh | None,
+) -> Problem:
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be True or False; got {intercept!r}")
+    _fork.require_no_fork()
+    X = as_matrix(X)
+    if isinstance(X, LocalColumns) and mesh is None:
+        raise ValueError("X holds only local columns, so mesh= is needed too")
+    held = X.block if isinstance(X, LocalColumns) else X
+    y = inputs.as_outputs("y", y, held.shape[0], make_loss in (SquaredLoss, MultinomialLoss))
+    dtype = working_dtype(held, y)
+    weights = inputs.row_weights(weights, held.shape[0])
+    ridge = inputs.as_scalar("ridge", ridge, dtype)
+    if mesh is None:
+        _require_room(held, dtype)
+    if offset is not None:
+        offset = domains.checked_offset(offset, y.shape, classes=make_loss is MultinomialLoss)
+        y, offset = (
+            (y.astype(dtype) - offset.astype(dtype), None)
+            if make_loss is SquaredLoss
+            else (y, offset.astype(dtype).T)
+        )
+    with np.errstate(over="ignore"):
+        y, weights = y.astype(dtype).T, weights.astype(dtype)
+
+    design = on_one_device(X, dtype) if mesh is None else on_mesh(X, dtype, mesh)
+    blocks = Blocks(n := design.shape[1])
+    if feature_groups is not None and (labels := group_labels(feature_groups, n)).max() < n - 1:
+        blocks = Groups.of(labels, design.width)
+    statistics, valid = _survey(design, blocks, y, weights, ridge, intercept=bool(intercept))
+    if not inputs.is_traced(valid) and not valid:
+        # The norms see every entry, so X is searched only when something is known to be wrong.
+        inputs.require_finite("X", np.asarray(held) if isinstance(held, jax.Array) else held)
+        raise ValueError(
+            f"X, y or weights hold values too large for {dtype}, or another process has a missing "
+            "value; rescale the data" + (", or turn on jax_enable_x64" * (dtype == np.float32))
+        )
+    box = None if bounds is None else _box(bounds, design, dtype)
+    if inputs.is_traced(box):
+        assert box is not None
+        valid &= jnp.all((box.lower <= 0) & (box.upper >= 0))
+    loss = make_loss(y, weights)
+    return Problem(design, blocks, loss, jax.device_put(ridge), statistics, valid, offset, box)
+
+
+def _box(bounds: Any, design: Design, dtype: Any) -> Box:
+    sides, padding = (
+        domains.checked_bounds(bounds, design.shape[1]),
+        (0, design.width - design.shape[1]),
+    )
+    return Box(
+        *(side.__array_namespace__().pad(side.astype(dtype), padding)[None] for side in sides)
+    )
+
+
+def with_rows(problem: Problem, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Problem:
+    """The same problem on other rows. y has a column for each output."""
+    loss = problem.loss.replace(y=y.astype(problem.dtype).T)
+    problem = problem.replace(design=on_one_device(X, problem.dtype), loss=loss)
+    return reweighted(problem, weights.astype(problem.dtype))
+
+
+def reweighted(problem: Problem, weights: Any) -> Problem:
+    """The same rows with other weights. X is shared, not copied."""
+    assert isinstance(problem.loss, RowLoss)
+    data = (problem.design, problem.blocks, problem.loss.y, weights, problem.ridge)
+    statistics = _survey(*data, intercept=problem.means is not None)[0]
+    return problem.replace(loss=problem.loss.with_weights(weights), statistics=statistics)
+
+
+@compiled("intercept")
+def _survey(
+    design: Design, blocks: Blocks, y: Array, weights: Array, ridge: Array, intercept: bool
+) -> tuple[Statistics, Array]:
+    statistics = Statistics.of(design, blocks, weights, intercept)
+    assert statistics.norms is not None
+    rows, total = jnp.all(jnp.isfinite(y) & (weights >= 0)[None, :]), weights.sum()
+    finite = jnp.isfinite(statistics.norms).all() & jnp.isfinite(total + ridge)
+    return statistics, finite & rows & (total > 0) & (ridge >= 0)
+
+
+def _require_room(X: Any, dtype: np.dtype) -> None:
+    if isinstance(X, np.ndarray):
+        needed = math.prod(X.shape) * dtype.itemsize
+    elif isinstance(X, jax.Array):
+        return
+    else:
+        needed = 3 * (X.nnz * (dtype.itemsize + 4) + X.shape[1] * dtype.itemsize)
+    _memory.require(
+        needed, f"X of shape {X.shape}", "use fewer columns, sparse X, float32 or mesh="
+    )

@@ -1,0 +1,98 @@
+"""Checking what only some losses take: a family's y, survival times, offsets and bounds."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxl0._problem import inputs
+
+FAMILIES = ("poisson", "gamma", "tweedie", "negative_binomial")
+_PARAMETERS = {"tweedie": ("power", 1.5), "negative_binomial": ("alpha", 1.0)}
+
+
+def family_parameters(family: str, power: Any, alpha: Any) -> dict[str, float]:
+    """The one that this family takes, if any."""
+    name, default = _PARAMETERS.get(family, (None, None))
+    given = {key: value for key, value in (("power", power), ("alpha", alpha)) if value is not None}
+    for key in given.keys() - {name}:
+        owner = next(owner for owner, (own, _) in _PARAMETERS.items() if own == key)
+        raise ValueError(f"{key} is for the {owner} loss, and has no effect on {family}")
+    if name is None:
+        return {}
+    if inputs.is_traced(given):
+        raise TypeError(f"{name} is part of the compiled program, so it cannot be traced")
+    value = float(inputs.as_scalar(name, given.get(name, default), np.float64, positive=True))
+    if name == "power" and not 1 <= value <= 2:
+        raise ValueError(f"power must be from 1 to 2, where the loss is convex; got {value:g}")
+    return {name: value}
+
+
+def in_domain(family: str, y: Any, power: float | None = None) -> Any:
+    """Whether all of a traced y is; a concrete y raises if not."""
+    strict = family == "gamma" or power == 2
+    good = y > 0 if strict else y >= 0
+    if not inputs.is_traced(y):
+        need = "values above zero" if strict else "counts or amounts of zero or more"
+        inputs.require("y", y, good, f"the {family} loss needs {need}")
+    return good.all()
+
+
+def checked_survival(time: Any, event: Any, strata: Any, weights: Any) -> tuple[Any, Any, Any]:
+    """Times, events as 0 and 1, and strata as numbers."""
+    m = len(weights)
+    time, event = inputs.as_vector("time", time, m), inputs.as_vector("event", event, m)
+    if not inputs.is_traced(event):
+        inputs.require(
+            "event", event, (event == 0) | (event == 1), "it is 1 for an event, and 0 if censored"
+        )
+        if not inputs.is_traced(weights) and not np.any(event * weights):
+            raise ValueError("event is 0 in every row that counts; a Cox model needs an event")
+    if strata is None:
+        strata = np.zeros(m, int)
+    elif not inputs.is_traced(strata):
+        labels = np.asarray(strata).astype(str)
+        if labels.shape != (m,):
+            raise ValueError(
+                f"strata must have a label for each of {m} rows; its shape is {labels.shape}"
+            )
+        if np.asarray(strata).dtype.kind != "U":
+            inputs.require(
+                "strata",
+                labels,
+                ~np.isin(labels, ["nan", "None", "<NA>"]),
+                "every row needs a stratum",
+            )
+        strata = np.unique(labels, return_inverse=True)[1]
+    return time if inputs.is_traced(time) else time.astype(float), event, strata
+
+
+def checked_offset(offset: Any, shape: tuple[int, ...], classes: bool) -> Any:
+    """Shaped (m, outputs). Outputs may share one column, but it would cancel among classes."""
+    m, outputs = shape
+    offset = inputs.as_outputs("offset", offset, m, many=outputs > 1)
+    if offset.shape[1] not in (outputs, outputs if classes else 1):
+        raise ValueError(f"offset must have a column for each of {outputs} outputs or classes")
+    return offset.__array_namespace__().broadcast_to(offset, (m, outputs))
+
+
+def checked_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
+    """Two vectors of length n. None is no bound."""
+    if not hasattr(bounds, "__len__") or len(bounds) != 2:
+        raise ValueError(f"bounds must be a pair (lower, upper); got {bounds!r}")
+    sides = []
+    for name, side, sign in zip(("lower", "upper"), bounds, (-1, 1), strict=True):
+        side = inputs.as_numbers("bounds", sign * np.inf if side is None else side)
+        if side.shape not in ((), (n,)):
+            raise ValueError(
+                f"the {name} bounds must be one number or {n}, not of shape {side.shape}"
+            )
+        if not inputs.is_traced(side):
+            side = np.asarray(side, float)
+            inputs.require(
+                f"bounds: {name}",
+                side,
+                sign * side >= 0,
+                "zero must lie within the bounds, as a feature left out has it",
+            )
+        sides.append(side.__array_namespace__().broadcast_to(side, (n,)))
+    return sides[0], sides[1]

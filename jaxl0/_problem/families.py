@@ -1,0 +1,83 @@
+"""Generalised linear models with the log link. Each row's loss is half its deviance.
+
+They are written in `excess = z - log(y)`, so that large values of y do not cancel.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import digamma, gammaln, polygamma
+
+from jaxl0._problem.curvature import Curvature
+from jaxl0._problem.losses import PointwiseLoss
+from jaxl0._pytree import static
+
+_SMALLEST_MEAN = 1e-30
+
+
+class Family(PointwiseLoss):
+    def best_constant(self, offset: Array | None) -> Array:
+        exposure = (
+            self.weights if offset is None else self.weights * jnp.exp(offset[0] - offset.max())
+        )
+        level = jnp.log(jnp.maximum(jnp.dot(self.y, self.weights) / exposure.sum(), _SMALLEST_MEAN))
+        return level if offset is None else level - offset.max()
+
+    def curvature(self, z: Array, damped: bool = False) -> Curvature:
+        return super().curvature(z)  # never flat, so never damped
+
+
+def _excess(z: Array, y: Array) -> Array:
+    return jnp.where(y > 0, z - jnp.log(jnp.where(y > 0, y, 1)), 0)
+
+
+class Poisson(Family):
+    def pointwise(self, z: Array, y: Array) -> Array:
+        excess = _excess(z, y)
+        return jnp.where(y > 0, y * (jnp.expm1(excess) - excess), jnp.exp(z))
+
+
+class Gamma(Family):
+    def pointwise(self, z: Array, y: Array) -> Array:
+        excess = _excess(z, y)
+        return jnp.expm1(-excess) + excess
+
+    def deviance(self, mean_loss: Array) -> Array:
+        """At the most likely shape, found by Newton's method from a close approximation."""
+        d = jnp.maximum(mean_loss, jnp.finfo(mean_loss.dtype).eps)
+        shape = (3 - d + jnp.sqrt((d - 3) ** 2 + 24 * d)) / (12 * d)
+        for _ in range(2):
+            step = (jnp.log(shape) - digamma(shape) - d) / (1 / shape - polygamma(1, shape))
+            shape = jnp.where(shape < 100, shape - step, shape)  # beyond, it is exact already
+        # Stirling's series, where the plain difference would cancel.
+        plain = gammaln(shape) + shape - shape * jnp.log(shape)
+        stirling = 0.5 * jnp.log(2 * jnp.pi / shape) + 1 / (12 * shape)
+        return 2 * self.weights.sum() * (shape * d + jnp.where(shape < 100, plain, stirling))
+
+
+class Tweedie(Family):
+    """The variance is the mean to a `power` strictly between 1 and 2."""
+
+    power: float = static()
+
+    def pointwise(self, z: Array, y: Array) -> Array:
+        excess, rising, falling = _excess(z, y), 2 - self.power, 1 - self.power
+        relative = jnp.expm1(rising * excess) / rising - jnp.expm1(falling * excess) / falling
+        scale = jnp.where(y > 0, y, 1) ** rising
+        return jnp.where(y > 0, scale * relative, jnp.exp(rising * z) / rising)
+
+    def deviance(self, mean_loss: Array) -> Array:
+        """At the most likely dispersion: exact for zeros, and by the saddlepoint for the rest."""
+        positive = jnp.sum(jnp.where(self.y[0] > 0, self.weights, 0))
+        total = 2 * self.weights.sum() * jnp.maximum(mean_loss, jnp.finfo(mean_loss.dtype).tiny)
+        return positive * jnp.log(total / positive)
+
+
+class NegativeBinomial(Family):
+    """The variance is `mean + alpha * mean**2`."""
+
+    alpha: float = static()
+
+    def pointwise(self, z: Array, y: Array) -> Array:
+        size, excess = 1 / self.alpha, _excess(z, y)
+        growth = jnp.where(y > 0, y * jnp.expm1(excess), jnp.exp(z))  # the mean, less y
+        return (y + size) * jnp.log1p(growth / (y + size)) - y * excess

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         select,
         smooth,
         solve,
+        stability,
         step,
         sweep,
     )
@@ -66,6 +67,7 @@ __all__ = [
     "select",
     "smooth",
     "solve",
+    "stability",
     "step",
     "sweep",
 ]

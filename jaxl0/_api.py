@@ -8,6 +8,7 @@ from jaxl0._drivers.project import project
 from jaxl0._drivers.select import Selection, select
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve, sweep
+from jaxl0._drivers.stability import stability
 from jaxl0._problem.build import cox, erm, glm, least_squares, logistic, multinomial, smooth
 from jaxl0._problem.lipschitz import lipschitz
 from jaxl0._problem.problem import Problem

@@ -4,6 +4,7 @@ import contextlib
 import math
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 
@@ -19,9 +20,30 @@ def capacity() -> float:
     limit = math.inf
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limit = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    with contextlib.suppress(ValueError, OSError):
-        limit = min(limit, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return limit
+    with contextlib.suppress(ImportError):
+        import resource
+
+        if (address_space := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            limit = min(limit, address_space)
+    return min([limit, *_control_group_limits(Path("/"))])
+
+
+def _control_group_limits(root: Path) -> Iterator[int]:
+    """Of this process's group and of those above it, in versions 1 and 2."""
+    lines = []
+    with contextlib.suppress(OSError):
+        lines = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in lines):
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        for folder in (Path(group), *Path(group).parents):
+            with contextlib.suppress(ValueError, OSError):  # "max", or hidden from a container
+                yield int(
+                    (
+                        root / "sys/fs/cgroup" / controllers / folder.relative_to("/") / name
+                    ).read_text()
+                )
 
 
 def require(needed: float, task: str, remedy: str) -> None:

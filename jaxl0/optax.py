@@ -8,7 +8,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxl0._drivers.project import project
+from jaxl0._drivers.project import project_any
 
 __all__ = ["keep_sparse", "projection_l0_ball"]
 
@@ -25,7 +25,7 @@ def projection_l0_ball(tree: Any, s: ArrayLike) -> Any:
     ([0.0, -3.0], [2.0])
     """
     flat, unravel = ravel_pytree(tree)
-    return unravel(project(flat, s).astype(flat.dtype)) if flat.size else tree
+    return unravel(project_any(flat, s).astype(flat.dtype)) if flat.size else tree
 
 
 def keep_sparse(s: ArrayLike, mask: Any = None) -> optax.GradientTransformation:
@@ -50,8 +50,14 @@ def keep_sparse(s: ArrayLike, mask: Any = None) -> optax.GradientTransformation:
         if params is None:
             raise ValueError("keep_sparse needs the parameters: call update(grads, state, params)")
         sparse = projection_l0_ball(optax.apply_updates(params, updates), s)
-        # Kept entries get their update unchanged, and p + (-p) is exactly zero.
-        return jax.tree.map(lambda u, p, new: jnp.where(new == 0, -p, u), updates, params, sparse)
+        return jax.tree.map(_towards, params, updates, sparse, is_leaf=lambda leaf: leaf is None)
 
     transformation = optax.stateless(update)
     return transformation if mask is None else optax.masked(transformation, mask)
+
+
+def _towards(parameter: Any, update: Any, projected: Any) -> Any:
+    """Kept entries get their update unchanged, and p + (-p) is exactly zero. NaN is passed on."""
+    if parameter is None:
+        return update
+    return jnp.where((projected == 0) & ~jnp.isnan(update), -parameter, update)

@@ -19,7 +19,16 @@ if TYPE_CHECKING:
 
     from jaxl0 import Selection, Solution
 
-__all__ = ["convergence", "path", "recovery", "selection", "subsets", "tolerance", "transition"]
+__all__ = [
+    "convergence",
+    "path",
+    "recovery",
+    "selection",
+    "stability",
+    "subsets",
+    "tolerance",
+    "transition",
+]
 
 # The colours of Okabe and Ito. Markers and dashes differ too, for print.
 _STYLES = {
@@ -35,7 +44,7 @@ _STYLES = {
 _OTHER_STYLE = ("#8C8C8C", ".", "-")
 _ENDINGS = {"max_iter": ("x", "iteration limit"), "stalled": ("+", "stalled")}
 _LABELS = {"seconds": "time (s)", "cg_steps": "CG steps", "tol": "stopping tolerance"}
-_MOST_NAMED = 12
+_MOST_NAMED, _MOST_BARS = 12, 20
 
 
 def transition(records: Any, ax: "Axes | None" = None, *, y: str | None = None) -> "Axes":
@@ -108,6 +117,7 @@ def path(
     order = np.argsort(sizes, kind="stable")
     sizes, blocks, values = sizes[order], blocks[order], np.atleast_3d(values)[order]
     ax, colours = _axes(ax), [style[0] for style in _STYLES.values()][:6]
+    named: list[Any] = []
     ax.axhline(0, color="0.8", linewidth=0.8)
     for i, j in enumerate(dict.fromkeys(blocks[blocks >= 0].tolist())):
         style: dict[str, Any] = {"color": "0.75", "linewidth": 0.8, "zorder": 1}
@@ -119,19 +129,24 @@ def path(
             }
         own = values * (blocks == j)[..., None]
         heights = np.linalg.norm(own, axis=(1, 2)) if as_norms else own.sum(axis=(1, 2))
-        ax.plot(sizes, heights, marker=".", **style)
+        named += ax.plot(sizes, heights, marker=".", **style)[: i < _MOST_NAMED]
     if fits is not solutions:
         support = np.asarray(solutions.solution.support)  # type: ignore[union-attr]
-        ax.axvline(
-            len(set(labels[support[support < fits.n]])), color="0.4", linestyle=":", label="chosen"
+        named.append(
+            ax.axvline(
+                len(set(labels[support[support < fits.n]])),
+                color="0.4",
+                linestyle=":",
+                label="chosen",
+            )
         )
     ax.set(
         xlabel=f"{unit} in the model",
         ylabel="norm of the coefficients" if as_norms else "coefficient",
     )
     ax.locator_params("x", integer=True)
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    if named:
+        _legend(ax, named)
     return ax
 
 
@@ -203,6 +218,28 @@ def subsets(
         xlim=(-0.6, len(used) - 0.4), ylim=(len(rows) - 0.4, -0.6), ylabel="features:  objective"
     )
     return ax
+
+
+def stability(
+    shares: Any, ax: "Axes | None" = None, *, feature_names: Sequence[str] | None = None
+) -> "Axes":
+    """The shares from `jaxl0.stability`, for the twenty columns that were chosen most often."""
+    shares = np.asarray(shares)
+    names, ax = _names(feature_names, shares.size), _axes(ax)
+    shown = np.argsort(-shares, kind="stable")[: min(np.count_nonzero(shares), _MOST_BARS)]
+    ax.barh(range(shown.size), shares[shown], color="#0072B2")
+    ax.set_yticks(range(shown.size), [_literal(names[j]) for j in shown])
+    ax.set(xlim=(0, 1), xlabel="share of half-samples that chose it")
+    ax.yaxis.set_inverted(True)
+    return ax
+
+
+def _legend(ax: "Axes", handles: list[Any]) -> None:
+    """Beside the axes. Given to Matplotlib as labels, names such as _id would be hidden."""
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    legend = ax.legend(handles, ["-"] * len(handles), fontsize="small", frameon=False, **place)
+    for text, handle in zip(legend.get_texts(), handles, strict=True):
+        text.set_text(_literal(handle.get_label()))
 
 
 def _names(given: Sequence[str] | None, n: int) -> list[Any]:

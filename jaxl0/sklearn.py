@@ -47,6 +47,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
             for each column, or lists of indices or names, alone or in a dict.
         positive: whether no coefficient may be negative.
         bounds: (lower, upper) for the coefficients: numbers, or one for each column.
+        missing: "impute" fills a gap in X with the column's mean, or makes it a category's level.
         criterion: how `s` is chosen: "cv", "aic", "bic" or "ebic".
         cv: a number of shuffled folds, a splitter, (train, test) pairs, or a label for each row.
         one_se: choose the smallest size within one standard error of the best.
@@ -59,7 +60,8 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
     Attributes:
         coef_, intercept_: in the units of X and y. For a y with k > 1 columns, which then share
             one subset, they have shapes (k, n) and (k,).
-        support_: a boolean mask of the chosen features.
+        support_: a boolean mask of the chosen columns.
+        term_names_: what `coef_` refers to. A frame's categorical column has a term for each level.
         s_, ridge_: the size and the ridge, given or chosen.
         optimal_, gap_: whether the subset is proved best for that size and ridge, and how far
             its objective may be above the best; NaN if no proof was tried.
@@ -81,6 +83,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         feature_groups: Any = None,
         positive: bool = False,
         bounds: Any = None,
+        missing: str = "error",
         criterion: str = "cv",
         cv: Any = 5,
         one_se: bool = False,
@@ -142,6 +145,7 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         feature_groups: Any = None,
         positive: bool = False,
         bounds: Any = None,
+        missing: str = "error",
         criterion: str = "cv",
         cv: Any = 5,
         one_se: bool = False,
@@ -230,6 +234,7 @@ class BestSubsetCox(BestSubset):
         feature_groups: Any = None,
         positive: bool = False,
         bounds: Any = None,
+        missing: str = "error",
         criterion: str = "cv",
         cv: Any = 5,
         one_se: bool = False,

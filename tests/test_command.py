@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from reference import M, data, exhaustive, fit, logistic_regression
 from scipy.special import expit
@@ -130,7 +131,7 @@ def test_survival_with_an_event_named_by_its_value(run, frame):
 def test_exposure_offset_weights_and_positive(run, frame):
     rng = np.random.default_rng(0)
     frame = frame.drop(columns="ward").assign(years=rng.uniform(1, 9, M), w=np.arange(M) % 3)
-    frame["y"] = rng.poisson(frame.years * np.exp(frame.a / 2 - frame.b + frame.c / 3))
+    frame["y"] = rng.poisson(frame.years * np.exp(frame.f + frame.a / 2 - frame.b / 2))
     frame.to_csv("t.csv", index=False)
     words = (
         "--target",
@@ -153,6 +154,105 @@ def test_exposure_offset_weights_and_positive(run, frame):
     np.testing.assert_allclose(written.prediction, model.predict(X, offset))
     assert json.loads(Path("m.json").read_text())["version"] == 2
     assert "line 2, column 'w': 0 is no exposure" in run("fit", "t.csv", *words[:3], "w")[2]
+
+
+def test_gaps_give_the_model_of_the_table_filled_by_hand(run, frame, monkeypatch):
+    frame.loc[:4, "a"], frame.loc[3:9, "ward"], frame.loc[20, "y"] = np.nan, None, np.nan
+    by_hand = frame.dropna(subset="y")
+    by_hand.fillna({"a": by_hand.a.mean(), "ward": "(missing)"}).to_csv("filled.csv", index=False)
+    piped = io.TextIOWrapper(io.BytesIO(frame.to_csv(index=False, header=False).encode()))
+    monkeypatch.setattr(sys, "stdin", piped)
+    words = ("-s", 8, "--json", "--keep", "1,7=(missing)", "-o", "m.json")
+    _, out, err = run("fit", "-", "--target", 8, *words)
+    report = json.loads(out)
+    filled = json.loads(run("fit", "filled.csv", *words[:4], "a,ward=(missing)")[1])
+    for key in ("coefficient", "rise"):
+        assert [f[key] for f in report["features"]] == pytest.approx(
+            [f[key] for f in filled["features"]]
+        )
+    assert err.splitlines() == [f"jaxl0: note: {note}" for note in report["notes"]]
+    assert len(report["notes"]) == len(set(report["notes"])) == 4
+
+
+def test_an_unseen_level_and_a_gap_get_the_training_average(run, frame):
+    run("fit", "t.csv", "--target", "y", "-s", 3, "-o", "m.json")
+    pd.concat([frame.assign(ward="new"), frame.assign(**dict.fromkeys("abcdef"))]).to_csv(
+        "new.csv", index=False
+    )
+    _, out, err = run("predict", "m.json", "new.csv")
+    means = pd.read_csv(io.StringIO(out)).prediction.to_numpy().reshape(2, M).mean(axis=1)
+    np.testing.assert_allclose(means, frame.y.mean())
+    assert "60 cells, such as 'new'" in err and "60 missing" in err
+
+
+def test_writing_to_standard_output_appends_to_a_log(tmp_path):
+    (log := tmp_path / "log.txt").write_text("earlier\n")
+    (tmp_path / "new.csv").write_text("ward,dose\nb,2\n")
+    command = [sys.executable, "-m", "jaxl0", "predict", VERSION_1, "new.csv", "-o", "/dev/stdout"]
+    with log.open("a") as stream:
+        subprocess.run(command, stdout=stream, cwd=tmp_path, check=True)
+    assert log.read_text().startswith("earlier\nprediction,")
+
+
+def test_a_replaced_file_has_its_mode_and_owner_before_its_content(run, frame, monkeypatch):
+    (old := Path("m.json")).write_text("old")
+    old.chmod(0o640)
+    owner = (1234, 4321) if os.getuid() == 0 else (os.getuid(), old.stat().st_gid)
+    os.chown(old, *owner)
+    seen = []
+    monkeypatch.setattr(os, "fsync", lambda descriptor: seen.append(os.fstat(descriptor)))
+    assert run("fit", "t.csv", "-s", 3, "-o", "m.json")[0] == 0
+    assert [(s.st_mode & 0o777, s.st_uid, s.st_gid) for s in (*seen, old.stat())] == [
+        (0o640, *owner)
+    ] * 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("titanic.csv", "--target survived --drop alive"),
+        ("mpg.csv", "--target mpg"),
+        ("taxis.csv", "--target tip"),
+        ("auto_imports.csv", ""),
+        ("horse-colic.data", "--target 24"),
+        ("cars93.csv", "--target Price"),
+        ("glass.csv", "--target type"),
+        ("insurance.csv", "--target Claims --exposure Holders"),
+        ("pbc.csv", "--time time --event status=2"),
+    ],
+)
+def test_public_tables_fit_and_their_saved_models_reproduce_the_score(
+    run, data_folder, name, words
+):
+    file = data_folder / "tables" / name
+    status, out, err = run("fit", file, *words.split(), "--test", file, "--json", "-o", "m.json")
+    assert status == 0, err
+    report = json.loads(out)
+    assert report["features"] and report["test"] == pytest.approx(report["train"])
+    written = pd.read_csv(io.StringIO(run("predict", "m.json", file)[1]))
+    assert len(written) >= report["rows"] and written.notna().all(axis=None)
+    if report["loss"] == "squared":
+        table = pd.read_csv(file, header=0 if words else None, na_values="?")
+        target = table[words.split()[1]] if words else table.iloc[:, -1]
+        assert np.mean((written.prediction - target) ** 2) == pytest.approx(report["train"]["mse"])
+
+
+def test_every_form_of_tips_gives_one_model(run, data_folder):
+    names, folder = (
+        ("tips.xlsx", "tips.parquet", "tips_write_csv.csv", "tips_write_table.txt"),
+        data_folder / "tables",
+    )
+    frames = [pd.read_parquet(folder / names[1]), pl.read_parquet(folder / names[1])]
+    models = [
+        BestSubsetRegressor(4).fit(f[[c for c in f.columns if c != "tip"]], f["tip"])
+        for f in frames
+    ]
+    found = [{row["term"]: row["coefficient"] for row in model.summary()} for model in models]
+    for name in names:
+        out = run("fit", folder / name, "--target", "tip", "-s", 4, "--whole-columns", "--json")[1]
+        found.append({term["name"]: term["coefficient"] for term in json.loads(out)["features"]})
+    assert all(each == pytest.approx(found[0]) for each in found)
 
 
 def test_s_is_chosen_when_none_is_given(run, frame):

@@ -121,3 +121,25 @@ def test_work_that_cannot_fit_is_refused_before_it_starts(compilations):
     with pytest.raises(MemoryError, match="fewer columns"):
         jaxl0.least_squares(np.broadcast_to(1.0, (M, 10**11)), y)
     assert not compilations
+
+
+@pytest.mark.parametrize(
+    ("groups", "limits"),
+    [
+        (
+            "0::/slurm/job/step",
+            {"slurm/job/step/memory.max": "max", "slurm/job/memory.max": 5, "memory.max": 9},
+        ),
+        (
+            "3:cpu:/a\n2:memory:/a/b",
+            {"memory/a/b/memory.limit_in_bytes": 5, "cpu/a/memory.limit_in_bytes": 1},
+        ),
+        ("2:memory:/docker/abc", {"memory/memory.limit_in_bytes": 5}),
+    ],
+)
+def test_the_memory_limit_is_the_one_that_binds_this_process(tmp_path, groups, limits):
+    files = {f"sys/fs/cgroup/{name}": limit for name, limit in limits.items()}
+    for name, content in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    assert min(jaxl0._memory._control_group_limits(tmp_path)) == 5

@@ -7,9 +7,10 @@ import pytest
 import scipy.optimize
 import scipy.sparse as sp
 from reference import M, N, data, exhaustive, logistic_regression
+from sklearn import config_context
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LinearRegression, PoissonRegressor, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
@@ -169,3 +170,31 @@ def test_warns_at_max_iter_and_names_bad_places():
     X[4, 2] = np.nan
     with pytest.raises(ValueError, match=r"X\[4, 2\] is nan"):
         BestSubsetRegressor(3).fit(X, y)
+
+
+@pytest.mark.parametrize("certify", ["auto", False])
+def test_folds_are_checked_against_the_real_rows(certify):
+    X, y, mask = *data(m=30), np.arange(30) < 20
+    by_mask, by_index = (
+        BestSubsetRegressor([1, 2], cv=[pair], certify=certify).fit(X, y).scores_
+        for pair in ((mask, ~mask), (np.arange(20), np.arange(20, 30)))
+    )
+    np.testing.assert_array_equal(by_mask, by_index)
+    with pytest.raises(ValueError, match="outside 0 to 29"):
+        BestSubsetRegressor(cv=[(np.arange(20), np.arange(20, 40))], certify=certify).fit(X, y)
+
+
+def test_a_fold_label_of_minus_one_is_a_fold():
+    first, second = (BestSubsetRegressor([2], cv=np.arange(M) % 3 - i).fit(*data()) for i in (0, 1))
+    assert first.scores_ == second.scores_
+
+
+@pytest.mark.parametrize("inner", [3, GroupKFold(2)], ids=str)
+def test_metadata_routing_sends_groups_to_the_splitters_that_ask(inner):
+    (X, y), groups, model = data(), np.arange(M) // 6, BestSubsetRegressor([1, 4], cv=inner)
+    with config_context(enable_metadata_routing=True):
+        settings = {"cv": GroupKFold(2), "params": {"groups": groups}, "error_score": "raise"}
+        found = cross_validate(model, X, y, return_estimator=True, return_indices=True, **settings)
+    rows = found["indices"]["train"][0]
+    model.fit(X[rows], y[rows], groups=None if inner == 3 else groups[rows])
+    np.testing.assert_array_equal(found["estimator"][0].scores_, model.scores_)

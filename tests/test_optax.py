@@ -38,3 +38,15 @@ def test_training_stays_sparse_and_leaves_masked_leaves_alone(base):
 def test_params_are_required():
     with pytest.raises(ValueError, match="needs the parameters"):
         keep_sparse(1).update(jnp.ones(2), optax.EmptyState())
+
+
+def test_a_none_parameter_and_a_nan_gradient_pass_as_they_do_through_optax():
+    params = {"w": jnp.array([3.0, 1.0, 2.0]), "unused": None}
+    gradients = {"w": jnp.array([0.0, 0.0, jnp.nan]), "unused": None}
+    optimiser = optax.chain(optax.sgd(1.0), keep_sparse(2))
+    for update in (optimiser.update, jax.jit(optimiser.update)):
+        moved = optax.apply_updates(params, update(gradients, optimiser.init(params), params)[0])
+        assert moved["unused"] is None
+        np.testing.assert_array_equal(moved["w"], [3, 0, np.nan])
+    updates = keep_sparse(2).update({"w": jnp.zeros(3), "unused": jnp.ones(1)}, (), params)[0]
+    assert updates["w"].tolist() == [0, -1, 0] and updates["unused"] == 1

@@ -250,9 +250,8 @@ def test_the_command_with_every_flag(tmp_path, monkeypatch, capsys):
     assert {"criterion", "sizes", "scores", "spread"} <= set(report["selection"])
     now, then = (json.loads(Path(file).read_text()) for file in ("m.json", STORED / "squared.json"))
     assert now.keys() == then.keys() and now["version"] == 1
-    assert now["features"] == [
-        term | {"coefficient": pytest.approx(term["coefficient"])} for term in then["features"]
-    ]
+    for new, old in zip(now["features"], then["features"], strict=True):  # keys may be added
+        assert new == new | old | {"coefficient": pytest.approx(old["coefficient"])}
     assert main(f"predict m.json t.csv {layout} --output p.csv".split()) == 0
     pd.testing.assert_frame_equal(pd.read_csv("p.csv"), pd.read_csv(STORED / "squared.csv"))
     timing = "--loss squared --methods pg --sizes 1,2 --output p.svg"

@@ -1,10 +1,13 @@
+import jax
 import numpy as np
+import optax
 import pytest
 import scipy.sparse as sp
 from jax.experimental import sparse as jax_sparse
 from reference import LOSSES, MAX_S, M, N, chosen, data, problem_of, solve
 
 import jaxl0
+from jaxl0._problem.domains import FAMILIES
 
 
 def sparse_data(loss="least_squares", seed=0):
@@ -62,6 +65,57 @@ def test_every_format_gives_the_dense_result(convert):
     solution = solve("least_squares", convert(X), y, 4)
     assert_same(solution, solve("least_squares", X, y, 4))
     np.testing.assert_allclose(solution.predict(convert(X)), X @ solution.w + solution.intercept)
+
+
+@pytest.mark.parametrize("kind", ["float16", "bfloat16", "negative", "broadcast"])
+def test_every_layout_of_bcoo_gives_its_dense_result(kind):
+    X, y = sparse_data()
+    matrix = jax_sparse.BCOO.fromdense(X)
+    if kind == "negative":
+        matrix = jax_sparse.BCOO((matrix.data, matrix.indices - np.array([[M, 0]])), shape=X.shape)
+    elif kind == "broadcast":
+        matrix = jax_sparse.BCOO((X[:, 3:9], np.arange(1, 13, 2)[None, :, None]), shape=X.shape)
+    else:
+        matrix = matrix.astype(kind)
+    dense = np.asarray(matrix.todense(), float)
+    assert_same(solve("least_squares", matrix, y, 3), solve("least_squares", dense, y, 3))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda X, y: jaxl0.least_squares(X, np.c_[y, y**2], intercept=True),
+        lambda X, y: jaxl0.logistic(X, y > 0, intercept=True),
+        lambda X, y: jaxl0.multinomial(X, np.digitize(y, [-1, 1]), intercept=True),
+        lambda X, y: jaxl0.erm(optax.losses.huber_loss, X, y, intercept=True),
+        lambda X, y: jaxl0.cox(X, y, np.arange(M) % 3 > 0),
+        *(lambda X, y, f=f: jaxl0.glm(X, np.abs(y), f, intercept=True) for f in FAMILIES),
+    ],
+    ids=["squares", "logistic", "multinomial", "erm", "cox", *FAMILIES],
+)
+def test_a_block_read_in_place_gives_what_a_dense_one_does(build, monkeypatch):
+    """Only large problems read in place by themselves. These are all that a step asks of it."""
+    monkeypatch.setattr("jaxl0._design.sparse._COPIED_ENTRIES", 0)
+    X, y = sparse_data()
+
+    @jax.jit
+    def quantities(problem):
+        subspace = problem.standardised().restrict(np.array([0, 2, 5, 9, N], np.int32))
+        v = np.random.default_rng(0).normal(size=(problem.loss.outputs, 6))
+        curvature = problem.curvature((point := subspace.point(v)).z)
+        second = subspace.hessian_product(curvature, v), subspace.hessian_diagonal(curvature)
+        return (
+            point.z,
+            point.objective,
+            subspace.gradient(point),
+            *second,
+            subspace.hessian(curvature),
+        )
+
+    for in_place, dense in zip(
+        *(quantities(build(A, y)) for A in (sp.csr_array(X), X)), strict=True
+    ):
+        np.testing.assert_allclose(in_place, dense, atol=1e-10)
 
 
 def test_the_callers_matrix_is_left_untidy():

@@ -6,6 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from reference import MAX_S, M, chosen, data, problem_of, solve
 
 import jaxl0
@@ -81,3 +82,33 @@ def test_importing_changes_no_setting_and_loads_no_extra():
         "assert not {'sklearn', 'matplotlib', 'pandas', 'tqdm'} & set(sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_every_program_traces_under_strict_promotion(x64):
+    X, y = data(n=300)
+    X32, y32, groups = X.astype(np.float32), y.astype(np.float32), np.arange(300) // 2
+    with jax.enable_x64(x64), jax.numpy_dtype_promotion("strict"):
+        plain = jaxl0.logistic(sp.csr_array(X32), y > 0, intercept=True)
+        blocks = jaxl0.multinomial(
+            X32, np.digitize(y, [-1, 1]), intercept=True, feature_groups=groups
+        )
+        for call in (
+            lambda: jaxl0.select(plain, [1, 2], ridges=[1, 2], keep=[0]).solution,
+            lambda: jaxl0.select(blocks, [1, 2], criterion="ebic").solution,
+            lambda: jaxl0.path(
+                jaxl0.least_squares(X32, y32), range(8), max_s=280, options={"effort": 0.01}
+            )[0],
+            lambda: jaxl0.solve(jaxl0.cox(X32, y32, y > 0, bounds=(0, 1)), 2, trace=True),
+            lambda: jaxl0.solve(
+                jaxl0.glm(X32, np.abs(y32), "tweedie", offset=y32), 2, method="apg-ll+"
+            ),
+            lambda: jaxl0.solve(plain, 2, method="grasp"),
+        ):
+            assert jax.eval_shape(call).objective.dtype == np.float32
+
+
+def test_a_healthy_solve_passes_strict_promotion_and_debug_nans():
+    with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
+        solution = jaxl0.solve(problem_of("least_squares", *data()), 3, trace=True, max_iter=9)
+        assert solution.converged and solution.trace.objective.min() == solution.objective

@@ -36,16 +36,16 @@ class Bench(NamedTuple):
             raise RuntimeError(f"{what} failed: {failure}")
         return json.loads(reports[-1]) if reports else {"failure": failure[:60]}
 
-    def script_seconds(self, script: str, *arguments: str, cache: str) -> float:
-        """From the start of the process to its end, with programs kept in the folder `cache`."""
+    def script(self, script: str, *arguments: str, cache: str = "programs") -> tuple[float, str]:
+        """Seconds from the start of the process to its end, and its last line of output."""
         env = {key: value for key, value in os.environ.items() if key not in _UNSET}
         env["XDG_CACHE_HOME"] = str(self.scratch / cache)
         command, began = (
             [sys.executable, str(Path(__file__).with_name(script))],
             time.perf_counter(),
         )
-        subprocess.run([*command, *arguments], env=env, check=True, capture_output=True)
-        return time.perf_counter() - began
+        done = subprocess.run([*command, *arguments], env=env, check=True, capture_output=True)
+        return time.perf_counter() - began, done.stdout.decode().rstrip().rpartition("\n")[2]
 
     def case(self, loss: str, shape: tuple[int, ...] | None = None, name: str = "") -> str:
         file = str(self.scratch / "case.pickle")

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import blocks
+import families
 import numpy as np
 import prediction
 import proofs
@@ -102,6 +103,23 @@ def block_race(kind: str, source: Any, s: int, folder: str) -> Figures:
     calls = [functools.partial(solver, kind, X, y, s) for solver in (blocks.jaxl0, blocks.abess)]
     losses = [blocks.loss(kind, X, y, *call()) for call in calls]
     return {"losses": losses, "seconds": medians(*calls)}
+
+
+def family_race(family: str, m: int, n: int, s: int, peer: bool = True) -> Figures:
+    X, y = families.case(family, m, n, s)
+    solving = (families.jaxl0, families.abess)[: 1 + peer]
+    calls = [functools.partial(solver, family, X, y, s) for solver in solving]
+    first = [clock(call) for call in calls]
+    quick = [
+        call
+        for call, (seconds, _) in zip(calls, first, strict=True)
+        if call is calls[0] or seconds < 5
+    ]
+    seconds = [*medians(*quick, seconds=2), *(t for t, _ in first[len(quick) :])]
+    return {
+        "seconds": seconds,
+        "losses": [families.loss(family, X, y, s) for _, s in first if peer],
+    }
 
 
 def proving(name: str, solver: str, folder: str) -> Figures:

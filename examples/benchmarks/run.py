@@ -95,7 +95,7 @@ def start(bench: Bench) -> Rows:
     for case in ("diabetes", "cancer", "200x5000", "2000x10000"):
         scripts = (("jaxl0", case, "0"), ("jaxl0", case, "0.03"), ("abess", case, "0"))
         runs = [
-            [bench.script_seconds("first_fit.py", *words, cache=f"{case}{i}") for words in scripts]
+            [bench.script("first_fit.py", *words, cache=f"{case}{i}")[0] for words in scripts]
             for i in range(3)
         ]
         empty, later, abess = (statistics.median(times) for times in zip(*runs, strict=True))
@@ -144,6 +144,49 @@ def blocks(bench: Bench) -> Rows:
             "abess": theirs / ours,
         }
         yield row | {"loss": f"{loss:.7g}", "abess's loss": f"{their_loss:.7g}"}
+
+
+def families(bench: Bench) -> Rows:
+    for family in ("cox", "poisson", "gamma"):
+        for m, n, s in ((500, 2000, 10), (1000, 5000, 20), (2000, 10000, 30)):
+            found = bench.measure("family_race", family=family, m=m, n=n, s=s)
+            (ours, theirs), (loss, their_loss) = found["seconds"], found["losses"]
+            row = {
+                "model": family,
+                "problem": str((m, n, s)),
+                "warm s": ours,
+                "abess": theirs / ours,
+            }
+            yield row | {"loss": f"{loss:.7g}", "abess's loss": f"{their_loss:.7g}"}
+    for m in (10_000, 100_000):
+        found = bench.measure("family_race", family="cox", m=m, n=300, s=10, peer=False)
+        yield {"model": "cox", "problem": str((m, 300, 10)), "warm s": found["seconds"][0]}
+
+
+def reading(bench: Bench) -> Rows:
+    """The command, beside a script that only reads the file with pandas, or only imports it."""
+
+    def race(label: str, ours: list[str], theirs: str, repeats: int) -> dict[str, Any]:
+        runs = [
+            [bench.script("reading.py", *words) for words in (["jaxl0", *ours], ["pandas", theirs])]
+            for _ in range(repeats)
+        ]
+        seconds = [statistics.median(run[i][0] for run in runs) for i in (0, 1)]
+        peaks = [int(runs[-1][i][1]) * 1024 / 1e9 for i in (0, 1)]
+        return {
+            "file": label,
+            "s": seconds[0],
+            "times pandas": seconds[0] / seconds[1],
+            "peak GB": peaks[0],
+            "peak / pandas": peaks[0] / peaks[1],
+        }
+
+    if bench.data:
+        yield race("hitters", [str(bench.data / "hitters.csv"), "--target", "Salary"], "", 5)
+    file = str(bench.scratch / "table.csv")
+    for m, n in ((200_000, 50), (2_000_000, 50), (500, 2000), (500, 20_000)):
+        bench.script("reading.py", "write", file, str(m), str(n))
+        yield race(f"{m:,} x {n:,}", [file, "-s", "5"], file, 1 if m > 1e6 else 3)
 
 
 def certify(bench: Bench) -> Rows:
@@ -230,6 +273,8 @@ SECTIONS = {
         paths,
         sparse,
         blocks,
+        families,
+        reading,
         certify,
         quality,
         iterations,

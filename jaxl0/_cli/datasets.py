@@ -1,48 +1,58 @@
 """A data file of either format, as a matrix with named features."""
 
+import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from jaxl0._cli.cells import Cells
-from jaxl0._cli.model import Feature, Model
+from jaxl0._cli.model import Model
 from jaxl0._cli.roles import OPTIONS, Roles
+from jaxl0._files import typed
+from jaxl0._files.delimited import parse_table
 from jaxl0._files.libsvm import first_index, looks_like_libsvm, parse_libsvm
-from jaxl0._files.table import parse_table
-from jaxl0._files.text import read_text
+from jaxl0._files.numbers import is_missing
+from jaxl0._files.table import Table
+from jaxl0._files.text import decoded, read_bytes
 from jaxl0._modelling.responses import CLASS_LOSSES
 from jaxl0._problem.domains import FAMILIES
+from jaxl0._tables import encoder
+from jaxl0._tables.cells import Cells
+from jaxl0._tables.terms import Term
 
-_DENSE_DUMMIES = 2**24
+_IF_MISSING = "fill it in, or leave out --missing error"
 
 
 class Training(NamedTuple):
     X: Any
     y: np.ndarray  # numbers or strings, with a column for each target
     targets: list[str]  # none for LIBSVM
-    features: list[Feature] | None  # None for LIBSVM, where a feature is named by its index
+    features: list[Term] | None  # None for LIBSVM, where a feature is named by its index
     first_index: int | None
     groups: list[str] | None = None  # each feature's column, if columns are to be chosen whole
     roles: Roles = Roles()
     offset: np.ndarray | None = None
     weights: np.ndarray | None = None
 
-    def feature(self, j: int) -> Feature:
+    def feature(self, j: int) -> Term:
         if self.features is None:
-            return Feature(str(j + (self.first_index or 0)))
+            return Term(str(j + (self.first_index or 0)))
         return self.features[j]
 
 
 class TableFile:
-    def __init__(self, text: str, path: str, args: Namespace) -> None:
-        self.table = parse_table(text, path, args.delimiter, args.header_line)
-        self.cells = Cells(self.table, args.decimal)
+    def __init__(self, table: Table, args: Namespace) -> None:
+        self.cells, self.missing = Cells(table, args.decimal), args.missing
+        self._if_missing = _IF_MISSING if args.missing == "error" else None
+
+    @property
+    def table(self) -> Table:
+        return self.cells.table
 
     def training(self, args: Namespace) -> Training:
-        table, cells = self.table, self.cells
+        table = self.table
         if len(table.columns) < 2:
             raise ValueError(f"{table.source} seems to have one column; give its --delimiter")
         dropped, categorical, numeric = (
@@ -50,95 +60,99 @@ class TableFile:
             for given in (args.drop, args.categorical, args.numeric)
         )
         targets = [table.name_of(name) for name in self.names(args.target) or [*table.columns][-1:]]
-        roles = Roles.of(args, cells)
+        roles = Roles.of(args, self.cells)
         targets = [roles.time] if roles.time else list(dict.fromkeys(targets))
         if not args.target and not roles.time:
             warnings.warn(
                 f"no --target is given, so it is the last column, {targets[0]!r}", stacklevel=2
             )
+        needed = [*targets, *sorted(roles.columns - {*targets})]
+        others = [name for name in table.columns if name not in {*needed, *dropped}]
+        self.drop_rows_that_lack(needed + others * (self.missing == "drop"), categorical)
 
-        def read(name: str) -> np.ndarray:
-            if name in numeric or (name not in categorical and cells.is_numeric(name)):
-                return cells.numbers(name, f"correct it, or pass --categorical {name!r}")
-            return cells.words(name, declared=name in categorical)
-
-        blocks: list[Any]
-        outputs, features, blocks = [read(name) for name in targets], [], []
+        cells = self.cells
+        outputs = [self._target(name, categorical, numeric) for name in targets]
         for name, output in zip(targets, outputs, strict=True):
             if len(targets) > 1 and output.dtype == object:
                 raise ValueError(f"several targets must all be numbers, but {name!r} holds text")
-        for name in table.columns:
-            if name in {*targets, *dropped, *roles.columns}:
-                continue
-            values = read(name)
-            if name not in numeric | categorical:
-                cells.refuse_identifier(name, values)
-            if values.dtype != object:
-                features.append(Feature(name))
-                blocks.append(values[:, None])
-                continue
-            # A dummy for every level, so that no baseline is imposed; of two, either says it all.
-            levels, codes = np.unique(values, return_inverse=True)
-            skipped = int(levels.size == 2)
-            features += [Feature(name, level, levels.tolist()) for level in levels[skipped:]]
-            blocks.append(scipy.sparse.eye_array(levels.size, format="csr")[codes][:, skipped:])
-        if not blocks:
-            raise ValueError(f"{table.source} has no column left to choose from")
-        if (
-            sum(b.shape[0] * b.shape[1] for b in blocks if scipy.sparse.issparse(b))
-            > _DENSE_DUMMIES
-        ):
-            X = scipy.sparse.hstack([scipy.sparse.csc_array(block) for block in blocks])
-        else:
-            X = np.hstack([b if isinstance(b, np.ndarray) else b.toarray() for b in blocks])
-        groups = [feature.column for feature in features] if args.whole_columns else None
         y = roles.read_survival(cells) if roles.time else np.column_stack(outputs)
+        X, terms = encoder.learn(cells, others, self._if_missing, categorical, numeric)
+        groups = [term.column for term in terms] if args.whole_columns else None
         per_row = roles.read_offset(cells), roles.read_weights(cells)
-        return Training(X, y, targets, features, None, groups, roles, *per_row)
+        return Training(X, y, targets, terms, None, groups, roles, *per_row)
+
+    def drop_rows_that_lack(self, names: list[str], declared: Collection[str]) -> None:
+        lacking, counts = np.zeros(self.table.rows.size, bool), []
+        for name in names:
+            if self._if_missing:
+                self.cells.refuse_gaps(name, self._if_missing, name in declared)
+            if (gaps := self.cells.gaps(name, name in declared)).any():
+                lacking |= gaps
+                counts.append(f"{name!r} in {gaps.sum()}")
+        if not counts:
+            return
+        cause = f"for a missing value: {', '.join(counts)}"
+        if lacking.all():
+            raise ValueError(f"{self.table.source} has no row left once rows are dropped {cause}")
+        warnings.warn(
+            f"{self.table.source}: {lacking.sum()} of {lacking.size} rows are left out {cause}",
+            stacklevel=2,
+        )
+        self.cells = Cells(self.table.only(~lacking), self.cells.decimal)
+
+    def _target(self, name: str, categorical: set[str], numeric: set[str]) -> np.ndarray:
+        kind = (
+            "category"
+            if name in categorical
+            else "number"
+            if name in numeric
+            else self.cells.kind(name)
+        )
+        if kind in ("number", "date"):
+            if symbol := self.cells.symbol(name):
+                self.cells.note(
+                    name,
+                    f"has numbers with {symbol}, read "
+                    f"{'as fractions' if symbol == '%' else 'without it'}",
+                )
+            return self.cells.numbers(name, f"correct it, or {self.cells.declaring(name)}")
+        if kind == "words":
+            encoder.check_words(self.cells, name, self.cells.words(name)[0])
+        return self.cells.texts(name)
 
     def names(self, given: list[str]) -> list[str]:
         """Options may be repeated, or list names with commas."""
         whole = self.table.columns
         return [name for item in given for name in ([item] if item in whole else item.split(","))]
 
-    def columns_for(self, model: Model) -> np.ndarray:
+    def linear_predictor(self, model: Model) -> np.ndarray:
         if not model.targets:
             raise ValueError(
                 f"the model was fitted on LIBSVM data, but {self.table.source} is a table"
             )
-        X = np.empty((len(self.table.lines), len(model.features)))
-        for j, feature in enumerate(model.features):
-            name = self.table.name_of(feature.column)
-            if feature.levels is None:
-                X[:, j] = self.cells.numbers(name)
-            else:
-                X[:, j] = self._known_words(name, feature.levels) == feature.level
-        return X
-
-    def linear_predictor(self, model: Model) -> np.ndarray:
-        z, offset = (
-            model.linear_predictor(self.columns_for(model)),
-            model.roles.read_offset(self.cells),
-        )
+        z = model.linear_predictor(encoder.encode(self.cells, model.features, self._if_missing))
+        offset = model.roles.read_offset(self.cells)
         return z if offset is None else z + offset
 
     def targets_for(self, model: Model) -> np.ndarray:
+        """The rows that cannot be scored are dropped, so call it before `linear_predictor`."""
+        names = [self.table.name_of(name) for name in model.targets]
+        words = bool(model.classes) and isinstance((model.classes or [0])[0], str)
+        declared = names * (words and any(map(is_missing, model.classes or ())))
+        others = sorted(model.roles.columns) + [term.column for term in model.features] * (
+            self.missing == "drop"
+        )
+        self.drop_rows_that_lack(
+            list(dict.fromkeys([*names, *map(self.table.name_of, others)])), declared
+        )
         if model.roles.time:
             return model.roles.read_survival(self.cells)
-        names = [self.table.name_of(name) for name in model.targets]
-        if model.classes and isinstance(model.classes[0], str):
-            return self._known_words(names[0], model.classes)[:, None]
-        return np.column_stack([self.cells.numbers(name) for name in names])
-
-    def _known_words(self, name: str, known: list[str]) -> np.ndarray:
-        words = self.cells.words(name, declared=True)
-        if unseen := set(words) - set(known):
-            row = next(i for i, word in enumerate(words) if word in unseen)
-            raise ValueError(
-                f"{self.table.place(name, row)}: {words[row]!r} did not occur in training; "
-                f"use one of {', '.join(known[:20])}, or fit again"
-            )
-        return words
+        if not words:
+            return np.column_stack([self.cells.numbers(name) for name in names] or [np.zeros(0)])
+        known = model.classes or []
+        cause = f"did not occur in training; use one of {', '.join(known[:20])}, or fit again"
+        self.cells.refuse(names[0], lambda cell: cell not in known, cause)
+        return self.cells.texts(names[0])[:, None]
 
 
 class LibsvmFile:
@@ -159,7 +173,7 @@ class LibsvmFile:
     def names(self, given: list[str]) -> list[str]:
         return [name for item in given for name in item.split(",")]
 
-    def columns_for(self, model: Model) -> np.ndarray:
+    def _columns_for(self, model: Model) -> np.ndarray:
         if model.first_index is None:
             raise ValueError(
                 f"the model was fitted on a table, but {self.path} is in LIBSVM format"
@@ -179,17 +193,28 @@ class LibsvmFile:
         return self.X[:, indices].toarray()
 
     def linear_predictor(self, model: Model) -> np.ndarray:
-        return model.linear_predictor(self.columns_for(model))
+        return model.linear_predictor(self._columns_for(model))
 
     def targets_for(self, model: Model) -> np.ndarray:
         return self.y[:, None]
 
 
 def open_data(path: str, args: Namespace) -> TableFile | LibsvmFile:
-    text = read_text(path, args.encoding)
+    """The format is told from the content. The path "-" is standard input."""
+    source = "standard input" if path == "-" else path
+    raw = read_bytes(source, sys.stdin.buffer if path == "-" else None)
+    header_line = 0 if args.no_header else args.header_line
+    if raw.startswith(typed.WORKBOOK):
+        return TableFile(typed.read_workbook(raw, source, args.sheet, header_line), args)
+    if args.sheet and path == args.file:
+        raise ValueError(f"--sheet is for workbooks, and {source} is not one")
+    if raw.startswith(typed.PARQUET) and b"\0" in raw:
+        return TableFile(typed.read_parquet(raw, source), args)
+    text = decoded(raw, source, args.encoding)
+    del raw
     if args.format == "libsvm" or (args.format is None and looks_like_libsvm(text)):
-        return LibsvmFile(text, path)
-    return TableFile(text, path, args)
+        return LibsvmFile(text, source)
+    return TableFile(parse_table(text, source, args.delimiter, header_line), args)
 
 
 def loss_and_classes(data: Training, asked: str | None) -> tuple[str, list[Any] | None]:

@@ -20,12 +20,28 @@ from jaxl0._cli.model import Model, per_output
 from jaxl0._cli.report import as_text
 from jaxl0._modelling.fit import fit_linear_model
 from jaxl0._modelling.responses import scores
-from jaxl0._modelling.task import Task
+from jaxl0._modelling.summary import summarised
+from jaxl0._modelling.task import LinearModel, Task
 
 _LISTED_UP_TO = 32  # features
 
 
 def run(args: Namespace) -> None:
+    notes: list[str] = []
+    show = warnings.showwarning
+
+    def once(message: Warning | str, *details: Any) -> None:
+        if str(message) not in notes:
+            notes.append(str(message))
+            show(message, *details)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = once  # type: ignore[assignment]
+        report = _fit(args) | {"notes": notes}
+    print(json.dumps(report, indent=2) if args.json else as_text(report))
+
+
+def _fit(args: Namespace) -> dict[str, Any]:
     file = open_data(args.file, args)
     data = file.training(args)
     loss, classes = loss_and_classes(data, args.loss)
@@ -34,7 +50,7 @@ def run(args: Namespace) -> None:
     keep = _kept_features(data, file, args.keep)
 
     shared = {key: getattr(args, key) for key in ("ridge", "criterion", "folds", "one_se", "seed")}
-    shared |= {key: getattr(args, key) for key in ("positive", "power", "alpha")}
+    shared |= {key: getattr(args, key) for key in ("positive", "power", "alpha", "stability")}
     shared |= {"offset": data.offset, "weights": data.weights}
     task = Task(data.X, encoded(data.y, classes, args.file), loss, s, keep=keep, **shared)
     fitted = fit_linear_model(
@@ -63,12 +79,9 @@ def run(args: Namespace) -> None:
         "candidates": data.X.shape[1],
         "s": fitted.s,
         "ridge": fitted.ridge,
-        "features": [
-            {"name": feature.name, "coefficient": per_output(row)}
-            for feature, row in zip(features, coefficients, strict=True)
-        ],
+        "features": _terms(data, fitted),
         "intercept": per_output(model.intercept),
-        "train": _scores(model, file, args.file),
+        "train": scores(loss, _training_predictor(data, fitted), task.y),
         "test": test and _scores(model, test, args.test),
         "selection": None,
         "optimal": fitted.optimal,
@@ -89,12 +102,15 @@ def run(args: Namespace) -> None:
     if data.groups:
         chosen = list(dict.fromkeys(feature.column for feature in features))
         report["columns"] = {"chosen": chosen, "candidates": len(set(data.groups))}
+    if fitted.shares is not None:
+        ranked = np.argsort(-fitted.shares, kind="stable")[: np.count_nonzero(fitted.shares)]
+        report["stability"] = {data.feature(j).name: fitted.shares[j] for j in ranked}
     if fitted.curve:
         curve = {name: _plain(values) for name, values in fitted.curve._asdict().items()}
         report["selection"] = {"criterion": args.criterion, **curve}
     if args.output:
         model_file.save(model, args.output)
-    print(json.dumps(report, indent=2) if args.json else as_text(report))
+    return report
 
 
 def _proving(args: Namespace, task: Task) -> dict[str, Any]:
@@ -128,8 +144,25 @@ def _kept_features(data: Training, file: TableFile | LibsvmFile, given: list[str
 
 
 def _scores(model: Model, file: TableFile | LibsvmFile, source: str) -> dict[str, float]:
-    z = file.linear_predictor(model)
-    return scores(model.loss, z, encoded(file.targets_for(model), model.classes, source))
+    y = encoded(file.targets_for(model), model.classes, source)
+    return scores(model.loss, file.linear_predictor(model), y)
+
+
+def _training_predictor(data: Training, fitted: LinearModel) -> np.ndarray:
+    z = data.X[:, fitted.support] @ fitted.coefficients[fitted.support] + fitted.intercept
+    return z if data.offset is None else z + data.offset
+
+
+def _terms(data: Training, fitted: LinearModel) -> list[dict[str, Any]]:
+    rows = summarised(
+        fitted.worths, fitted.support, fitted.coefficients, lambda j: data.feature(j).name
+    )
+    rows = [{"name": row.pop("term"), **row} for row in rows]
+    if fitted.shares is None:
+        return rows
+    return [
+        row | {"stability": fitted.shares[j]} for row, j in zip(rows, fitted.support, strict=True)
+    ]
 
 
 def _plain(values: np.ndarray) -> list[Any]:

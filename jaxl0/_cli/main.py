@@ -43,9 +43,9 @@ def _sizes(text: str) -> list[int]:
 
 
 def _delimiter(text: str) -> str:
-    text = "\t" if text in ("tab", "\\t") else text
+    text = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
     if len(text) != 1:
-        raise argparse.ArgumentTypeError("it must be one character, or 'tab'")
+        raise argparse.ArgumentTypeError("it must be one character, 'tab' or 'space'")
     return text
 
 
@@ -67,7 +67,18 @@ def _loss(text: str) -> str:
 
 
 def _add_reading_options(command: argparse.ArgumentParser, for_training: bool) -> None:
-    command.add_argument("file", metavar="FILE", help="CSV, TSV or LIBSVM; may be .gz, .bz2 or .xz")
+    command.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV or other delimited text, Parquet, xlsx or LIBSVM; may be .gz, .bz2 or .xz; - is "
+        "standard input",
+    )
+    command.add_argument(
+        "--missing",
+        choices=["fill", "error", *["drop"] * for_training],
+        default="fill",
+        help="what to do about a missing cell (default: fill it with the training mean)",
+    )
     if for_training:
         add = command.add_argument_group("columns of a table").add_argument
         add(
@@ -97,9 +108,11 @@ def _add_reading_options(command: argparse.ArgumentParser, for_training: bool) -
     add = command.add_argument_group("file layout (detected unless given)").add_argument
     add("--format", choices=["table", "libsvm"])
     add("--encoding", metavar="NAME", help="such as cp1251")
-    add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, or 'tab'")
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--header-line", type=_whole(1), metavar="N", help="the line that names the columns")
+    add("--no-header", action="store_true", help="there is none; the columns are named 1, 2, ...")
+    add("--sheet", metavar="NAME", help="of a workbook, by name or number (default: the first)")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -181,6 +194,7 @@ def parser() -> argparse.ArgumentParser:
         "(default: only where that is cheap)",
     )
     add("--best", type=_whole(1), metavar="K", help="list the K best subsets of each size")
+    add("--stability", action="store_true", help="report how often half-samples choose each term")
     add("--test", metavar="FILE", help="also score the model on this file")
     add("-o", "--output", metavar="MODEL", help="save the model as JSON")
     add("--json", action="store_true", help="print the report as JSON")
@@ -213,7 +227,7 @@ def _check_output(args: argparse.Namespace) -> None:
     if output.is_dir() or not output.parent.is_dir():
         raise ValueError(f"cannot write {output}: it must be a file in a folder that exists")
     for source in filter(None, (getattr(args, name, None) for name in ("file", "test", "model"))):
-        if output.is_file() and output.samefile(source):
+        if source != "-" and output.is_file() and output.samefile(source):
             raise ValueError(f"-o would overwrite the input {source}; choose another name")
 
 

@@ -1,6 +1,7 @@
 """A fitted model by feature names, and its file."""
 
 import json
+import math
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,22 +10,11 @@ import numpy as np
 from jaxl0._cli.roles import Roles
 from jaxl0._files.writing import write_atomically
 from jaxl0._modelling.responses import LOSS_NAMES
+from jaxl0._tables.terms import MISSING_LEVEL, Term
 
 FORMAT = "jaxl0-model"
 VERSION = 2
 _VERSION_1_LOSSES = ("squared", "huber", "poisson", "logistic")
-
-
-class Feature(NamedTuple):
-    """A numeric column, or the indicator of one `level` among a column's `levels`."""
-
-    column: str
-    level: str | None = None
-    levels: list[str] | None = None
-
-    @property
-    def name(self) -> str:
-        return self.column if self.level is None else f"{self.column}={self.level}"
 
 
 class Model(NamedTuple):
@@ -33,7 +23,7 @@ class Model(NamedTuple):
     first_index: int | None  # None for a table
     classes: list[Any] | None
     intercept: np.ndarray  # (outputs,)
-    features: list[Feature]
+    features: list[Term]
     coefficients: np.ndarray  # (features, outputs)
     roles: Roles = Roles()
 
@@ -59,6 +49,7 @@ def save(model: Model, path: str) -> None:
     ]
     roles = {role: name for role, name in model.roles._asdict().items() if name}
     plain = model.loss in _VERSION_1_LOSSES and model.intercept.size == 1 and not roles
+    plain &= not any(term.date or MISSING_LEVEL in (term.levels or ()) for term in model.features)
     document = {
         "format": FORMAT,
         "version": 1 if plain else 2,
@@ -92,7 +83,7 @@ def load(path: str) -> Model:
             targets=[target] if isinstance(target, str) else list(target or ()),
             intercept=intercept,
             roles=Roles(*map(document.get, Roles._fields)),
-            features=[Feature(e["column"], e.get("level"), e.get("levels")) for e in entries],
+            features=[Term(e["column"], *map(e.get, Term._fields[1:])) for e in entries],
             coefficients=coefficients.reshape(len(entries), intercept.size),
         )
         sound = _is_sound(model)
@@ -112,7 +103,10 @@ def _is_sound(model: Model) -> bool:
         and bool(np.isfinite(np.vstack([model.coefficients, model.intercept])).all())
         and all(isinstance(name, str) for name in [*model.targets, *model.roles.columns])
         and all(
-            isinstance(f.column, str) and (f.levels is None or f.level in f.levels)
+            isinstance(f.column, str)
+            and (f.levels is None or f.level in f.levels)
+            and math.isfinite(f.fill or 0)
+            and f.date in (None, "ymd", "dmy", "mdy")
             for f in model.features
         )
     )

@@ -17,9 +17,9 @@ def run(args: Namespace) -> None:
     model = load(args.model)
     file = open_data(args.file, args)
     z = file.linear_predictor(model)
-    if isinstance(file, TableFile) and (lines := file.table.lines)[-1] - lines[0] >= len(lines):
+    if isinstance(file, TableFile) and file.table.has_blank_rows:
         warnings.warn(
-            f"{args.file} has {len(lines)} rows on lines {lines[0]} to {lines[-1]}; "
+            f"{file.table.source} has {len(z)} rows, on more lines than that; "
             "blank rows get no prediction",
             stacklevel=1,
         )

@@ -4,6 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxl0._modelling.summary import as_table
+
+_MOST_RIVALS = 8
+
 
 def as_text(report: dict[str, Any]) -> str:
     scores = [
@@ -68,16 +72,19 @@ def _subsets(report: dict[str, Any]) -> list[str]:
 
 
 def _terms(report: dict[str, Any]) -> list[str]:
-    terms = [(feature["name"], feature["coefficient"]) for feature in report["features"]]
-    terms += [("(intercept)", report["intercept"])] * (report["loss"] != "cox")
-    if not terms:
-        return ["  (no features)"]
-    rows = [[name, *(f"{value:.6g}" for value in np.atleast_1d(values))] for name, values in terms]
-    if isinstance(report["intercept"], list):
-        rows.insert(0, ["", *map(str, report["classes"] or report["target"])])
-    first, *others = (max(map(len, column)) for column in zip(*rows, strict=True))
-    width = max(12, *others)
-    return [
-        f"  {name:<{first}}" + "".join(f"  {cell:>{width}}" for cell in cells)
-        for name, *cells in rows
+    rows = [{"term": feature["name"], **feature} for feature in report["features"]]
+    if report["loss"] != "cox":
+        blank = dict.fromkeys(rows[0] if rows else ["term"])
+        rows.append(blank | {"term": "(intercept)", "coefficient": report["intercept"]})
+    outputs = (
+        report["classes"] or report["target"] if isinstance(report["intercept"], list) else None
+    )
+    lines = as_table([{k: v for k, v in row.items() if k != "name"} for row in rows], outputs)
+    chosen = {feature["name"] for feature in report["features"]}
+    rivals = [
+        f"{name} {share:.2f}"
+        for name, share in report.get("stability", {}).items()
+        if name not in chosen
     ]
+    lines += ["", f"often chosen instead: {', '.join(rivals[:_MOST_RIVALS])}"] * bool(rivals)
+    return [f"  {line}".rstrip() for line in lines]

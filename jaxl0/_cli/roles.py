@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxl0._cli.cells import Cells
 from jaxl0._files.numbers import is_number
+from jaxl0._tables.cells import Cells
 
 OPTIONS = ("time", "event", "offset", "exposure", "weights")
 
@@ -41,14 +41,15 @@ class Roles(NamedTuple):
 
     def read_survival(self, cells: Cells) -> np.ndarray:
         time, name = (
-            cells.numbers(cells.table.name_of(self.time or "")),
+            cells.complete_numbers(cells.table.name_of(self.time or "")),
             cells.table.name_of(self.event or ""),
         )
-        words = np.char.lower(cells.words(name, declared=True).astype(str))
+        words = np.char.lower(cells.texts(name).astype(str))
+        cells.refuse_gaps(name, "fill it in, or delete the row")
         if self.event_value is not None:
             event = words == self.event_value.lower()
-            if cells.is_numeric(name) and is_number(self.event_value, "."):
-                event = cells.numbers(name) == float(self.event_value)
+            if cells.kind(name) == "number" and is_number(self.event_value, "."):
+                event = cells.complete_numbers(name) == float(self.event_value)
         elif np.isin(words, ["true", "false"]).all():
             event = words == "true"
         else:
@@ -59,7 +60,7 @@ class Roles(NamedTuple):
         return np.column_stack([time, event])
 
     def read_offset(self, cells: Cells) -> np.ndarray | None:
-        parts = [cells.numbers(cells.table.name_of(self.offset))] if self.offset else []
+        parts = [cells.complete_numbers(cells.table.name_of(self.offset))] if self.offset else []
         if self.exposure:
             cause = "is no exposure, which must be above zero; delete the row"
             parts.append(np.log(_require(cells, self.exposure, lambda x: x > 0, cause)))
@@ -77,7 +78,7 @@ def _require(
     cause: str,
     remedy: str = "correct it",
 ) -> np.ndarray:
-    values = cells.numbers(name := cells.table.name_of(name), remedy)
+    values = cells.complete_numbers(name := cells.table.name_of(name), remedy)
     if not (good := holds(values)).all():
         row = int(np.argmin(good))
         raise ValueError(f"{cells.table.place(name, row)}: {values[row]:g} {cause}")

@@ -14,6 +14,7 @@ class FoldScores(NamedTuple):
     status: Any  # (folds, ridges, sizes)
     objectives: Any  # (folds, ridges): on the training rows, at the largest size
     weights: Any  # (folds,): held out
+    supports: Any = None  # (folds, ridges, length): at the largest size
 
     def pooled(self) -> tuple[Any, Any]:
         """The mean over folds, each counted by its held-out weight, and its standard error."""

@@ -4,7 +4,7 @@ Each pair of a fold and a ridge is a lane. A lane sees only its fold's training 
 columns' means and scales too. One product with X screens the pools of all the lanes in a batch.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -100,10 +100,15 @@ def cross_validate(
         return train, test
 
     if request.searches:
-        found = _in_lanes(problem, sizes, ridges, folds, weights_of, request, progress, xp)
+        parts = _in_lanes(problem, sizes, ridges, folds, weights_of, request, progress, xp)
     else:
-        found = _by_paths(problem, sizes, ridges, folds, weights_of, settings, progress, xp)
-    return FoldScores(*found, xp.stack([weights_of(fold)[1].sum() for fold in folds]))
+        parts = _by_paths(problem, sizes, ridges, folds, weights_of, settings, progress, xp)
+    losses, status, objectives, supports = (
+        xp.concatenate(field).reshape(len(folds), ridges.size, -1)
+        for field in zip(*parts, strict=True)
+    )
+    held_out = xp.stack([weights_of(fold)[1].sum() for fold in folds])
+    return FoldScores(losses, status, objectives[..., 0], held_out, supports)
 
 
 def _in_lanes(
@@ -115,43 +120,37 @@ def _in_lanes(
     request: Request,
     progress: Progress,
     xp: Any,
-) -> tuple[Any, Any, Any]:
+) -> Iterator[tuple[Any, ...]]:
+    """For each batch, with a row for each lane: losses, statuses, objectives and supports."""
     effort, ordered = _FOLD_EFFORT * request.options.effort, xp.sort(sizes)
-    # A start from all rows would bring the held-out ones in.
     tol = xp.asarray(_FOLD_TOLERANCE / max(request.options.effort, 1) ** 2, problem.dtype)
+    # A start from all rows would bring the held-out ones in.
     request = request.replace(w0=None, intercept0=None, tol=tol, trace_length=None)
     stages = stepwise.stages(problem, request.max_s, effort)
     if xp is np:
         stages = stages[stages[:, 0] < ordered[-1]]
-    together, scores, objectives = _folds_at_a_time(problem, len(folds), ridges.size), [], []
-
-    with progress(len(folds) // together * len(stages)) as advance:
-        for first in range(0, len(folds), together):
-            batch = _Batch.of(
-                problem, [weights_of(f) for f in folds[first:][:together]], ridges, xp
-            )
-            lanes = _Lanes.blank(problem, request, together * ridges.size, sizes.size)
-            task = (problem, batch, ordered, request)
-            if xp is np:
-                for stage in stages:
-                    lanes = jax.block_until_ready(_advance(*task, lanes, stage, effort=effort))
-                    advance()
-            else:  # one loop, so that the stage is compiled once
-                lanes = lax.scan(
-                    lambda lanes, stage, task=task: (
-                        _advance(*task, lanes, stage, effort=effort),
-                        0,
-                    ),  # type: ignore[misc]
-                    lanes,
-                    stages,
-                )[0]
-            scores.append(xp.asarray(lanes.scores))
-            objectives.append(xp.asarray(lanes.points.objective))
-
+    together = _folds_at_a_time(problem, len(folds), ridges.size)
     last_of_equals = xp.sum(ordered[None, :] <= sizes[:, None], axis=1) - 1
-    losses = xp.concatenate(scores).reshape(len(folds), ridges.size, -1)[..., last_of_equals]
-    status = xp.where(xp.isnan(losses), int(Status.NON_FINITE), int(Status.CONVERGED))
-    return losses, status, xp.concatenate(objectives).reshape(len(folds), ridges.size)
+
+    def through_the_stages(batch: _Batch, report: Callable[[], object]) -> _Lanes:
+        def advance(lanes: _Lanes, stage: Any) -> tuple[_Lanes, None]:
+            return _advance(problem, batch, ordered, request, lanes, stage, effort=effort), None
+
+        lanes = _Lanes.blank(problem, request, together * ridges.size, sizes.size)
+        if xp is not np:  # one loop, so that the stage is compiled once
+            return lax.scan(advance, lanes, stages)[0]
+        for stage in stages:
+            lanes = jax.block_until_ready(advance(lanes, stage)[0])
+            report()
+        return lanes
+
+    with progress(len(folds) // together * len(stages)) as report:
+        for first in range(0, len(folds), together):
+            weights = [weights_of(fold) for fold in folds[first : first + together]]
+            points, scores = through_the_stages(_Batch.of(problem, weights, ridges, xp), report)
+            losses = xp.asarray(scores)[:, last_of_equals]
+            status = xp.where(xp.isnan(losses), xp.int32(Status.NON_FINITE), int(Status.CONVERGED))
+            yield losses, status, points.objective, points.support
 
 
 def _folds_at_a_time(problem: Problem, folds: int, ridges: int) -> int:
@@ -209,19 +208,18 @@ def _by_paths(
     settings: dict[str, Any],
     progress: Progress,
     xp: Any,
-) -> tuple[Any, Any, Any]:
+) -> Iterator[tuple[Any, ...]]:
     """A named method is judged by its own fits."""
-    found = []
-    with progress(len(folds) * ridges.size) as advance:
+    with progress(len(folds) * ridges.size) as report:
         for train, test in map(weights_of, folds):
             on_fold = reweighted(problem, train)
             for ridge in ridges:
                 fits = path(
                     on_fold.replace(ridge=xp.asarray(ridge)), sizes, **settings | {"w0": None}
                 )
-                losses = criteria.mean_losses(on_fold, fits, test)
-                found.append((losses, fits.status, xp.asarray(fits.objective).min()))
-                advance()
-    losses, status, objectives = (xp.asarray(field) for field in zip(*found, strict=True))
-    shape = (len(folds), ridges.size)
-    return losses.reshape(*shape, -1), status.reshape(*shape, -1), objectives.reshape(shape)
+                last = (
+                    xp.asarray(field)[xp.argmax(sizes)][None]
+                    for field in (fits.objective, fits.support)
+                )
+                yield criteria.mean_losses(on_fold, fits, test), fits.status, *last
+                report()

@@ -180,7 +180,7 @@ def iterate(problem: Problem, state: State) -> State:
 def empty_trace(request: Request) -> Trace | None:
     if request.trace_length is None:
         return None
-    missing = jnp.full(request.trace_length, jnp.nan, request.tol.dtype)
+    missing = jnp.full(request.trace_length, request.unrecorded)
     absent = jnp.full(request.trace_length, -1, jnp.int32)
     return Trace(missing, missing, absent, absent, absent)
 

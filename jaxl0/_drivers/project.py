@@ -28,6 +28,11 @@ def project(w: Any, s: ArrayLike, *, max_s: int | None = None, keep: Any = None)
         raise ValueError(f"w must be a vector with at least one entry, but its shape is {w.shape}")
     if not inputs.is_traced(w):
         inputs.require_finite("w", np.asarray(w))
+    return project_any(w, s, max_s, keep)
+
+
+def project_any(w: Array, s: ArrayLike, max_s: int | None = None, keep: Any = None) -> Array:
+    """`project` for a vector that need not be finite."""
     keep = checked_keep(keep, w.size)
     unbounded = max_s is None and inputs.is_traced(s)
     s, max_s = checked_sizes(s, 2**31 - 1 if unbounded else max_s, keep, many=False)

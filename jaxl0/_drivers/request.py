@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -30,6 +31,7 @@ class Request(PyTree):
     tol: Array
     max_iter: Array
     lipschitz: Array | None  # None: backtrack
+    unrecorded: Array  # what fills the rest of a trace
     method: str = static()
     options: Options = static()
     max_s: int = static()
@@ -90,8 +92,9 @@ def prepare(
         lipschitz = estimate_lipschitz(problem)
     length = max_iter if trace else None
     limit = inputs.as_scalar("max_iter", max_iter, np.int32)
+    unrecorded: Any = dtype.type(np.inf if jax.config.jax_debug_nans else np.nan)  # type: ignore[attr-defined]
     return sizes, Request(
-        keep, w0, intercept0, tol, limit, lipschitz, method, options, max_s, length
+        keep, w0, intercept0, tol, limit, lipschitz, unrecorded, method, options, max_s, length
     )
 
 

@@ -22,7 +22,6 @@ from jaxl0._problem import inputs
 from jaxl0._problem.assemble import with_rows
 from jaxl0._problem.losses import MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._problem.survival import CoxLoss
 from jaxl0._progress import progress_bar
 from jaxl0._pytree import PyTree, static
 
@@ -107,9 +106,9 @@ def select(
     if criterion == "cv":
         splits = make_folds(
             folds,
-            _targets(problem.loss),
+            targets_of(problem.loss),
             problem.loss.weights,
-            problem.loss.classifies or isinstance(problem.loss, CoxLoss),
+            problem.loss.stratifies,
             seed,
         )
     elif not inputs.is_traced(problem.loss.weights):
@@ -185,7 +184,7 @@ def _checked_ridges(problem: Problem, ridges: Any) -> Any:
     return ridges.reshape(-1).astype(problem.dtype)
 
 
-def _targets(loss: RowLoss) -> Any:
+def targets_of(loss: RowLoss) -> Any:
     """As a splitter expects them."""
     y = loss.y if inputs.is_traced(loss.y) else np.asarray(loss.y)
     return y.argmax(axis=0) if isinstance(loss, MultinomialLoss) else y[0] if len(y) == 1 else y.T

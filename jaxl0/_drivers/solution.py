@@ -20,7 +20,8 @@ _SHOWN = 12
 class Trace(NamedTuple):
     """One entry per iteration, in arrays of length `max_iter`.
 
-    Entries from `stats.iterations` on are NaN, or -1 in the integer arrays.
+    Entries from `stats.iterations` on are NaN, or -1 in the integer arrays. Under
+    `jax_debug_nans`, infinity takes the place of NaN.
     """
 
     objective: Array

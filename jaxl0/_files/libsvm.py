@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from jaxl0._extras import require_extra
 from jaxl0._files.text import PathLike

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-_MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", ".", "-", "--", "\\n"}
+MISSING = {"", "na", "n/a", "#n/a", "<na>", "nan", "null", "?", ".", "-", "--", "\\n"}
 _SPACERS = " '\u2019\u00a0\u202f\u2009"
 _MINUS = "\u2212"
 
@@ -21,7 +21,7 @@ _COLUMN = {mark: re.compile(rf"(?:{cell.pattern}\n)*+") for mark, cell in _CELL.
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in MISSING
 
 
 def is_number(cell: str, marks: str = ".,") -> bool:

@@ -2,21 +2,28 @@
 
 import bz2
 import codecs
+import contextlib
 import gzip
+import io
 import lzma
 import os
 import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any, BinaryIO
+
+from jaxl0 import _memory
 
 PathLike = str | os.PathLike[str]
 
-_DECOMPRESSORS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"\xfd7zXZ\x00": lzma.decompress,
-    **{b"BZh%d" % level: bz2.decompress for level in range(1, 10)},
+_DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ\x00": lzma.open,
+    **{b"BZh%d" % level: bz2.open for level in range(1, 10)},
 }
+_GROWTH = 6  # bytes of memory that a byte of text comes to need
+_PIECE = 2**24
 _MARKS = {  # longest first: the mark of UTF-32 begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -28,10 +35,15 @@ _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:
+    return decoded(read_bytes(path), path, encoding)
+
+
+def decoded(raw: bytes, path: PathLike, encoding: str | None) -> str:
     """With lines that end in a line feed, and no byte-order mark."""
-    raw = _decompressed(path)
     if raw.startswith(_WORKBOOKS):
-        raise ValueError(f"{path} is a workbook or a zip archive; save the table as CSV")
+        raise ValueError(
+            f"{path} is an old workbook or a zip archive; save the table as xlsx or CSV"
+        )
     encoding = encoding or _marked_encoding(raw)
     try:
         text = raw.decode(encoding or "utf-8")
@@ -65,15 +77,32 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
     return text
 
 
-def _decompressed(path: PathLike) -> bytes:
-    raw = Path(path).read_bytes()
-    for magic, decompress in _DECOMPRESSORS.items():
+def read_bytes(path: PathLike, stream: BinaryIO | None = None) -> bytes:
+    """Decompressed. What would not fit in memory is refused before it is read."""
+    with contextlib.nullcontext(stream) if stream else Path(path).open("rb") as file:
+        size = os.fstat(file.fileno()).st_size if not stream else 0
+        raw = _in_pieces(file, path, lambda read: max(read, size))
+    for magic, decompressor in _DECOMPRESSORS.items():
         if raw.startswith(magic):
             try:
-                return decompress(raw)
-            except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
+                return _unpacked(raw, decompressor, path)
+            except (OSError, EOFError, lzma.LZMAError, zlib.error) as error:
                 raise ValueError(f"{path} is damaged or cut short: {error}") from None
     return raw
+
+
+def _unpacked(raw: bytes, decompressor: Callable[..., Any], path: PathLike) -> bytes:
+    """The rest is taken to expand as the part so far did."""
+    packed = io.BytesIO(raw)
+    return _in_pieces(decompressor(packed), path, lambda read: read * len(raw) / packed.tell())
+
+
+def _in_pieces(stream: Any, path: PathLike, expected: Callable[[int], float]) -> bytes:
+    whole = io.BytesIO()
+    while piece := stream.read(_PIECE):
+        whole.write(piece)
+        _memory.require(_GROWTH * expected(whole.tell()), str(path), "use fewer rows or columns")
+    return whole.getvalue()
 
 
 def _marked_encoding(raw: bytes) -> str | None:

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
@@ -10,19 +10,28 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectorMixin
 from sklearn.model_selection import PredefinedSplit, check_cv
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
+from jaxl0._drivers.sizes import checked_keep
+from jaxl0._modelling import frames
 from jaxl0._modelling.fit import fit_linear_model
+from jaxl0._modelling.summary import Summary, summarised
 from jaxl0._modelling.task import LinearModel, Task
-from jaxl0._problem.domains import checked_offset
+from jaxl0._problem.domains import checked_bounds, checked_offset
 from jaxl0._problem.inputs import require_finite
 from jaxl0._problem.labels import column_index, group_labels
+from jaxl0._tables.terms import Term
 
 _X_CHECKS = {"accept_sparse": ("csr", "csc"), "dtype": "numeric", "ensure_all_finite": False}
 
 
 class BestSubset(SelectorMixin, BaseEstimator):
     """Fitted state is plain NumPy, so that a pickle depends on nothing internal."""
+
+    __metadata_request__fit: ClassVar = {"groups": False}
+    _terms: list[tuple] | None = None  # None unless X was a frame that needed encoding
+    _means: np.ndarray | None = None  # otherwise, what fills a NaN
 
     def _remember(self, arguments: dict[str, Any]) -> None:
         """Store the arguments of `__init__`, given as its `locals()`."""
@@ -38,15 +47,47 @@ class BestSubset(SelectorMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "impute"
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
+    def get_metadata_routing(self) -> MetadataRouter:
+        """`groups` is asked for whenever the splitter asks for it."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        if hasattr(self.cv, "get_metadata_routing"):
+            router.add(
+                splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
+            )
+        return router
+
     def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        """X as terms, with nothing missing."""
+        if self.missing not in ("error", "impute"):
+            raise ValueError(f"missing must be 'error' or 'impute'; got {self.missing!r}")
         if np.asarray(y).dtype.kind == "f":
             require_finite("y", np.asarray(y))
-        least = 1 if isinstance(self.s, numbers.Real) else 2
-        X, y = validate_data(self, X, y, ensure_min_samples=least, **_X_CHECKS, **checks)
-        return _finite(X), y
+        checks |= {"ensure_min_samples": 1 if isinstance(self.s, numbers.Real) else 2, **_X_CHECKS}
+        self._terms = self._means = None
+        if frames.needs_encoding(X):
+            X, terms, names = frames.learn(X, self.missing == "impute")
+            self._terms, self.term_names_ = (
+                [tuple(term) for term in terms],
+                np.array([t.name for t in terms], object),
+            )
+            self.feature_names_in_, self.n_features_in_ = np.array(names, object), len(names)
+            return check_X_y(X, y, **checks)
+        X, y = validate_data(self, X, y, **checks)
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
+        self.term_names_ = np.array(names, object)
+        self._means = frames.column_means(X) if self.missing == "impute" else None
+        return frames.filled(X, self._means), y
+
+    def _owners(self) -> np.ndarray:
+        """The column of each term."""
+        if self._terms is None:
+            return np.arange(self.n_features_in_)
+        position = {name: j for j, name in enumerate(self.feature_names_in_)}
+        return np.array([position[term[0]] for term in self._terms])
 
     def _fit(
         self, X: Any, y: np.ndarray, loss: str, weights: Any, groups: Any, **extra: Any
@@ -67,14 +108,13 @@ class BestSubset(SelectorMixin, BaseEstimator):
             loss,
             intercept=getattr(self, "fit_intercept", True),
             positive=self.positive,
-            bounds=self.bounds,
             weights=weights,
             folds=folds,
             seed=seed,
             certify=self.certify,
             verbose=bool(self.verbose),
             **{name: getattr(self, name) for name in shared},
-            **self._columns_by_index(),
+            **self._by_term(),
             **extra,
         )
         model = fit_linear_model(task)
@@ -83,38 +123,77 @@ class BestSubset(SelectorMixin, BaseEstimator):
         for note in model.notes:
             warnings.warn(note, stacklevel=3)
         self.optimal_, self.gap_ = model.optimal, model.gap
-        self.support_ = np.isin(np.arange(X.shape[1]), model.support)
+        self.support_ = np.isin(np.arange(self.n_features_in_), self._owners()[model.support])
+        self._summary = summarised(
+            model.worths, model.support, model.coefficients, self.term_names_.item
+        )
         self.s_, self.ridge_, self.n_iter_ = model.s, model.ridge, model.iterations
         curve: Any = model.curve or (None, None, None)
         self.sizes_, self.scores_, self.spread_ = curve
         return model
 
-    def _columns_by_index(self) -> dict[str, Any]:
-        """`keep` and `feature_groups`, which may name columns."""
+    def _by_term(self) -> dict[str, Any]:
+        """The settings that speak of columns. A column's terms are one group."""
         n, names = self.n_features_in_, list(getattr(self, "feature_names_in_", []))
-        keep, groups = self.keep, self.feature_groups
+        keep, bounds, owners = self.keep, self.bounds, self._owners()
+        groups = (
+            None if self.feature_groups is None else group_labels(self.feature_groups, n, names)
+        )
         if keep is not None:
             listed = list(keep) if np.iterable(keep) and not isinstance(keep, str) else [keep]
             keep = [column_index("keep", k, n, names) if isinstance(k, str) else k for k in listed]
-        return {
-            "keep": keep,
-            "feature_groups": None if groups is None else group_labels(groups, n, names),
-        }
+        if self._terms is not None:
+            for j in np.setdiff1d(checked_keep(keep, n), owners):
+                raise ValueError(f"keep names {names[j]!r}, which is left out of the model")
+            keep = np.flatnonzero(np.isin(owners, checked_keep(keep, n)))
+            groups = owners if groups is None else groups[owners]
+            groups = None if np.unique(groups).size == groups.size else groups
+            bounds = (
+                None if bounds is None else [side[owners] for side in checked_bounds(bounds, n)]
+            )
+        return {"keep": keep, "feature_groups": groups, "bounds": bounds}
 
     def _linear_predictor(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        X = _finite(validate_data(self, X, reset=False, **_X_CHECKS))
-        coefficients = np.atleast_2d(self.coef_)[:, self.support_]
-        z = X[:, self.support_] @ coefficients.T + getattr(self, "intercept_", 0)
+        used = self.support_[self._owners()]
+        if self._terms is None:
+            X = frames.filled(validate_data(self, X, reset=False, **_X_CHECKS), self._means)[
+                :, used
+            ]
+        else:
+            terms = [Term(*term) for term, wanted in zip(self._terms, used, strict=True) if wanted]
+            X = frames.encode(X, terms, self.missing == "impute")
+        coefficients = np.atleast_2d(self.coef_)[:, used]
+        z = X @ coefficients.T + getattr(self, "intercept_", 0)
         z = z if offset is None else z + checked_offset(offset, z.shape, is_classifier(self))
         return z[:, 0] if len(coefficients) == 1 else z
+
+    def transform(self, X: Any) -> Any:
+        """The chosen columns, as they are. A frame with categories or dates stays a frame."""
+        check_is_fitted(self, "coef_")
+        if self._terms is None:
+            return super().transform(X)
+        names = self.get_feature_names_out().tolist()
+        return (
+            X.loc[:, X.columns.astype(str).isin(names)].rename(columns=str)[names]
+            if hasattr(X, "iloc")
+            else X.select(names)
+        )
+
+    def summary(self) -> Summary:
+        """A dict for each chosen term, in a list that prints as a table.
+
+        `rise` is the rise in the objective if the term, or its group, were dropped and the rest
+        refitted; unless `exact`, it comes from a quadratic model. `stand_in` is the term left out
+        that would best replace it, and `rise_with_stand_in` is the rise then.
+        """
+        check_is_fitted(self, "coef_")
+        if not hasattr(self, "_summary"):
+            raise ValueError(
+                "this estimator was fitted by a release without summaries; fit it again"
+            )
+        return Summary(dict(row) for row in self._summary)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self, "coef_")
         return self.support_
-
-
-def _finite(X: Any) -> Any:
-    if X.dtype.kind == "f":
-        require_finite("X", X)
-    return X

@@ -13,7 +13,8 @@ import numpy as np
 from jaxl0._drivers.folds import make_folds
 from jaxl0._modelling import grids
 from jaxl0._modelling.checks import checked, unit_of_y
-from jaxl0._modelling.exact import choose_exactly
+from jaxl0._modelling.exact import choose_exactly, squares_table
+from jaxl0._modelling.explain import explain
 from jaxl0._modelling.proving import final_fit
 from jaxl0._modelling.separation import separates
 from jaxl0._modelling.task import LEAST_RIDGE_FOR_CLASSES, Choice, Curve, LinearModel, Result, Task
@@ -32,12 +33,22 @@ def fit_linear_model(task: Task) -> LinearModel:
     task = checked(task)
     unit = unit_of_y(task)
     bounds = task.bounds and tuple(side / unit for side in task.bounds)
-    model = _fit(task._replace(y=task.y / unit, bounds=bounds))
+    task = task._replace(y=task.y / unit, bounds=bounds)
+    model = _fit(task)
+    if task.stability:
+        from jaxl0._modelling.fitter import Fitter
+
+        s = min(model.s, task.blocks)
+        model = model._replace(shares=Fitter(task._replace(s=s), []).stability(s, model.ridge))
     return model._replace(
         coefficients=unit * model.coefficients,
         intercept=unit * model.intercept,
         curve=model.curve and Curve(model.curve.sizes, *(a * unit**2 for a in model.curve[1:])),
         subsets=[row._replace(objective=row.objective * unit**2) for row in model.subsets],
+        worths=[
+            w._replace(rise=w.rise * unit**2, rise_with_stand_in=w.rise_with_stand_in * unit**2)
+            for w in model.worths
+        ],
     )
 
 
@@ -68,7 +79,10 @@ def _fit(task: Task) -> LinearModel:
         )
 
     def fit(choice: Choice) -> LinearModel:
-        return _as_model(task, choice, final_fit(task, fitter, choice))
+        result = final_fit(task, fitter, choice)
+        probe = None if task.loss == "squared" else fitter().probe
+        worths = explain(task, squares_table(task, choice.ridge), result, probe)
+        return _as_model(task, choice, result)._replace(worths=worths)
 
     ridge = 0.0 if task.ridge == "auto" else task.ridge
     if not task.chooses:
@@ -126,6 +140,8 @@ def _as_model(task: Task, choice: Choice, result: Result) -> LinearModel:
         gap=proof.gap if proof else math.nan,
         optimal=bool(proof and proof.optimal),
         subsets=result.subsets(),
+        worths=[],
+        shares=None,
         cautions=cautions,
         notes=result.notes + _shortfall(task, choice.s, result, _SEPARATION in cautions),
     )

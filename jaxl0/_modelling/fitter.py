@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxl0 import _fork
-from jaxl0._compiled import stored_programs
+from jaxl0._compiled import compiled, stored_programs
 from jaxl0._drivers import choosing, criteria, loop
 from jaxl0._drivers.condense import Rows, condensed
 from jaxl0._drivers.crossval import cross_validate
@@ -18,12 +18,14 @@ from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.path import is_stepwise, path
 from jaxl0._drivers.request import prepare
 from jaxl0._drivers.solution import Solution
+from jaxl0._drivers.stability import stability
 from jaxl0._drivers.tabulate import table_of
 from jaxl0._modelling import grids, losses
 from jaxl0._modelling.padding import padded, round_up
 from jaxl0._modelling.task import LEAST_RIDGE_FOR_CLASSES, Choice, Result, Task
 from jaxl0._problem import build
 from jaxl0._problem.domains import FAMILIES
+from jaxl0._problem.losses import Loss
 from jaxl0._problem.problem import Problem
 from jaxl0._proof.table import Table
 from jaxl0._steps.state import Status
@@ -56,6 +58,11 @@ def _problem(task: Task, X: Any, y: np.ndarray, weights: np.ndarray) -> Problem:
     if task.loss == "huber":
         return build.erm(losses.huber, X, y, **shared)
     return getattr(build, task.loss.replace("squared", "least_squares"))(X, y, **shared)
+
+
+@compiled()
+def _probe(loss: Loss, z: jax.Array) -> tuple[jax.Array, ...]:
+    return loss.value(z), loss.slope(z), loss.curvature(z, damped=True).by_row()
 
 
 class Fitter:
@@ -109,7 +116,7 @@ class Fitter:
             for some in ([ridges] if together else ridges[:, None])
         ]
         by_ridge = [np.concatenate([part[i] for part in parts], axis=1) for i in range(3)]
-        found = choosing.FoldScores._make([*by_ridge, parts[0].weights])
+        found = choosing.FoldScores._make([*by_ridge, parts[0].weights, None])
         return Choice.by_folds(task, found, sizes, ridges, self.floor)
 
     def _by_information(
@@ -163,6 +170,24 @@ class Fitter:
             cautions=[f"the fit {status.message}"] * (status != Status.CONVERGED),
             notes=[],
         )
+
+    @_in_float64_and_stored()
+    def stability(self, s: int, ridge: float) -> np.ndarray:
+        problem, task = self.problem.replace(ridge=self._penalty(ridge)), self.task
+        shown = task.verbose is not False
+        return stability(problem, s, seed=task.seed, progress=shown, **self._settings(s))[
+            : task.X.shape[1]
+        ]
+
+    @_in_float64_and_stored()
+    def probe(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The loss at a predictor without its offset, its slope, and each row's curvature."""
+        m, problem = z.shape[1], self.problem
+        z = np.pad(z, ((0, 0), (0, problem.shape[0] - m)))
+        value, slope, curvature = _probe(
+            problem.loss, z if problem.offset is None else z + problem.offset
+        )
+        return float(value), np.asarray(slope)[:, :m], np.asarray(curvature)[:m]
 
     @_in_float64_and_stored()
     def table(self, ridge: float) -> Table:

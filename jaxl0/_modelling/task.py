@@ -40,6 +40,7 @@ class Task(NamedTuple):
     max_iter: int = 10_000
     certify: Any = "auto"  # or False, or seconds
     best: int | None = None  # list so many subsets of every size compared
+    stability: bool = False
     verbose: bool | None = False  # None: on a terminal only
 
     @property
@@ -160,5 +161,7 @@ class LinearModel(NamedTuple):
     gap: float  # NaN if no proof was tried
     optimal: bool
     subsets: list[ListedSubset]
+    worths: list[Any]  # a `Worth` for each chosen block
+    shares: np.ndarray | None  # of half-samples that chose each column
     cautions: list[str]  # reasons to doubt that the fit is the minimiser
     notes: list[str]  # other things that the caller would not expect

@@ -27,6 +27,10 @@ class Curvature(PyTree):
         """The one that stands in for all outputs in the search's model."""
         return self
 
+    def by_row(self) -> Array:
+        """One number for each row, exact where the loss has one output and a term for each row."""
+        return self.shared().by_row()
+
     def matrix(self, columns: Columns) -> Array:
         raise NotImplementedError
 
@@ -39,6 +43,9 @@ class RowCurvature(Curvature):
 
     def apply(self, direction: Array) -> Array:
         return self.weights[None, :] * direction
+
+    def by_row(self) -> Array:
+        return self.weights
 
     def diagonal(self, columns: Columns) -> Array:
         return columns.squared_norms(self.weights[None, :])

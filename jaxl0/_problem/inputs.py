@@ -140,8 +140,9 @@ def require(name: str, values: np.ndarray, good: np.ndarray, remedy: str) -> Non
         raise ValueError(f"{name}{_position(~good)} is {values[~good][0]}; {remedy}")
 
 
-def require_finite(name: str, values: Any) -> None:
-    remedy = "drop or fill NaN and infinite values"
+def require_finite(
+    name: str, values: Any, remedy: str = "drop or fill NaN and infinite values"
+) -> None:
     if is_scipy_sparse(values):
         entries = values.tocoo()
         bad = np.flatnonzero(~np.isfinite(entries.data))

@@ -63,6 +63,11 @@ class RowLoss(Loss):
     def value(self, z: Array) -> Array:
         return jnp.vdot(self.weights, self.terms(z))
 
+    @property
+    def stratifies(self) -> bool:
+        """Whether folds should share out each value of y evenly."""
+        return self.classifies or self.shift_invariant
+
     def mean_of(self, offset: Array | None) -> Array | int:
         return 0 if offset is None else jnp.dot(offset, self.weights) / self.weights.sum()
 

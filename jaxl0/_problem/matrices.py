@@ -49,9 +49,18 @@ def _scipy_from_jax(X: Any) -> Any:
         X = X.to_bcoo() if hasattr(X, "to_bcoo") else X
         if X.ndim != 2:
             raise ValueError(f"X must have two dimensions, but its shape is {X.shape}")
-        X = X.update_layout(n_batch=0, n_dense=0)
-    data, indices = np.asarray(X.data), np.asarray(X.indices)
-    stored = (indices < X.shape).all(axis=1)  # JAX pads with indices out of range
+        batch = X.shape[: X.n_batch]  # a batch axis of length one stands for all
+        parts = [
+            jax.numpy.broadcast_to(a, (*batch, *a.shape[X.n_batch :])) for a in (X.data, X.indices)
+        ]
+        X = type(X)(tuple(parts), shape=X.shape).update_layout(n_batch=0, n_dense=0)
+    data, indices = np.asarray(X.data), np.asarray(X.indices, np.int64)
+    if "float" in data.dtype.name and data.dtype.itemsize < 4:  # SciPy has no such type
+        data = data.astype(np.float32)
+    indices = np.where(indices < 0, indices + X.shape, indices)
+    stored = ((indices >= 0) & (indices < X.shape)).all(
+        axis=1
+    )  # JAX pads with indices out of range
     return scipy.sparse.coo_array((data[stored], tuple(indices[stored].T)), shape=X.shape)
 
 

@@ -29,6 +29,7 @@ class Timeline(NamedTuple):
 
     @staticmethod
     def of(time: Any, strata: Any, xp: Any) -> "Timeline":
+        time, strata = xp.asarray(time), xp.asarray(strata)
         order = xp.lexsort((-time, strata)).astype(xp.int32)
         time, strata, rows = time[order], strata[order], xp.arange(time.size, dtype=xp.int32)
         stratum = (rows > 0) & (strata == xp.roll(strata, 1))
@@ -89,15 +90,15 @@ class CoxCurvature(Curvature):
         shared = self.risks * sets.transposed(ratio(sets.counts, self.denominators) * means)
         return _pick(self.expected * v - shared, sets.timeline.rank).T
 
-    def _upper_bound(self) -> RowCurvature:
+    def by_row(self) -> Array:
         """It leaves out the risk sets' means, which for centred columns are small."""
-        return RowCurvature(_pick(self.expected[:, 0], self.sets.timeline.rank))
+        return _pick(self.expected[:, 0], self.sets.timeline.rank)
 
     def diagonal(self, columns: Columns) -> Array:
-        return self._upper_bound().diagonal(columns)
+        return RowCurvature(self.by_row()).diagonal(columns)
 
     def along_every_column(self, design: Design, means: Array | None) -> Array:
-        return self._upper_bound().along_every_column(design, means)
+        return RowCurvature(self.by_row()).along_every_column(design, means)
 
     def matrix(self, columns: Columns) -> Array:
         X = _pick(columns.dense_rows().T, self.sets.timeline.order)

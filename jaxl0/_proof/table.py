@@ -31,11 +31,8 @@ class Table(NamedTuple):
         return np.flatnonzero(np.isin(self.labels, subset))
 
     def dense(self, columns: Any = slice(None), rows: slice = slice(None)) -> np.ndarray:
-        part = (
-            self.X[rows][:, columns]
-            if isinstance(self.X, np.ndarray)
-            else self.X[:, columns][rows].toarray()
-        )
+        X = self.X
+        part = X[rows][:, columns] if isinstance(X, np.ndarray) else X[:, columns][rows].toarray()
         return np.array(part, float)
 
     def restricted(self, columns: np.ndarray) -> "Table":

@@ -30,7 +30,7 @@ def _start(problem: Problem, state: State) -> Search | None:
     if not state.options.effort:
         return None
     restarts = budget.restarts(problem, state.s, state.options.effort)
-    return Search(jnp.full_like(state.objective, jnp.nan), jnp.array(False), restarts)
+    return Search(jnp.full_like(state.objective, -jnp.inf), jnp.array(False), restarts)
 
 
 def iterate(problem: Problem, state: State) -> State:

@@ -142,6 +142,8 @@ def local_search(
         t = settle(model, best, best.chosen & ~leaving)
         t = resize(model, t, quota, jnp.where(again, leaving, barred))
         t = swap_while_gaining(model, t, 2 * t.chosen.size, model.threshold)[0]
+        if model.box is not None:  # a swap may have turned another member's sign
+            t = resize(model, t, quota)
         better = (t.gain > best.gain + model.threshold) & jnp.any(t.chosen != best.chosen)
         return choose(~again | better, t, best)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxl0._design.support import among
 from jaxl0._problem.columns import append
 from jaxl0._problem.problem import Problem
-from jaxl0._pytree import when
+from jaxl0._pytree import choose, when
 from jaxl0._search import budget, moves
 from jaxl0._search.model import quadratic_model
 from jaxl0._search.pool import screen, steepness
@@ -84,10 +84,11 @@ def improve(
     model, effort, quota = near.model, state.options.effort, near.quota(problem, state.s)
     barred = append(among(barred, near.pool.columns.indices), False)
     perfect = is_perfect(problem, fit, model)
-    if problem.is_quadratic:  # the model is exact on the pool, so its best subset is the answer
+    if problem.loss.quadratic:
         restarts = jnp.where(perfect, 0, budget.model_restarts(problem, state.s, effort))
         seed = state.stats.iterations * 1009
         t = moves.local_search(model, near.tableau, quota, barred, restarts, seed)
+    if problem.is_quadratic:  # the model is exact on the pool, so its best subset is the answer
         fit, improved = try_subset(problem, state, fit, near, t)
         swaps = jnp.minimum(entered(model, near.tableau, t), entered(model, t, near.tableau))
         fit = fit.counting(swaps=jnp.where(improved, swaps, 0))
@@ -95,8 +96,10 @@ def improve(
         most = budget.refits(problem, effort)
         refits = jnp.where(restarting, jnp.int32(most // 4), most)
         resized = moves.resize(model, near.tableau, quota, barred)
-        fit, improved = try_swaps(
-            problem, state, fit, near, resized, refits, is_last_round(problem, state)
-        )
+        if problem.loss.quadratic and model.box is not None:  # it is exact within the bounds too
+            within = jnp.all((model.box.clip(t.sides) == t.sides) | ~t.swept[None, :])
+            resized = choose(within & (t.gain > resized.gain), t, resized)
+        last = is_last_round(problem, state)
+        fit, improved = try_swaps(problem, state, fit, near, resized, refits, last)
     finite = jnp.isfinite(near.tableau.sides).all()
     return Outcome(fit, improved, perfect, jnp.where(finite, model.threshold, jnp.nan))

@@ -1,0 +1,82 @@
+"""The estimators' way into the table encoder. Arrow is imported only for a frame that needs it."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxl0._problem import inputs
+from jaxl0._tables.terms import Term
+
+REMEDY = "drop or fill it, or pass missing='impute'"
+
+
+def needs_encoding(X: Any) -> bool:
+    """Whether X is a frame with a column that is not plainly numbers."""
+    if hasattr(X, "iloc") and X.ndim == 2:
+        others = [j for j, dtype in enumerate(X.dtypes) if dtype.kind not in "biuf"]
+        return any(
+            X.dtypes.iloc[j].name != "object" or not _holds_numbers(X.iloc[:, j]) for j in others
+        )
+    if not (hasattr(X, "__arrow_c_stream__") and hasattr(X, "schema")):
+        return False
+    import pyarrow as pa
+
+    plain = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)
+    return not all(any(test(kind) for test in plain) for kind in pa.table(X).schema.types)
+
+
+def _holds_numbers(column: Any) -> bool:
+    try:
+        return np.asarray(column, float) is not None
+    except (TypeError, ValueError):
+        return False
+
+
+def _cells(frame: Any) -> Any:
+    from jaxl0._files.typed import from_frame
+    from jaxl0._tables.cells import Cells
+
+    if not (hasattr(frame, "iloc") or hasattr(frame, "__arrow_c_stream__")):
+        raise ValueError(
+            "the model was fitted on a frame with categories or dates, so X must be a frame too"
+        )
+    return Cells(from_frame(frame), on_command_line=False)
+
+
+def learn(frame: Any, imputes: bool) -> tuple[Any, list[Term], list[str]]:
+    """X, its terms, and the frame's column names."""
+    from jaxl0._tables import encoder
+
+    cells = _cells(frame)
+    names = list(cells.table.columns)
+    return *encoder.learn(cells, names, None if imputes else REMEDY), names
+
+
+def encode(frame: Any, terms: list[Term], imputes: bool) -> np.ndarray:
+    from jaxl0._tables import encoder
+
+    return encoder.encode(_cells(frame), terms, None if imputes else REMEDY)
+
+
+def column_means(X: Any) -> np.ndarray:
+    """Of the cells that are not NaN; zero if all are."""
+    gaps = filled(X, np.zeros(X.shape[1])) != filled(X, np.ones(X.shape[1]))
+    counts = X.shape[0] - np.asarray(gaps.sum(axis=0)).ravel()
+    return np.asarray(
+        filled(X, np.zeros(X.shape[1])).sum(axis=0, dtype=float)
+    ).ravel() / np.maximum(counts, 1)
+
+
+def filled(X: Any, means: np.ndarray | None) -> Any:
+    """X with `means` in place of NaN. Anything else that is not finite is an error."""
+    if X.dtype.kind != "f":
+        return X
+    if means is not None and inputs.is_scipy_sparse(X):
+        X = X.tocsr(copy=True)
+        X.data = np.where(np.isnan(X.data), means[X.indices], X.data)
+    elif means is not None:
+        X = np.where(np.isnan(X), means, X)
+    inputs.require_finite(
+        "X", X, "drop or fill NaN and infinite values; missing='impute' fills NaN"
+    )
+    return X

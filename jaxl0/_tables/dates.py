@@ -1,0 +1,57 @@
+"""Dates as days since 1970."""
+
+import contextlib
+import datetime
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from jaxl0._files.table import as_floats
+
+ORDERS = ("ymd", "dmy", "mdy")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_PART = r"(\d{1,4}|[A-Za-z]{3,9})"
+_DATE = re.compile(
+    rf"{_PART}[-/. ]+{_PART}[-/., ]+(\d{{1,4}})"
+    r"(?:[T ](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AaPp][Mm])? "
+    r"?(?:Z|UTC|([-+]\d\d):?(\d\d)?)?)?"
+)
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
+_PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
+
+
+def looks_like_date(cell: str) -> bool:
+    if not (found := _DATE.fullmatch(cell)):
+        return False
+    return all(part.isdecimal() or part[:3].lower() in _MONTHS for part in found.groups()[:2])
+
+
+def typed_days(column: pa.Array) -> np.ndarray:
+    column = column.cast(pa.timestamp("s")) if pa.types.is_date(column.type) else column
+    return as_floats(column.cast(pa.int64())) / _PER_DAY[column.type.unit]
+
+
+def readings(distinct: pa.Array) -> dict[str, np.ndarray]:
+    """For each order in which all are dates, their days. A year must have four digits."""
+    with contextlib.suppress(pa.ArrowInvalid):  # ISO 8601, at Arrow's speed
+        return {"ymd": typed_days(distinct.cast(pa.timestamp("us")))}
+    found, cells = {}, distinct.to_pylist()
+    for order in ORDERS:
+        with contextlib.suppress(ValueError):
+            found[order] = np.array([_days(cell, order) for cell in cells])
+    return found
+
+
+def _days(cell: str, order: str) -> float:
+    if not (match := _DATE.fullmatch(cell)):
+        raise ValueError(cell)
+    parts = dict(zip(order, match.groups(), strict=False))
+    month = int(parts["m"]) if parts["m"].isdecimal() else _MONTHS.index(parts["m"][:3].lower()) + 1
+    if len(parts["y"]) != 4:
+        raise ValueError(cell)
+    hours, minutes, seconds, half, zone, zone_minutes = (part or "0" for part in match.groups()[3:])
+    hour = int(hours) if half == "0" else int(hours) % 12 + 12 * (half.lower() == "pm")
+    hour_in_utc = hour - int(zone) - int(zone[0] + zone_minutes) / 60
+    day = datetime.date(int(parts["y"]), month, int(parts["d"])).toordinal() - _EPOCH
+    return day + (3600 * hour_in_utc + 60 * int(minutes) + float(seconds)) / 86_400

@@ -74,9 +74,8 @@ def test_text_classes_are_fitted_saved_as_version_2_and_predicted(run, frame):
     assert written.columns.tolist() == ["prediction", *(f"probability_{c}" for c in "pqr")]
     np.testing.assert_allclose(written.iloc[:, 1:], rival.predict_proba(X), atol=1e-5)
     assert report["train"]["accuracy"] == np.mean(written.prediction == frame.ward)
-    assert run("fit", "t.csv", "--target", "ward", "-s", 2, "--ridge", 1)[1].splitlines()[
-        3
-    ].split() == [*"pqr"]
+    out = run("fit", "t.csv", "--target", "ward", "-s", 2, "--ridge", 1)[1]
+    assert re.search(r"term +p +q +r +rise", out)
 
 
 @pytest.mark.parametrize(("targets", "version"), [(["y"], 1), (["y", "a"], 2)])

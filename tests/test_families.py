@@ -145,7 +145,7 @@ def test_cox_is_the_same_sparse_grouped_and_traced():
     values, slopes = jax.jit(slopes)(X, time, np.array([1, 2]), 0.5)
     np.testing.assert_allclose(values, plain)
     difference = (objective(X, time, 2, 0.5001) - objective(X, time, 2, 0.4999)) / 2e-4
-    assert slopes[1] == pytest.approx(difference, rel=1e-5)
+    assert slopes[1] == pytest.approx(float(difference), rel=1e-5)
 
 
 def test_the_cox_estimator_scores_folds_ranks_rows_and_draws_curves():

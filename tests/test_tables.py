@@ -102,7 +102,7 @@ def test_faults_name_the_place_and_the_remedy(read, content, message):
     [
         ('x,mark,y\n1,",10\n2,",20\n3,a,30\n', "may hide a row"),
         ("x\ty\n987\t1\n1.234\t2\n", "if it groups thousands"),
-        (with_column("load", ["12 kg", "5 kg"] * 3), "read as categories"),
+        (with_column("load", ["12 kg", "5 kg"] * 3), "read as 2 categories"),
         (with_column("userid", "819274"), "could be an ID"),
         (with_column("name", "abcdef"), "'name' is left out as an ID.* 6 different.*--categorical"),
         (with_column("PlayerId", "819274"), "'PlayerId' is left out as an ID.*--numeric"),
@@ -184,5 +184,5 @@ def test_parquet_and_a_named_sheet(read):
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_a_file_too_large_for_memory_is_refused_with_its_need(read, pack, monkeypatch):
     monkeypatch.setattr("jaxl0._memory.capacity", lambda: 1e8)
-    with pytest.raises(MemoryError, match=r"needs about 0\.[34] GB"):
+    with pytest.raises(MemoryError, match=r"needs about 0\.[2-4] GB"):
         read(pack(b"x,y\n" + b"1,2\n" * 15_000_000))

@@ -195,7 +195,7 @@ def certify(bench: Bench) -> Rows:
         for name, case in proofs.CASES.items()
         if bench.data or not isinstance(case[1], str)
     ]
-    for name, solver in [*cases, (proofs.RACED, "okridge")]:
+    for name, solver in cases + [(proofs.RACED, "okridge")] * ("okridge" in bench.solvers):
         found = bench.measure(
             "proving", 4 * bench.limit, name=name, solver=solver, folder=str(bench.data)
         )
@@ -289,7 +289,7 @@ if __name__ == "__main__":
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
     parser.add_argument("--data", type=Path, help="the folder of real data; see docs/paper.md")
     parser.add_argument("--limit", type=float, default=100, help="seconds allowed to each peer")
-    parser.add_argument("--peers", default="abess,omp,l0learn,skscope")
+    parser.add_argument("--peers", default="abess,omp,l0learn,skscope,okridge")
     parser.add_argument("--quick", action="store_true", help="one small problem, as a check")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(SECTIONS):

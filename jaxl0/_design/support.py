@@ -21,7 +21,7 @@ def largest(magnitudes: Array, count: Array | int, capacity: int) -> Array:
         ranked = _rank_float64(magnitudes, jnp.clip(count, 1, k), k)
     else:
         ranked = lax.top_k(magnitudes, k)[1]
-    chosen = (jnp.arange(k) < count) & (magnitudes[ranked] != 0)
+    chosen = (jnp.arange(k, dtype=jnp.int32) < jnp.int32(count)) & (magnitudes[ranked] != 0)
     support = lax.sort(jnp.where(chosen, ranked, n), is_stable=False)
     return jnp.pad(support, (0, capacity - k), constant_values=n)
 

@@ -170,7 +170,7 @@ def _weighted(timeline: Timeline, event_weights: Array, efron: bool) -> RiskSets
     pairs = jnp.broadcast_to(jnp.stack([events, weights], 1)[:, None], (weights.size, 2, 2))
     so_far = _running(pairs, timeline.continues)[:, 1]
     tied, tied_weight = _pick(so_far, timeline.last_tied).T
-    removed = events * ratio(so_far[:, 0] - 1, tied) * efron
+    removed = events * ratio(so_far[:, 0] - 1, tied) * float(efron)
     return RiskSets(
         timeline, events[:, None], (events * ratio(tied_weight, tied))[:, None], removed[:, None]
     )

@@ -67,5 +67,5 @@ def conjugate_gradient(
     start = _Carry(
         jnp.int32(0), jnp.zeros_like(first), right_side, first, first_energy, zero, first_energy > 0
     )
-    end = lax.while_loop(lambda c: c.going & (c.steps < most_steps), iterate, start)
+    end = lax.while_loop(lambda c: c.going & (c.steps < jnp.int32(most_steps)), iterate, start)
     return end.solution, end.steps

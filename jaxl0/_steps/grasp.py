@@ -79,13 +79,14 @@ def _minimise(subspace: Subspace, start: Array, tol: Array, active: Array) -> Ar
 
         # Under vmap a finished lane still gets here; a flat objective ends its line search.
         def value(values: Array) -> Array:
-            return gate * objective(subspace, values)
+            return gate * objective(subspace, values.astype(start.dtype))
 
         gate = going.astype(values.dtype)
         gradient *= gate
-        update, memory = solver.update(
-            gradient, memory, values, value=gate * current, grad=gradient, value_fn=value
-        )
+        with jax.numpy_dtype_promotion("standard"):  # optax's line search mixes float widths
+            update, memory = solver.update(
+                gradient, memory, values, value=gate * current, grad=gradient, value_fn=value
+            )
         reached, gradient = optax.tree.get(memory, "value"), optax.tree.get(memory, "grad")
         better = reached < current
         unfinished = better & (jnp.linalg.norm(gradient) > enough)

@@ -76,7 +76,9 @@ class Sparse(Design):
         # A full column must have no weight left on zeros, however its sum was rounded.
         counted = weights > 0
         full = self._column_sums(lambda x, w: (w & (x != 0)).astype(jnp.int32), counted)
-        absent = jnp.where(full == counted.sum(dtype=jnp.int32), 0, jnp.maximum(total - stored_moment(0), 0))
+        absent = jnp.where(
+            full == counted.sum(dtype=jnp.int32), 0, jnp.maximum(total - stored_moment(0), 0)
+        )
         drift = (stored_moment(1) - absent * means) / total
         norms = stored_moment(2) + absent * means**2 - total * drift**2
         return means + drift, jnp.maximum(norms, 0)

@@ -105,6 +105,10 @@ def certify(
             )
         prover.run(math.inf, until, advance)
     certificates = [_certificate(problem, int(size), prover.proof(int(size))) for size in sizes]
+    solutions = jax.device_put([each.solution for each in certificates])
+    certificates = [
+        dataclasses.replace(c, solution=s) for c, s in zip(certificates, solutions, strict=True)
+    ]
     return certificates if many else certificates[0]
 
 
@@ -131,6 +135,4 @@ def _certificate(problem: Problem, s: int, proof: Proof) -> Certificate:
         n=n,
     )
     subsets = [(tuple(columns.tolist()), value) for columns, value in proof.subsets]
-    return Certificate(
-        jax.device_put(solution), objective, proof.lower_bound, proof.gap, proof.optimal, subsets
-    )
+    return Certificate(solution, objective, proof.lower_bound, proof.gap, proof.optimal, subsets)

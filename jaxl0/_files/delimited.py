@@ -110,7 +110,8 @@ def _well_quoted(text: str, start: int, delimiter: str) -> int:
     """How far the quotation marks follow RFC 4180, spaces around a quoted cell aside."""
     mark, after = re.escape(delimiter), "" if delimiter in " \t" else "[ \t]*"
     cell = rf' *"(?:[^"]++|"")*+"{after}|(?! *")[^{mark}\n]*+'
-    found = re.compile(rf"(?:(?:{cell})(?:[{mark}\n]|\Z))*+").match(text, start)
+    unquoted_lines = r'(?<![^\n])[^"]*\n'  # the same again, but far quicker
+    found = re.compile(rf"(?:{unquoted_lines}|(?:{cell})(?:[{mark}\n]|\Z))*+").match(text, start)
     return found.end() if found else start
 
 
@@ -160,7 +161,7 @@ def _regular_columns(
     names = [str(j) for j in range(cells)]
     try:
         parsed = pyarrow.csv.read_csv(
-            pa.py_buffer(text[start:].encode()),
+            pa.py_buffer(text.encode())[len(text[:start].encode()) :],
             pyarrow.csv.ReadOptions(column_names=names, block_size=2**24),
             pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values='"' in text),
             pyarrow.csv.ConvertOptions(

@@ -149,7 +149,12 @@ class Prover:
             earlier = tuple({block if block in kept else int(firsts[block]) for block in subset})
             if set(earlier) != set(subset) and (rival := self._fit(earlier)).objective <= limit:
                 fitted, subset = rival, earlier
-        for block in sorted(set(subset) - set(kept), reverse=True):
+        doubtful = set(subset) - set(kept)
+        if self._squares and self.table.derivatives is None:  # most are plainly needed
+            costs = self._squares.drop_costs(fitted.columns)
+            needed = fitted.columns[costs > 1e-5 * limit + self.ledger.floor]
+            doubtful -= set(self.table.labels[needed].tolist())
+        for block in sorted(doubtful, reverse=True):
             rest = tuple(other for other in subset if other != block)
             if (rival := self._fit(rest)).objective <= limit:
                 fitted, subset = rival, rest

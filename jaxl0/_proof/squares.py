@@ -76,6 +76,13 @@ class Squares:
             else np.zeros(0, bool)
         )
 
+    def drop_costs(self, columns: np.ndarray) -> np.ndarray:
+        """What dropping each of these alone would add to the objective."""
+        k, outputs = columns.size, np.arange(self.n, len(self.factor))
+        R = np.linalg.qr(self.factor[:, np.append(columns, outputs)], "r")
+        inverse = np.linalg.inv(R[:k, :k])
+        return np.sum((inverse @ R[:k, k:]) ** 2, axis=1) / np.sum(inverse**2, axis=1)
+
     def fit(self, columns: np.ndarray) -> Fitted:
         """A column that the earlier ones span gets zero."""
         used = self.independent(columns)

@@ -28,7 +28,9 @@ class Table(NamedTuple):
         return int(self.labels.max()) + 1
 
     def columns_of(self, subset: Subset) -> np.ndarray:
-        return np.flatnonzero(np.isin(self.labels, subset))
+        inside = np.zeros(self.blocks, bool)
+        inside[list(subset)] = True
+        return np.flatnonzero(inside[self.labels])
 
     def dense(self, columns: Any = slice(None), rows: slice = slice(None)) -> np.ndarray:
         X = self.X

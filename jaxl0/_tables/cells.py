@@ -85,7 +85,7 @@ class Cells:
             )
             if not marks:
                 self._explain_non_number(name, remedy)
-            values = numeric.read_numbers(column, self._settled(name, marks), spelling.symbol)
+            values = numeric.read_numbers(column, self._settled(name, marks), spelling)
         else:
             values = as_floats(column)
         if np.isinf(values).any():

@@ -21,6 +21,7 @@ class Spelling(NamedTuple):
     marks: str  # the decimal marks with which every cell is a number: none, one or both
     symbol: str = ""
     ambiguous: bool = False  # whether the choice between two marks changes a value
+    values: np.ndarray | None = None  # if finding the marks gave them
 
 
 def gaps_in(column: pa.Array) -> np.ndarray:
@@ -53,11 +54,11 @@ def spelling(column: pa.Array) -> Spelling:
     likely = _spelling(first)
     if len(column) <= _SAMPLE or not likely.marks:
         return likely
-    if plain_numbers(column) is not None:
-        if not pc.any(pc.match_substring(column, ".")).as_py():
-            return Spelling(".,")
+    if (values := plain_numbers(column)) is not None:
         if likely.marks == ".":
-            return likely
+            return likely._replace(values=values)
+        if not pc.any(pc.match_substring(column, ".")).as_py():
+            return Spelling(".,", values=values)
     return _spelling([cell for cell in column.unique().to_pylist() if cell.lower() not in MISSING])
 
 
@@ -72,10 +73,11 @@ def _spelling(cells: list[str]) -> Spelling:
     return Spelling(marks, symbol, len(marks) == 2 and bool(re.search("[.,]", "".join(cells))))
 
 
-def read_numbers(column: pa.Array, mark: str, symbol: str) -> np.ndarray:
-    """`mark` and `symbol` are from the column's spelling. A percentage becomes a fraction."""
-    if mark == "." and (values := plain_numbers(column)) is not None:
-        return values
+def read_numbers(column: pa.Array, mark: str, spelt: Spelling) -> np.ndarray:
+    """`mark` is one of the spelling's. A percentage becomes a fraction."""
+    if spelt.values is not None:
+        return spelt.values
+    symbol = spelt.symbol
     gaps, values = gaps_in(column), np.full(len(column), np.nan)
     if cells := column.filter(as_arrow(~gaps)).to_pylist():
         values[~gaps] = to_numbers([undecorated(c)[0] for c in cells] if symbol else cells, mark)

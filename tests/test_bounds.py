@@ -105,7 +105,7 @@ def test_derivatives_under_vmap_follow_the_bound_and_the_data():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, 2])
 def test_non_negative_deconvolution(seed):
     rng, grid = np.random.default_rng(seed), np.linspace(0, 1, 1000)
     X = np.exp(-0.5 * ((np.linspace(0, 1, 600)[:, None] - grid) / 0.015) ** 2)

@@ -9,6 +9,7 @@ import pytest
 
 from jaxl0._cli.datasets import open_data
 from jaxl0._cli.main import parser
+from jaxl0._files.delimited import parse_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(header is taken|not UTF-8)")
 
@@ -160,6 +161,14 @@ def test_a_quoted_cell_is_read_as_rfc_4180_says(read, cell):
     data = read(f"x,{quoted.replace(chr(10), '')},y\n1,{quoted},2\n3,{quoted},4\n5,A,7\n")
     assert [term.level for term in data.features] == [None, cell]
     assert data.X.T.tolist() == [[1, 3, 5], [1, 1, 0]]
+
+
+@pytest.mark.parametrize(
+    "text", ["town\nLe Mans\nSan Remo\n", "home town\nLe Mans\n", "a b\n1\n2\n"]
+)
+def test_a_single_column_is_not_split_at_its_spaces(text):
+    name, *cells = text.splitlines()
+    assert parse_table(text, "t.csv").columns[name].to_pylist() == cells
 
 
 def test_row_names_as_r_writes_them(read):

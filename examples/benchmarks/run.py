@@ -111,7 +111,7 @@ def start(bench: Bench) -> Rows:
 def predictions(bench: Bench) -> Rows:
     ratios = []
     for name in (*(prediction.REAL if bench.data else ()), *prediction.GENERATED):
-        found = bench.measure("predicting", name=name, folder=str(bench.data), splits=20)
+        found = bench.measure("predicting", name=name, folder=str(bench.data), splits=12)
         ours, lasso, abess = found["jaxl0"], found["lasso"], found["abess"]
         ratios.append(
             {

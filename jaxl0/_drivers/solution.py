@@ -41,7 +41,7 @@ class Solution(PyTree):
         objective: the loss plus the ridge penalty.
         residual: the method's measure of stationarity, which is compared with `tol`.
         status: a `Status` code.
-        swap_optimal: true only if every exchange of one feature was checked and none gains.
+        swap_optimal: true only if every swap of one feature was checked and none gains.
         stats: counts of the work done.
         trace: a `Trace` if one was asked for.
         n: the number of features.

@@ -243,8 +243,11 @@ def _delimiter(sample: str) -> str:
 
     scores = {mark: regularity(mark) for mark in _DELIMITERS}
     best = max(scores, key=scores.__getitem__)
-    first = sample.strip().partition("\n")[0]
-    return " " if best not in first and regularity(" ")[0] > scores[best][0] else best
+    first, *others = sample.strip().split("\n")[:_SAMPLE_ROWS]
+    # A single column of words may hold spaces too.
+    spaced = len(first.split()) > 1 and any(map(is_number, " ".join(others[:10]).split()))
+    least = max(scores[best][0], 1, sum(map(bool, others)) // 2)
+    return " " if spaced and best not in first and regularity(" ")[0] > least else best
 
 
 def _header_position(rows: list[Row], source: str) -> int:

@@ -1,1 +1,1 @@
-"""The exchange search behind the default method."""
+"""The local search behind the default method."""

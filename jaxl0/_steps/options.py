@@ -13,7 +13,7 @@ class Options:
 
     Attributes:
         effort: how hard "auto" searches. Its budgets for candidates, restarts and the full check
-            of exchanges grow with it. At 0 it runs only APG+ on scaled columns.
+            of swaps grow with it. At 0 it runs only APG+ on scaled columns.
         step_fraction: the PG step is this over L.
         extrapolation_decrease: sigma, the decrease that an extrapolation must bring.
         extrapolation_shrink: eta, by which a rejected extrapolation is shortened.

@@ -52,6 +52,7 @@ def assert_mostly_optimal(ratios):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_finds_the_exhaustive_optimum(kind):
     (loss, _, groups), ratios = KINDS[kind], []
     for seed in range(20):

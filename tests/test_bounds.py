@@ -54,6 +54,7 @@ def test_the_projection_ranks_by_what_is_gained_after_clipping(method):
     np.testing.assert_allclose(solution.w, [0, 0, 2, 2.5], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_classifier_with_groups_on_sparse_x():
     X, y = data("logistic", k=6)
     X[np.abs(X) < 0.5] = 0

@@ -15,7 +15,7 @@ from jaxl0._drivers.folds import make_folds
 from jaxl0._progress import progress_bar
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 
-SIZES, RIDGES = [0, 1, 2, 3, 6], [0.1, 5.0, 50.0]
+SIZES, RIDGES = [0, 1, 2, 3, 6], [50.0, 0.1, 5.0]
 
 
 def fold_losses(problem, sizes, ridges, splits, **settings):

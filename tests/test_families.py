@@ -148,6 +148,7 @@ def test_cox_is_the_same_sparse_grouped_and_traced():
     assert slopes[1] == pytest.approx(float(difference), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_cox_estimator_scores_folds_ranks_rows_and_draws_curves():
     X, time, event = lifetimes()
     y, folds = np.rec.fromarrays([event, time], names="status,days"), list(KFold(3).split(X))
@@ -185,6 +186,7 @@ def test_the_concordance_index_across_chunks_and_tied_risks(monkeypatch):
     assert jaxl0._modelling.survival.concordance(z, time, event) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_an_offset_holds_in_the_folds_the_fit_and_the_prediction():
     X, y, offset = rates("poisson")
     folds = list(KFold(3).split(X))

@@ -13,7 +13,7 @@ from reference import data
 import jaxl0
 from jaxl0 import _store
 from jaxl0._compiled import stored_programs
-from jaxl0._problem import build
+from jaxl0._problem import assemble
 from jaxl0.sklearn import BestSubsetRegressor
 
 FIT = """
@@ -49,7 +49,7 @@ def build_anew(folder, monkeypatch):
     monkeypatch.setattr(_store, "save", lambda *args: lowered.append(1) or save(*args))
 
     def build_anew(columns=3):
-        monkeypatch.setattr(build._survey, "_stored", {})
+        monkeypatch.setattr(assemble._survey, "_stored", {})
         lowered.clear()
         X = np.arange(5.0 * columns).reshape(5, columns)
         with stored_programs():

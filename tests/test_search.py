@@ -104,6 +104,7 @@ def test_a_smooth_function_gets_the_same_search():
         np.testing.assert_allclose(solution.values, rival.values, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_support_larger_than_the_window_improves_on_its_start():
     X, y = data(m=700, n=600, k=300, snr=20)
     problem = problem_of("least_squares", X, y)

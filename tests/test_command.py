@@ -175,7 +175,7 @@ def test_gaps_give_the_model_of_the_table_filled_by_hand(run, frame, monkeypatch
 
 def test_an_unseen_level_and_a_gap_get_the_training_average(run, frame):
     run("fit", "t.csv", "--target", "y", "-s", 3, "-o", "m.json")
-    pd.concat([frame.assign(ward="new"), frame.assign(**dict.fromkeys("abcdef"))]).to_csv(
+    pd.concat([frame.assign(ward="new"), frame.assign(**dict.fromkeys("abcdef", np.nan))]).to_csv(
         "new.csv", index=False
     )
     _, out, err = run("predict", "m.json", "new.csv")

@@ -156,7 +156,11 @@ import os, jax
 jax.devices()
 if not os.fork():
     import jaxl0
-    jaxl0.least_squares([[1.0]], [1.0])
+    try:
+        jaxl0.least_squares([[1.0]], [1.0])
+    except RuntimeError as error:
+        os.write(2, str(error).encode())
+    os._exit(0)  # as multiprocessing does, since JAX's exit handlers would hang
 os.wait()
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)

@@ -73,7 +73,7 @@ def gaussian_deviance(
 ) -> Any:
     """The noise variance is estimated, which needs a row to spare."""
     xp = mean_loss.__array_namespace__()
-    spare = counts.columns + int(intercept) < xp.count_nonzero(weights).astype(counts.columns.dtype)
+    spare = counts.columns + int(intercept) < xp.sum(weights != 0, dtype=counts.columns.dtype)
     deviance = weights.sum() * outputs * xp.log(2 * mean_loss / outputs)
     return xp.where(spare | (counts.blocks == counts.kept), deviance, xp.inf)
 

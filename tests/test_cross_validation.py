@@ -32,7 +32,7 @@ def by_hand(loss, X, y, splits, s, ridge):
 
 
 def test_select_chooses_the_ridge_with_the_size():
-    X, y = data(snr=0.2, k=8, rho=0.8, seed=1)
+    X, y = data(snr=0.5, k=8, rho=0.8)
     splits = list(KFold(3).split(X))
     grid = np.array(
         [[list(by_hand("", X, y, splits, s, ridge)) for s in SIZES[:4]] for ridge in RIDGES]

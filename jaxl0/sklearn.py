@@ -1,5 +1,6 @@
 """Best-subset estimators for scikit-learn."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -115,6 +116,13 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         X, y = self._validated(X, y, y_numeric=True, multi_output=several)
         y = y.toarray() if hasattr(y, "toarray") else y
         shape = {name: getattr(self, name) for name in ("huber_delta", "power", "alpha")}
+        # scikit-learn sets alpha on any regressor that has one, taking it for a penalty.
+        if self.loss != "negative_binomial" and shape.pop("alpha") is not None:
+            warnings.warn(
+                f"alpha is for the negative_binomial loss, and has no effect on {self.loss}; "
+                "the penalty is called ridge",
+                stacklevel=2,
+            )
         model = self._fit(X, y, self.loss, sample_weight, groups, offset=offset, **shape)
         single = model.intercept.size == 1
         self.coef_ = model.coefficients[:, 0] if single else model.coefficients.T

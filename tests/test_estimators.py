@@ -30,6 +30,13 @@ def test_check_estimator(estimator):
     assert sum(r["status"] == "passed" for r in results) > 50
 
 
+def test_alpha_is_not_taken_for_a_penalty():
+    X, y = data()
+    with pytest.warns(UserWarning, match="the penalty is called ridge"):
+        model = BestSubsetRegressor(3, alpha=10).fit(X, y)
+    np.testing.assert_array_equal(model.coef_, BestSubsetRegressor(3).fit(X, y).coef_)
+
+
 @pytest.mark.parametrize("certify", ["auto", False])
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
 def test_ridge_acts_on_standardised_columns(convert, certify):

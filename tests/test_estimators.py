@@ -30,6 +30,13 @@ def test_check_estimator(estimator):
     assert sum(r["status"] == "passed" for r in results) > 50
 
 
+@pytest.mark.parametrize("estimator", [BestSubsetRegressor, BestSubsetClassifier])
+def test_thousands_of_columns_go_to_the_search(estimator):
+    X = np.random.default_rng(0).standard_normal((60, 4000))
+    y = X[:, 7] > 0
+    assert estimator([1], cv=2, ridge=1).fit(X, y.astype(int)).get_support(True).tolist() == [7]
+
+
 def test_alpha_is_not_taken_for_a_penalty():
     X, y = data()
     with pytest.warns(UserWarning, match="the penalty is called ridge"):

@@ -36,13 +36,15 @@ def choose_exactly(
     task: Task, folds: list[Fold], sizes: np.ndarray, ridges: np.ndarray
 ) -> Choice | None:
     """None if the trees would take too much work."""
+    if not is_narrow(task):
+        return None
     trees = max(len(folds), 1) * ridges.size
     guess = (
         _SMALLEST_TREE
         * _GROWTH**task.blocks
         * (_GROUPS_COST if task.blocks < task.X.shape[1] else 1)
     )
-    if not is_narrow(task) or 3 * trees * guess > _WORK_TO_CHOOSE:
+    if 3 * trees * guess > _WORK_TO_CHOOSE:
         return None
     floor = choosing.noise_floor(task.y.T, task.weights)
     if not folds:

@@ -81,7 +81,7 @@ class Program:
 
 def is_tracing(*values: Any) -> bool:
     """Whether a transformation sees these values. Inside `jit`, it sees even a constant."""
-    leaves = jax.tree.leaves((values, jax.device_put(0)))
+    leaves = jax.tree.leaves((values, jax.lax.stop_gradient(0.0)))
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 

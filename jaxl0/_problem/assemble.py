@@ -77,7 +77,7 @@ def on_rows(
         assert box is not None
         valid &= jnp.all((box.lower <= 0) & (box.upper >= 0))
     loss = make_loss(y, weights)
-    return Problem(design, blocks, loss, jax.device_put(ridge), statistics, valid, offset, box)
+    return Problem(design, blocks, loss, ridge, statistics, valid, offset, box)
 
 
 def _box(bounds: Any, design: Design, dtype: Any) -> Box:

@@ -19,6 +19,7 @@ WHOLE_POOL = 256  # up to this many columns, the pool is all of them
 CANDIDATES = 96  # the least number of columns that the pool adds to the support
 FEWEST_BLOCKS = 16  # in the window and among the candidates, however wide the groups
 GROUPS_TO_SWAP = 8  # only the cheapest are considered, since each needs a factorisation
+PROMISING = 0.5  # a swap is looked into only if the entry regains this share of the exit's cost
 
 SPARE_WORK = 2**23  # spent on restarts, however small the problem
 MOST_WORK = 2**32  # rounds stop at about this much
@@ -27,6 +28,7 @@ STEP_OVERHEAD = 2**12  # what the smallest operation costs
 SCAN_WORK, SCAN_MEMORY = 3e8, 2**25
 
 RESTARTS, MODEL_RESTARTS = 12, 48  # the most, at effort 1
+RETURNS = 8  # restarts on the model end once so many have come back to the best subset
 REFITS, ROUNDS, SCANNED = (10, 64), (8, 1000), (64, WINDOW)  # the least and the most
 
 
@@ -111,6 +113,10 @@ def model_restarts(problem: Problem, s: Array, effort: float) -> Array:
         allowance = jnp.maximum(SPARE_WORK / 4, problem.shape[0] / GRAM_SPEEDUP * pool**2)
     times = jnp.minimum(allowance / _descent_work(problem, s, effort), MODEL_RESTARTS)
     return jnp.minimum(effort * times, 2**30).astype(jnp.int32)
+
+
+def returns(effort: float) -> int:
+    return int(np.clip(effort * RETURNS, 1, 2**30))
 
 
 def largest_scanned(problem: Problem, effort: float) -> int:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._pytree import choose, when
-from jaxl0._search.budget import GROUPS_TO_SWAP
+from jaxl0._search.budget import GROUPS_TO_SWAP, PROMISING
 from jaxl0._search.tableau import (
     NONE,
     Model,
@@ -94,7 +94,8 @@ def best_swap(model: Model, t: Tableau, above: Array, below: Array | None = None
     gains -= (pick(model.understatement, rows) - 1)[:, None] * jnp.maximum(
         alone[None, :] - gains, 0
     )
-    allowed = present[:, None] & (model.eligible & ~t.chosen)[None, :] & (entries > 0)
+    allowed = present[:, None] & (model.eligible & ~t.chosen)[None, :]
+    allowed &= entries > jnp.maximum(PROMISING * costs, 0)[:, None]
     if below is not None:
         allowed &= gains < below
     gains = jnp.where(allowed & (gains > above), gains, -jnp.inf)
@@ -131,11 +132,21 @@ def discarded(leaders: Array, seed: Array) -> Array:
 
 
 def local_search(
-    model: Model, t: Tableau, quota: Array, barred: Array, restarts: Array, seed: Array
+    model: Model,
+    t: Tableau,
+    quota: Array,
+    barred: Array,
+    restarts: Array,
+    returns: int,
+    seed: Array,
 ) -> Tableau:
-    """Resize and swap to a local optimum; then `restarts` times from part of the best so far."""
+    """Resize and swap to a local optimum; then `restarts` times from part of the best so far.
 
-    def descend(attempt: Array, best: Tableau) -> Tableau:
+    It ends early once `returns` descents have come back to that best subset.
+    """
+
+    def descend(carry: tuple[Tableau, Array, Array]) -> tuple[Tableau, Array, Array]:
+        best, attempt, returned = carry
         again = attempt > 0
         leaving = again & best.chosen & pick(model.movable, model.leader)
         leaving &= discarded(model.leader, seed + attempt)
@@ -144,7 +155,10 @@ def local_search(
         t = swap_while_gaining(model, t, 2 * t.chosen.size, model.threshold)[0]
         if model.box is not None:  # a swap may have turned another member's sign
             t = resize(model, t, quota)
-        better = (t.gain > best.gain + model.threshold) & jnp.any(t.chosen != best.chosen)
-        return choose(~again | better, t, best)
+        same = jnp.all(t.chosen == best.chosen)
+        better = ~again | (~same & (t.gain > best.gain + model.threshold))
+        returned = jnp.where(better, 0, returned + same.astype(jnp.int32))
+        return choose(better, t, best), attempt + 1, returned
 
-    return lax.fori_loop(jnp.int32(0), restarts + 1, descend, t)
+    first = (t, jnp.int32(0), jnp.int32(0))
+    return lax.while_loop(lambda c: (c[1] <= restarts) & (c[2] < returns), descend, first)[0]

@@ -60,12 +60,14 @@ def search_round(
         outcome, scores, pools_left = carry
         outcome, near = on_pool(outcome.fit, scores)
         scans = (pools_left > 1) & ~outcome.improved & ~outcome.perfect
-        quota = near.quota(problem, state.s)
-        scores = when(
-            scans,
-            lambda: state.unit * scan(problem, fit.point, near, products, quota, scanned),
-            scores,
-        )
+
+        def rescore() -> tuple[Array, Array]:
+            ratios = scan(problem, fit.point, near, products, near.quota(problem, state.s), scanned)
+            pooled = near.pool.columns.indices
+            others = problem.design.add_at(ratios, pooled, -problem.design.take(ratios, pooled))
+            return state.unit * ratios, ~(others.max() < budget.PROMISING)
+
+        scores, scans = when(scans, rescore, (scores, scans))
         return outcome, scores, scans.astype(jnp.int32)
 
     no = jnp.array(False)
@@ -87,7 +89,9 @@ def improve(
     if problem.loss.quadratic:
         restarts = jnp.where(perfect, 0, budget.model_restarts(problem, state.s, effort))
         seed = state.stats.iterations * 1009
-        t = moves.local_search(model, near.tableau, quota, barred, restarts, seed)
+        t = moves.local_search(
+            model, near.tableau, quota, barred, restarts, budget.returns(effort), seed
+        )
     if problem.is_quadratic:  # the model is exact on the pool, so its best subset is the answer
         fit, improved = try_subset(problem, state, fit, near, t)
         swaps = jnp.minimum(entered(model, near.tableau, t), entered(model, t, near.tableau))

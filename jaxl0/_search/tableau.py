@@ -37,6 +37,7 @@ class Model(NamedTuple):
 class Tableau(NamedTuple):
     chosen: Array  # (p + 1,)
     slot: Array  # (p + 1,): the column's row, or NONE if it is not chosen or others span it
+    members: Array  # (slots,): the column in each row, or NONE
     rows: Array  # (slots, p + 1): zero where the slot is free
     pivots: Array  # (p + 1,): the diagonal, which is negative where swept
     sides: Array  # (outputs, p + 1): the minimiser where swept, and minus the gradient elsewhere
@@ -46,18 +47,12 @@ class Tableau(NamedTuple):
     def empty(model: Model, sides: Array, slots: int) -> "Tableau":
         slot = jnp.full(model.leader.shape, NONE, jnp.int32)
         rows = jnp.zeros((slots, slot.size), sides.dtype)
-        return Tableau(slot > 0, slot, rows, model.diagonal, sides, jnp.zeros((), sides.dtype))
+        members, gain = jnp.full(slots, NONE, jnp.int32), jnp.zeros((), sides.dtype)
+        return Tableau(slot > 0, slot, members, rows, model.diagonal, sides, gain)
 
     @property
     def swept(self) -> Array:
         return self.slot != NONE
-
-    @property
-    def members(self) -> Array:
-        """The position of each slot's column, or NONE."""
-        slots = jnp.arange(len(self.rows), dtype=jnp.int32)[:, None]
-        positions = jnp.arange(self.slot.size, dtype=jnp.int32)[None, :]
-        return jnp.where(self.slot[None, :] == slots, positions, NONE).max(axis=1)
 
 
 def collinearity_limit(dtype: jnp.dtype) -> float:
@@ -84,9 +79,9 @@ def first_largest(scores: Array, above: Array | float) -> Array:
     return jnp.where(at(scores, best) > above, best, NONE)
 
 
-def sweep(model: Model, t: Tableau, members: Array, j: Array) -> tuple[Tableau, Array]:
-    """Column j enters, or if it is swept, leaves. `members` is kept up beside the tableau."""
-    here = jnp.arange(t.slot.size, dtype=jnp.int32) == j
+def sweep(model: Model, t: Tableau, j: Array) -> Tableau:
+    """Column j enters, or if it is swept, leaves."""
+    here, members = jnp.arange(t.slot.size, dtype=jnp.int32) == j, t.members
     leaves, given = at(t.swept, j), at(model.hessian, j)
     slot = jnp.where(leaves, at(t.slot, j), lax.argmin(members, 0, jnp.int32))
     own = jnp.arange(members.size, dtype=jnp.int32) == slot
@@ -97,28 +92,28 @@ def sweep(model: Model, t: Tableau, members: Array, j: Array) -> tuple[Tableau, 
     lever = jnp.where(here, -jnp.sign(pivot), row)[None, :]
     members = jnp.where(own, jnp.where(leaves, NONE, j), members)
     levers = jnp.where(members == NONE, 0, pick(lever[0], members) / pivot)[:, None]
-    swept = Tableau(
+    return Tableau(
         t.chosen,
         jnp.where(here, jnp.where(leaves, NONE, slot), t.slot),
+        members,
         jnp.where(own[:, None] | here[None, :], 0, t.rows) - levers * lever,
         jnp.where(here, 0, t.pivots) - lever[0] ** 2 / pivot,
         jnp.where(here[None, :], 0, t.sides) - side[:, None] / pivot * lever,
         t.gain + 0.5 * jnp.sum(side**2) / pivot,
     )
-    return swept, members
 
 
 def settle(model: Model, t: Tableau, chosen: Array) -> Tableau:
     """The tableau for another subset. Columns leave first; those that cannot leave enter first."""
     priority = jnp.where(pick(model.movable, model.leader), jnp.int32(1), 2)
 
-    def with_next(t: Tableau, members: Array) -> tuple[Tableau, Array, Array]:
+    def with_next(t: Tableau) -> tuple[Tableau, Array]:
         enters = chosen & ~t.swept & independent(t.pivots, model.diagonal)
         urgency = jnp.where(t.swept & ~chosen, 3, jnp.where(enters, priority, 0))
-        return t, members, first_largest(urgency, above=0)
+        return t, first_largest(urgency, above=0)
 
-    start = with_next(t._replace(chosen=chosen), t.members)
-    return lax.while_loop(lambda c: c[2] != NONE, lambda c: with_next(*sweep(model, *c)), start)[0]
+    start = with_next(t._replace(chosen=chosen))
+    return lax.while_loop(lambda c: c[1] != NONE, lambda c: with_next(sweep(model, *c)), start)[0]
 
 
 def flip(model: Model, t: Tableau, *leaders: Array) -> Tableau:

@@ -72,6 +72,10 @@ class SoftmaxCurvature(Curvature):
     def diagonal(self, columns: Columns) -> Array:
         return columns.squared_norms(self._variances())
 
+    def matrices_by_class(self, columns: Columns) -> Array:
+        """The Hessian's diagonal blocks."""
+        return lax.map(columns.gram, self._variances())
+
     def shared(self) -> Curvature:
         return RowCurvature(self._variances().sum(axis=0) / (len(self.probabilities) - 1))
 

@@ -8,12 +8,12 @@ from jax import Array, lax
 from jaxl0._design.base import dot
 from jaxl0._design.support import among, locate
 from jaxl0._problem.columns import append, carried_over, ratio
-from jaxl0._problem.curvature import Curvature
+from jaxl0._problem.curvature import Curvature, SoftmaxCurvature
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem, Subspace
 from jaxl0._pytree import choose
 from jaxl0._search.tableau import NONE, Model, Tableau, pick
-from jaxl0._steps.conjugate_gradient import LinearMap, diagonal_preconditioner
+from jaxl0._steps.conjugate_gradient import LinearMap, block_preconditioner, diagonal_preconditioner
 from jaxl0._steps.newton import newton_update
 from jaxl0._steps.state import State
 
@@ -112,6 +112,10 @@ def refit(
     def preconditioner(curvature: Curvature) -> LinearMap:
         if problem.loss.quadratic and not fixed.size:
             return solve_model
+        if isinstance(curvature, SoftmaxCurvature) and not fixed.size:
+            # Each class is in doubt on rows of its own, so the shared Hessian suits none of them.
+            blocks = curvature.matrices_by_class(subspace.columns)
+            return block_preconditioner(blocks + jnp.diag(subspace.ridge[0])[None], swept[0])
         # Rescaled as the diagonal drifts: a column that separates its rows loses curvature by a
         # factor at every Newton step.
         diagonal = subspace.hessian_diagonal(curvature)

@@ -49,8 +49,8 @@ def run_stage(
 ) -> tuple[Fit, T]:
     """Take `fit` through the stage, with `record(records, position, fit)` at each of its sizes.
 
-    `products` is the loss's gradient at the fit. Unless `polish` is set, least squares takes its
-    coefficients from the model alone.
+    Of equal sizes only the last is recorded. `products` is the loss's gradient at the fit. Unless
+    `polish` is set, least squares takes its coefficients from the model alone.
     """
     most, exact = problem.blocks.limit(state.max_s), problem.is_quadratic
     upper = jnp.minimum(jnp.minimum(stage[1], sizes[-1]), most)
@@ -103,18 +103,21 @@ def run_stage(
             lax.while_loop(lambda c: c[1] > 0, one_round, first) if swaps else one_round(first)
         )[0]
 
-    def visit(position: Array, carry: tuple) -> tuple:
-        fit, t, records = carry
+    def visit(carry: tuple) -> tuple:
+        position, fit, t, records = carry
+        position = jnp.sum(sizes <= sizes[position], dtype=jnp.int32) - 1
         s = jnp.minimum(sizes[position], upper)
         fit, t = by_exact_model(fit, t, s) if exact else (by_refits(fit, s), None)
         records = record(records, position, fit)
-        return fit._replace(counts=jnp.zeros_like(fit.counts)), t, records
+        return position + 1, fit._replace(counts=jnp.zeros_like(fit.counts)), t, records
 
     # A size beyond the stage is visited as far as the stage's end, and again by the next stage.
     first = jnp.sum(sizes <= stage[0], dtype=jnp.int32)
     last = jnp.maximum(jnp.sum(sizes < stage[1]), jnp.sum(sizes <= stage[1]) - 1).astype(jnp.int32)
     if exact:
         shared = neighbourhood(fit)
-    start = (fit.counting(gradients=1), shared.tableau if exact else None, records)
-    fit, _, records = lax.fori_loop(first, jnp.minimum(last + 1, sizes.size), visit, start)
+    start = (first, fit.counting(gradients=1), shared.tableau if exact else None, records)
+    _, fit, _, records = lax.while_loop(
+        lambda c: c[0] <= jnp.minimum(last, sizes.size - 1), visit, start
+    )
     return fit, records

@@ -25,6 +25,29 @@ def diagonal_preconditioner(diagonal: Array) -> LinearMap:
     return lambda r: inverse * r
 
 
+def block_preconditioner(blocks: Array, free: Array) -> LinearMap:
+    """With a matrix for each output. Coordinates that are not `free` stay at zero.
+
+    They are inverted by sweeps: LAPACK's threads make small factorisations slow on a busy machine.
+    """
+    info, index = jnp.finfo(blocks.dtype), jnp.arange(free.size, dtype=jnp.int32)
+    diagonal = jnp.diagonal(blocks, axis1=1, axis2=2)
+    scale = jnp.where(free[None, :] & (diagonal > info.tiny), lax.rsqrt(diagonal), 0)
+    order = lax.top_k(free.astype(jnp.float32), free.size)[1]
+
+    def sweep(i: Array, swept: Array) -> Array:
+        here = (index == order[i])[None, :]
+        pivot = jnp.maximum(swept[:, order[i], order[i], None, None], info.eps)
+        lever = jnp.where(here, -1, swept[:, order[i]])
+        rest = jnp.where(here[:, :, None] | here[:, None, :], 0, swept)
+        return rest - lever[:, :, None] * lever[:, None, :] / pivot
+
+    shift = info.eps**0.5 * jnp.eye(free.size, dtype=blocks.dtype)[None]
+    unit = blocks * scale[:, :, None] * scale[:, None, :] + shift
+    swept = lax.fori_loop(jnp.int32(0), free.sum(dtype=jnp.int32), sweep, unit)
+    return lambda r: -scale * jnp.sum(swept * (scale * r)[:, None, :], axis=2)
+
+
 def conjugate_gradient(
     product: LinearMap,
     right_side: Array,

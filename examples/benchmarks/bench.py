@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 _UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
+_KEEP_EVERY_PROGRAM = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
 
 class Bench(NamedTuple):
@@ -22,6 +24,8 @@ class Bench(NamedTuple):
         """The measurement's last figures. Without any, `failure` says why."""
         env = {key: value for key, value in os.environ.items() if key not in _UNSET}
         env |= {"JAX_ENABLE_X64": "1", "XDG_CACHE_HOME": str(self.scratch / "programs")}
+        env |= _KEEP_EVERY_PROGRAM | {"JAX_COMPILATION_CACHE_DIR": str(self.scratch / "jax")}
+        env["BENCH_STARTED"] = str(time.time())
         command = [sys.executable, str(Path(__file__).with_name("measurements.py")), what]
         try:
             done = subprocess.run(
@@ -30,7 +34,7 @@ class Bench(NamedTuple):
             output = done.stdout
             failure = (done.stderr.decode().splitlines() or [f"exit {done.returncode}"])[-1]
         except subprocess.TimeoutExpired as expired:
-            output, failure = expired.stdout or b"", "time limit"
+            output, failure = expired.stdout or b"", f"> {limit:g}"
         reports = [line for line in output.splitlines() if line.startswith(b"{")]
         if not reports and limit is None:
             raise RuntimeError(f"{what} failed: {failure}")
@@ -47,9 +51,10 @@ class Bench(NamedTuple):
         done = subprocess.run([*command, *arguments], env=env, check=True, capture_output=True)
         return time.perf_counter() - began, done.stdout.decode().rstrip().rpartition("\n")[2]
 
-    def case(self, loss: str, shape: tuple[int, ...] | None = None, name: str = "") -> str:
+    def case(self, model: str, source: Any, s: int, job: str = "solve") -> str:
+        """The file that holds it. `source` is a name or a shape. The cache is left empty."""
         file = str(self.scratch / "case.pickle")
-        self.measure(
-            "write_case", file=file, loss=loss, shape=shape, folder=str(self.data), name=name
-        )
+        task = {"model": model, "source": source, "s": s, "job": job}
+        self.measure("write_case", file=file, folder=str(self.data), **task)
+        shutil.rmtree(self.scratch / "jax", ignore_errors=True)
         return file

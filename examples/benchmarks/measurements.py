@@ -1,7 +1,9 @@
 """Single measurements. Each runs in a process of its own, and returns a dict of figures."""
 
 import functools
+import importlib
 import json
+import os
 import pickle
 import re
 import statistics
@@ -11,16 +13,13 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import blocks
-import families
+import cases
 import numpy as np
 import prediction
 import proofs
-import scipy.sparse
 import solvers
 
-sys.path.append(str(Path(__file__).parents[1]))
-import real_data
+sys.path.append(str(Path(__file__).parents[1]))  # for real_data
 
 Figures = dict[str, Any]
 
@@ -41,47 +40,69 @@ def medians(*calls: Callable[[], Any], seconds: float = 4, least: int = 3) -> li
     return [statistics.median(column) for column in zip(*runs, strict=True)]
 
 
-def loss_of(X: Any, y: np.ndarray, loss: str, w: np.ndarray, intercept: float) -> float:
-    z = X @ w + intercept
-    return float(np.sum(np.logaddexp(0, -y * z) if loss == "logistic" else (z - y) ** 2 / 2))
-
-
-def generated(m: int, n: int, k: int, loss: str, **design: Any) -> tuple:
-    from jaxl0.experiments import synthetic
-
-    task = "classification" if loss == "logistic" else "regression"
-    return tuple(synthetic(m, n, k, task=task, **{"rho": 0.5, **design}))
-
-
-def write_case(
-    file: str, loss: str, shape: Any = None, folder: Any = None, name: str = ""
-) -> Figures:
-    """Data is made apart, so that no solver's memory includes the making."""
-    case = generated(*shape, loss) if shape else real_data.load(Path(folder), name, split=False)
-    Path(file).write_bytes(pickle.dumps(case, protocol=5))
+def write_case(file: str, model: str, source: Any, s: int, job: str, folder: str) -> Figures:
+    """Data is made apart, so that no solver's time or memory includes the making."""
+    if isinstance(source, str):
+        case = cases.real(model, source, s, Path(folder))
+    else:
+        case = cases.generated(model, *source, s)
+    with Path(file).open("wb") as stream:
+        pickle.dump(case._replace(job=job, test=None), stream, protocol=5)
+        pickle.dump(case.test, stream, protocol=5)
     return {}
 
 
-def read_case(file: str) -> tuple:
+def _read(file: str, with_test: bool = False) -> cases.Case:
     with Path(file).open("rb") as stream:
-        return pickle.load(stream)
+        case = pickle.load(stream)
+        return case._replace(test=pickle.load(stream)) if with_test else case
 
 
-def fit(file: str, solver: str, loss: str, s: int, intercept: bool, job: str) -> Figures:
-    X, y, planted = read_case(file)
+def first_fit(file: str, solver: str) -> Figures:
+    """`start` counts from the launch of the process. `warm` has only the imports taken out."""
+    case = _read(file)
+    importlib.import_module(solvers.MODULES.get(solver, solver))
+    seconds, (w, intercept) = clock(lambda: getattr(solvers, solver)(case))
+    start = time.time() - float(os.environ["BENCH_STARTED"])
+    size = np.count_nonzero(w.reshape(len(w), -1).any(axis=1))
+    figures = {"start": start, "warm": seconds, "size": size, "peak": memory("VmHWM")}
+    figures["loss"], case = case.loss(w, intercept), _read(file, with_test=True)
+    if case.test:
+        figures["test"] = case.loss(w, intercept, case.test) / len(case.test[1])
+    return figures
 
-    def call() -> solvers.Fit:
-        return getattr(solvers, solver)(X, y, loss, s, intercept, job)
 
-    cold, (w, level) = clock(call)  # imports included
-    figures = {"cold": cold, "warm": cold, "size": np.count_nonzero(w)}
-    figures["loss"] = loss_of(X, y, loss, w, level)
-    if planted is not None:
-        figures["recovered"] = np.mean(w[planted != 0] != 0)
-    report(figures)  # in case the repeats run out of time
-    if solver == "jaxl0" or cold < 15:
-        figures["warm"] = medians(call)[0]
-    return figures | {"pass": medians(lambda: X.T @ y, seconds=1)[0]}
+def fit(file: str, solver: str) -> Figures:
+    figures, call = first_fit(file, solver), getattr(solvers, solver)
+    report(figures)  # in case the rest runs out of time
+    case = _read(file)
+    if solver == "jaxl0" or figures["warm"] < 4:
+        figures["warm"] = medians(lambda: call(case), seconds=2)[0]
+        report(figures)
+    if "test" not in figures:
+        losses = [c.loss(*call(c), c.test) / len(c.test[1]) for c in case.quarters()]
+        figures["test"] = np.mean(losses)
+    return figures
+
+
+def efforts(file: str, efforts: list[float], peers: list[str]) -> Figures:
+    case = _read(file)
+    rows = [{"solver": "jaxl0", "effort": e} for e in efforts] + [{"solver": p} for p in peers]
+    calls = [functools.partial(solvers.jaxl0, case, effort) for effort in efforts]
+    calls += [functools.partial(getattr(solvers, name), case) for name in peers]
+    for row, call in zip(rows, calls, strict=True):
+        row["training loss"] = f"{case.loss(*call()):.7g}"
+        row["warm ms"] = 1e3 * medians(call, seconds=1)[0]
+    return {"rows": rows}
+
+
+def growing(file: str, estimator: bool) -> Figures:
+    case = _read(file)
+    call = functools.partial(solvers.jaxl0, case)
+    if estimator:
+        call = functools.partial(prediction.fitted, "jaxl0", case.model == "logistic", *case[1:3])
+    call()
+    return {"warm": medians(call, least=1)[0]}
 
 
 def predicting(name: str, folder: str, splits: int) -> Figures:
@@ -98,30 +119,6 @@ def predicting(name: str, folder: str, splits: int) -> Figures:
     }
 
 
-def block_race(kind: str, source: Any, s: int, folder: str) -> Figures:
-    X, y = blocks.case(kind, source, folder)
-    calls = [functools.partial(solver, kind, X, y, s) for solver in (blocks.jaxl0, blocks.abess)]
-    losses = [blocks.loss(kind, X, y, *call()) for call in calls]
-    return {"losses": losses, "seconds": medians(*calls)}
-
-
-def family_race(family: str, m: int, n: int, s: int, peer: bool = True) -> Figures:
-    X, y = families.case(family, m, n, s)
-    solving = (families.jaxl0, families.abess)[: 1 + peer]
-    calls = [functools.partial(solver, family, X, y, s) for solver in solving]
-    first = [clock(call) for call in calls]
-    quick = [
-        call
-        for call, (seconds, _) in zip(calls, first, strict=True)
-        if call is calls[0] or seconds < 5
-    ]
-    seconds = [*medians(*quick, seconds=2), *(t for t, _ in first[len(quick) :])]
-    return {
-        "seconds": seconds,
-        "losses": [families.loss(family, X, y, s) for _, s in first if peer],
-    }
-
-
 def proving(name: str, solver: str, folder: str) -> Figures:
     X, y = proofs.data(name, folder)
     call = functools.partial(getattr(proofs, solver), name, X, y)
@@ -130,6 +127,8 @@ def proving(name: str, solver: str, folder: str) -> Figures:
 
 
 def many_classes(m: int, n: int, classes: int, s: int) -> Figures:
+    import scipy.sparse
+
     import jaxl0
 
     rng = np.random.default_rng(0)
@@ -144,7 +143,7 @@ def many_classes(m: int, n: int, classes: int, s: int) -> Figures:
 def iteration(file: str, s: int, method: str = "apg+", max_iter: int = 10_000) -> Figures:
     import jaxl0
 
-    X, y, _ = read_case(file)
+    X, y = _read(file)[1:3]
     problem = jaxl0.logistic(X, y)
     bound = None if method == "auto" else jaxl0.lipschitz(problem).block_until_ready()
 
@@ -166,7 +165,7 @@ def iteration(file: str, s: int, method: str = "apg+", max_iter: int = 10_000) -
 def sweep(m: int, n: int, method: str) -> Figures:
     import jaxl0
 
-    problem = jaxl0.logistic(*generated(m, n, 20, "logistic")[:2])
+    problem = jaxl0.logistic(*cases.generated("logistic", m, n, 20)[1:3])
     sizes = range(2, 33, 2)
     settings = {"method": method, "max_s": 32, "lipschitz": jaxl0.lipschitz(problem)}
     calls = (
@@ -184,20 +183,18 @@ def quality(loss: str, m: int, n: int, k: int, seeds: int) -> Figures:
     for correlation, rho in (("ar1", 0.35), ("ar1", 0.9), ("constant", 0.6)):
         for snr in (1, 5, 25):
             for seed in range(seeds):
-                X, y, _ = generated(
-                    m, n, k, loss, correlation=correlation, rho=rho, snr=snr, seed=seed
-                )
+                design = {"correlation": correlation, "rho": rho, "snr": snr, "seed": seed}
+                case = cases.generated(loss, m, n, k, **design)
                 rivals = [solvers.abess] + [solvers.omp] * (loss != "logistic")
-                ours, *theirs = (
-                    loss_of(X, y, loss, *solver(X, y, loss, k, True, "solve"))
-                    for solver in (solvers.jaxl0, *rivals)
-                )
+                ours, *theirs = (case.loss(*solver(case)) for solver in (solvers.jaxl0, *rivals))
                 floor = 1e-3 * (loss == "logistic")  # below it, the classes are separated
                 ratios.append(max(ours, floor) / max(min(theirs), floor))
     return {"ratios": ratios}
 
 
 def huge(m: int, n: int, per_column: int, s: int) -> Figures:
+    import scipy.sparse
+
     import jaxl0
 
     rng = np.random.default_rng(0)
@@ -233,7 +230,7 @@ def repeated(fits: int) -> Figures:
 
     resident = []
     for seed in range(fits + 20):
-        BestSubsetRegressor(5).fit(*generated(200, 500, 5, "least_squares", seed=seed)[:2])
+        BestSubsetRegressor(5).fit(*cases.generated("least_squares", 200, 500, 5, seed=seed)[1:3])
         resident.append(memory("VmRSS"))
     return {"before": resident[19], "after": resident[-1]}
 
@@ -246,7 +243,7 @@ def memory(field: str) -> float:
 
 
 def report(figures: Figures) -> None:
-    print("\n" + json.dumps(figures | {"peak": memory("VmHWM")}, default=float), flush=True)
+    print("\n" + json.dumps({"peak": memory("VmHWM")} | figures, default=float), flush=True)
 
 
 if __name__ == "__main__":

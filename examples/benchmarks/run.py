@@ -1,4 +1,4 @@
-"""jaxl0 beside abess, skscope, OMP and L0Learn, and on its own. Prints Markdown tables.
+"""jaxl0 beside abess, L0Learn, OMP and the lasso, and on its own. Prints Markdown tables.
 
 python examples/benchmarks/run.py [SECTION ...] [--data FOLDER]
 """
@@ -7,73 +7,17 @@ import argparse
 import statistics
 import sys
 import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import picture
 import prediction
 import proofs
+import races
 from bench import Bench
+from races import LOSSES, Rows
 
 from jaxl0.experiments import as_markdown
-
-Rows = Iterator[dict[str, Any]]
-LOSSES = ("least_squares", "logistic")
-SHAPES = ((500, 8000, 10), (2500, 5000, 50), (1000, 20000, 30), (5000, 10000, 100))
-SMALL = (100, 200, 5)
-TEXT = (
-    ("pcmac", "logistic", 20),
-    ("movie_ratings", "least_squares", 51),
-    ("news20_unigram", "logistic", 189),
-    ("news20_bigram", "logistic", 189),
-)
-
-
-def race(bench: Bench, label: str, file: str, solvers: tuple[str, ...], **task: Any) -> Rows:
-    ours = None
-    for solver in ("jaxl0", *(name for name in solvers if name in bench.solvers)):
-        if solver == "omp" and task["loss"] == "logistic":
-            continue
-        limit = None if solver == "jaxl0" else bench.limit
-        found = bench.measure("fit", limit, file=file, solver=solver, **task)
-        ours = ours or found
-        row = {"problem": label, "solver": solver}
-        if found.get("failure") == "time limit":
-            yield row | {"warm s": f"> {limit:g}", "times jaxl0": f"> {limit / ours['warm']:.0f}"}
-        elif "failure" in found:
-            yield row | {"warm s": found["failure"]}
-        else:
-            row |= {"warm s": found["warm"], "times jaxl0": round(found["warm"] / ours["warm"], 1)}
-            row |= {
-                "passes": round(found["warm"] / ours["pass"]),
-                "cold s": round(found["cold"], 1),
-            }
-            row |= {"peak GB": round(found["peak"] / 1e9, 2), "objective": f"{found['loss']:.6g}"}
-            yield row | {key: found[key] for key in ("size", "recovered") if key in found}
-
-
-def dense(bench: Bench) -> Rows:
-    for shape in (SMALL,) if bench.quick else (*SHAPES, SMALL):
-        for loss in LOSSES[: 2 - bench.quick]:
-            task = {"loss": loss, "s": shape[2], "intercept": True, "job": "solve"}
-            peers = ("abess", "omp", "l0learn", "skscope")
-            yield from race(bench, f"{shape} {loss}", bench.case(loss, shape), peers, **task)
-
-
-def paths(bench: Bench) -> Rows:
-    for shape in SHAPES[:2]:
-        for loss in LOSSES:
-            file = bench.case(loss, shape)
-            for job in ("path", "select"):
-                task = {"loss": loss, "s": shape[2], "intercept": True, "job": job}
-                yield from race(bench, f"{job} {shape} {loss}", file, ("abess",), **task)
-
-
-def sparse(bench: Bench) -> Rows:
-    for name, loss, s in TEXT if bench.data else ():
-        task = {"loss": loss, "s": s, "intercept": False, "job": "solve"}
-        file = bench.case(loss, name=name)
-        yield from race(bench, f"{name}, s = {s}", file, ("abess", "l0learn"), **task)
 
 
 def quality(bench: Bench) -> Rows:
@@ -126,41 +70,20 @@ def predictions(bench: Bench) -> Rows:
     yield {"data": "geometric mean", **means}
 
 
-def blocks(bench: Bench) -> Rows:
-    shapes = ((500, 2000, 10), (1000, 5000, 20), (2000, 10000, 30))
-    cases = [
-        (kind, shape, shape[2]) for kind in ("groups", "outputs", "classes") for shape in shapes
-    ]
-    cases += [("classes", "digits", s) for s in (5, 10, 20)]
-    cases += [("classes", "glioma", s) for s in (2, 3, 5) if bench.data]
-    for kind, source, s in cases:
-        found = bench.measure("block_race", kind=kind, source=source, s=s, folder=str(bench.data))
-        (ours, theirs), (loss, their_loss) = found["seconds"], found["losses"]
-        row = {
-            "blocks": kind,
-            "problem": str(source),
-            "s": s,
-            "warm s": ours,
-            "abess": theirs / ours,
-        }
-        yield row | {"loss": f"{loss:.7g}", "abess's loss": f"{their_loss:.7g}"}
-
-
-def families(bench: Bench) -> Rows:
-    for family in ("cox", "poisson", "gamma"):
-        for m, n, s in ((500, 2000, 10), (1000, 5000, 20), (2000, 10000, 30)):
-            found = bench.measure("family_race", family=family, m=m, n=n, s=s)
-            (ours, theirs), (loss, their_loss) = found["seconds"], found["losses"]
-            row = {
-                "model": family,
-                "problem": str((m, n, s)),
-                "warm s": ours,
-                "abess": theirs / ours,
-            }
-            yield row | {"loss": f"{loss:.7g}", "abess's loss": f"{their_loss:.7g}"}
-    for m in (10_000, 100_000):
-        found = bench.measure("family_race", family="cox", m=m, n=300, s=10, peer=False)
-        yield {"model": "cox", "problem": str((m, 300, 10)), "warm s": found["seconds"][0]}
+def growth(bench: Bench) -> Rows:
+    """At ten times the rows, and at ten times the columns."""
+    tasks = [(loss, estimator, (1000, 3000)) for loss in LOSSES for estimator in (False, True)]
+    for model, estimator, (m, n) in [*tasks, ("cox", False, (10_000, 300))]:
+        base, *larger = (
+            bench.measure("growing", file=bench.case(model, shape, 10), estimator=estimator)
+            for shape in ((m, n), (10 * m, n), (m, 10 * n))
+        )
+        row = {"model": model, "call": "estimator" if estimator else "solve", "data": (m, n)}
+        row |= {"warm s": base["warm"], "peak GB": base["peak"] / 1e9}
+        for side, found in zip(("rows", "columns"), larger, strict=True):
+            row[f"{side}: time"] = found["warm"] / base["warm"]
+            row[f"{side}: memory"] = found["peak"] / base["peak"]
+        yield row
 
 
 def reading(bench: Bench) -> Rows:
@@ -218,16 +141,16 @@ def _iteration(bench: Bench, label: str, file: str, s: int, **settings: Any) -> 
 
 
 def iterations(bench: Bench) -> Rows:
-    yield _iteration(bench, "(1000, 50000)", bench.case("logistic", (1000, 50_000, 20)), 20)
+    yield _iteration(bench, "(1000, 50000)", bench.case("logistic", (1000, 50_000), 20), 20)
     if bench.data:
-        file = bench.case("logistic", name="news20_bigram")
+        file = bench.case("logistic", "news20_bigram", 189)
         for s in (189, 1885, 37_692):
             yield _iteration(bench, "news20_bigram", file, s, max_iter=300)
 
 
 def scaling(bench: Bench) -> Rows:
     for shape in ((1000, 20_000), (10_000, 20_000), (1000, 200_000)):
-        file = bench.case("logistic", (*shape, 20))
+        file = bench.case("logistic", shape, 20)
         for method in ("apg+", "auto"):
             yield _iteration(bench, str(shape), file, 20, method=method)
 
@@ -269,11 +192,13 @@ SECTIONS = {
     for f in (
         start,
         predictions,
-        dense,
-        paths,
-        sparse,
-        blocks,
-        families,
+        races.dense,
+        races.real,
+        races.sparse,
+        races.models,
+        races.efforts,
+        races.paths,
+        growth,
         reading,
         certify,
         quality,
@@ -288,8 +213,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
     parser.add_argument("--data", type=Path, help="the folder of real data; see docs/paper.md")
-    parser.add_argument("--limit", type=float, default=100, help="seconds allowed to each peer")
-    parser.add_argument("--peers", default="abess,omp,l0learn,skscope,okridge")
+    parser.add_argument("--limit", type=float, default=30, help="seconds allowed to each peer")
+    parser.add_argument("--peers", default="abess,l0learn,omp,lasso,okridge", help="or skscope")
+    parser.add_argument("--picture", type=Path, help="where to draw the section efforts")
     parser.add_argument("--quick", action="store_true", help="one small problem, as a check")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(SECTIONS):
@@ -302,3 +228,5 @@ if __name__ == "__main__":
                 print(name, *row.values(), file=sys.stderr, flush=True)
                 rows.append(row)
             print(f"## {name}\n\n{as_markdown(rows) if rows else 'Needs --data.'}\n", flush=True)
+            if name == "efforts" and rows and args.picture:
+                picture.draw(rows, args.picture)

@@ -64,7 +64,7 @@ def explain(task: Task, table: Table, result: Result, probe: Probe | None) -> li
     refits = (
         probe is not None
         and task.bounds is None
-        and len(blocks) * A.size * len(z) <= _MOST_REFIT_WORK
+        and len(blocks) * A.size * len(z) ** 2 <= _MOST_REFIT_WORK  # classes add steps too
     )
     worths = []
     for block, rise, (gain, stand_in) in zip(blocks, rises, best, strict=True):

@@ -102,7 +102,8 @@ class Fitter:
 
     @_in_float64_and_stored()
     def choose(self, sizes: np.ndarray, ridges: np.ndarray, together: bool) -> Choice:
-        """Ridges that are not fitted `together` reuse the program that a single ridge compiles."""
+        """Ridges that are not fitted `together` reuse the program that a single ridge compiles,
+        and end at the first that scores worse than the one before."""
         task, settings = self.task, self._settings(int(sizes.max()))
         listed = np.pad(sizes, (0, -sizes.size % grids.SIZES_AT_A_TIME), mode="edge")
         if task.criterion != "cv":
@@ -111,13 +112,18 @@ class Fitter:
         state = loop.init(self.problem, len(task.keep), **settings)
         loop.resume.prepare(self.problem, state, np.int32(0))
         bar = functools.partial(task.progress, label="cross-validating")
-        parts = [
-            cross_validate(self.problem, listed, self._penalty(some), self.folds, bar, settings)
-            for some in ([ridges] if together else ridges[:, None])
-        ]
+        parts, lowest = [], np.inf
+        for some in [ridges] if together else ridges[:, None]:
+            part = cross_validate(
+                self.problem, listed, self._penalty(some), self.folds, bar, settings
+            )
+            parts.append(part)
+            before, lowest = lowest, part.pooled()[0].min()
+            if lowest > before:
+                break
         by_ridge = [np.concatenate([part[i] for part in parts], axis=1) for i in range(3)]
         found = choosing.FoldScores._make([*by_ridge, parts[0].weights, None])
-        return Choice.by_folds(task, found, sizes, ridges, self.floor)
+        return Choice.by_folds(task, found, sizes, ridges[: found.losses.shape[1]], self.floor)
 
     def _by_information(
         self, sizes: np.ndarray, listed: np.ndarray, ridge: float, settings: dict[str, Any]

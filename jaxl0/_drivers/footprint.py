@@ -21,6 +21,7 @@ def working_bytes(problem: Problem, request: Request) -> int:
         numbers += 12 * pool**2 + 2 * max(
             design.block_entries(pool), pool * min(m, design.tile_rows(pool))
         )
+        numbers += 4 * outputs * min(k, pool) ** 2 * (not problem.loss.quadratic)  # preconditioner
         numbers += (3 * width + 2 * m) * min(k, largest_scanned(problem, effort))
     return numbers * problem.dtype.itemsize
 

@@ -66,10 +66,11 @@ def test_one_row_and_s_above_m():
 
 
 def test_more_features_allowed_than_rows_that_count():
-    X, y = data()
-    solution = solve("least_squares", X, y, 6, weights=np.arange(M) < 4)
-    assert solution.converged and solution.size == 3
-    np.testing.assert_allclose(solution.predict(X[:4]), y[:4], atol=1e-9)
+    for seed in range(40):
+        (X, y), rows = data(seed=seed), 3 + seed % 4
+        solution = solve("least_squares", X, y, 6, weights=np.arange(M) < rows)
+        assert solution.converged and solution.size == rows - 1
+        np.testing.assert_allclose(solution.predict(X[:rows]), y[:rows], atol=1e-9)
 
 
 def test_s_zero():

@@ -81,7 +81,7 @@ def _fit(args: Namespace) -> dict[str, Any]:
         "ridge": fitted.ridge,
         "features": _terms(data, fitted),
         "intercept": per_output(model.intercept),
-        "train": scores(loss, _training_predictor(data, fitted), task.y),
+        "train": scores(loss, _training_predictor(data, fitted.support, model), task.y),
         "test": test and _scores(model, test, args.test),
         "selection": None,
         "optimal": fitted.optimal,
@@ -148,8 +148,8 @@ def _scores(model: Model, file: TableFile | LibsvmFile, source: str) -> dict[str
     return scores(model.loss, file.linear_predictor(model), y)
 
 
-def _training_predictor(data: Training, fitted: LinearModel) -> np.ndarray:
-    z = data.X[:, fitted.support] @ fitted.coefficients[fitted.support] + fitted.intercept
+def _training_predictor(data: Training, support: np.ndarray, model: Model) -> np.ndarray:
+    z = model.linear_predictor(data.X[:, support])
     return z if data.offset is None else z + data.offset
 
 

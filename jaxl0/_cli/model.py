@@ -32,6 +32,8 @@ class Model(NamedTuple):
         return self.targets if len(self.targets) > 1 else next(iter(self.targets), None)
 
     def linear_predictor(self, columns: np.ndarray) -> np.ndarray:
+        if isinstance(columns, np.ndarray):  # in one order, so that equal rows round equally
+            columns = np.ascontiguousarray(columns)
         return columns @ self.coefficients + self.intercept
 
 

@@ -45,6 +45,7 @@ def quadratic_model(
         movable=movable,
         understatement=jnp.ones_like(hessian[0]),
         threshold=threshold,
+        ceiling=point.objective - threshold if problem.is_quadratic else jnp.array(jnp.inf),
         worthless=threshold * (0.5 if problem.is_quadratic else 0),
         bins=bins,
         box=pool.box,

@@ -51,6 +51,7 @@ def resize(model: Model, t: Tableau, quota: Array, barred: Array | None = None) 
             wrong = members & jnp.all(model.box.clip(t.sides) == 0, axis=0)
             leaves, costs = leaves | wrong, jnp.where(wrong, -jnp.inf, costs)
         enters = model.eligible & ~t.chosen & (excess < 0) & (gains > model.threshold)
+        enters &= t.gain < model.ceiling
         if barred is not None:
             gains = jnp.where(barred, 1e-9 * gains, gains)
         scores = jnp.where(leaves, -costs, jnp.where(enters, _favouring_the_first(gains), -jnp.inf))
@@ -94,6 +95,7 @@ def best_swap(model: Model, t: Tableau, above: Array, below: Array | None = None
     gains -= (pick(model.understatement, rows) - 1)[:, None] * jnp.maximum(
         alone[None, :] - gains, 0
     )
+    present &= t.gain < model.ceiling
     allowed = present[:, None] & (model.eligible & ~t.chosen)[None, :]
     allowed &= entries > jnp.maximum(PROMISING * costs, 0)[:, None]
     if below is not None:
@@ -160,5 +162,10 @@ def local_search(
         returned = jnp.where(better, 0, returned + same.astype(jnp.int32))
         return choose(better, t, best), attempt + 1, returned
 
+    def going(carry: tuple[Tableau, Array, Array]) -> Array:
+        best, attempt, returned = carry
+        unfinished = (attempt <= restarts) & (returned < returns) & (best.gain < model.ceiling)
+        return (attempt == 0) | unfinished
+
     first = (t, jnp.int32(0), jnp.int32(0))
-    return lax.while_loop(lambda c: (c[1] <= restarts) & (c[2] < returns), descend, first)[0]
+    return lax.while_loop(going, descend, first)[0]

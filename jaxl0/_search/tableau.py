@@ -29,6 +29,7 @@ class Model(NamedTuple):
     movable: Array  # stands for a block that may leave
     understatement: Array  # the true cost of dropping the block, over the model's
     threshold: Array  # gains up to this are rounding error
+    ceiling: Array  # a fall of this much is an exact fit, and more would be rounding error
     worthless: Array  # a block that costs no more than this leaves
     bins: Array | None  # rows of positions, padded with NONE, with each group in one row
     box: Box | None  # it limits what a column gains on entering; only a refit holds members to it

@@ -11,7 +11,6 @@ LOSSES = ("least_squares", "logistic")
 SHAPES = ((500, 8000, 10), (2500, 5000, 50), (1000, 20000, 30), (5000, 10000, 100))
 SMALLER_SHAPES = ((500, 2000, 10), (1000, 5000, 20), (2000, 10000, 30))
 EFFORTS = (0, 0.1, 1, 4)
-# Each s for classes is too small to separate them, so that losses can be compared.
 TABLES = (
     ("least_squares", "hitters", 8),
     ("least_squares", "ozone44", 10),

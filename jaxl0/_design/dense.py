@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxl0._design.base import Block, Design, ShiftedBlock, dot, sum_over_row_tiles
 
 _CACHE_ENTRIES = 2**22
-_UNROLLED_ROWS = 4
+_UNROLLED_ROWS = 2  # with more, XLA hands each tile of a wide X to another thread
 
 
 class Dense(Design):

@@ -81,7 +81,7 @@ def rounds(problem: Problem, effort: float) -> int:
 
 def refits(problem: Problem, effort: float) -> int:
     """Single swaps that are judged on the true objective, before a round gives up."""
-    return _afford(2 * STEP_OVERHEAD / problem.shape[0] / _classes(problem), REFITS, effort)
+    return _afford(2 * STEP_OVERHEAD / problem.shape[0], REFITS, effort)
 
 
 def restarts(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Any:
@@ -117,6 +117,11 @@ def model_restarts(problem: Problem, s: Array, effort: float) -> Array:
 
 def returns(effort: float) -> int:
     return int(np.clip(effort * RETURNS, 1, 2**30))
+
+
+def promising(problem: Problem) -> float:
+    """With few columns refits are cheap, and a crude model, as of many classes, gets no veto."""
+    return PROMISING * (problem.shape[1] > WHOLE_POOL)
 
 
 def largest_scanned(problem: Problem, effort: float) -> int:

@@ -7,7 +7,7 @@ from jaxl0._design.base import dot
 from jaxl0._design.support import among, locate
 from jaxl0._problem.columns import append, carried_over
 from jaxl0._problem.problem import Point, Problem, Subspace
-from jaxl0._search.budget import window
+from jaxl0._search.budget import promising, window
 from jaxl0._search.refit import precision_at
 from jaxl0._search.tableau import NONE, Model, Tableau, at, collinearity_limit, settle
 from jaxl0._steps.state import State
@@ -47,6 +47,7 @@ def quadratic_model(
         threshold=threshold,
         ceiling=point.objective - threshold if problem.is_quadratic else jnp.array(jnp.inf),
         worthless=threshold * (0.5 if problem.is_quadratic else 0),
+        promising=promising(problem),
         bins=bins,
         box=pool.box,
     )

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._pytree import choose, when
-from jaxl0._search.budget import GROUPS_TO_SWAP, PROMISING
+from jaxl0._search.budget import GROUPS_TO_SWAP
 from jaxl0._search.tableau import (
     NONE,
     Model,
@@ -97,7 +97,7 @@ def best_swap(model: Model, t: Tableau, above: Array, below: Array | None = None
     )
     present &= t.gain < model.ceiling
     allowed = present[:, None] & (model.eligible & ~t.chosen)[None, :]
-    allowed &= entries > jnp.maximum(PROMISING * costs, 0)[:, None]
+    allowed &= entries > jnp.maximum(model.promising * costs, 0)[:, None]
     if below is not None:
         allowed &= gains < below
     gains = jnp.where(allowed & (gains > above), gains, -jnp.inf)

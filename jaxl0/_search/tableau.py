@@ -31,6 +31,7 @@ class Model(NamedTuple):
     threshold: Array  # gains up to this are rounding error
     ceiling: Array  # a fall of this much is an exact fit, and more would be rounding error
     worthless: Array  # a block that costs no more than this leaves
+    promising: float  # the least share of an exit's cost that a swap's entry must regain
     bins: Array | None  # rows of positions, padded with NONE, with each group in one row
     box: Box | None  # it limits what a column gains on entering; only a refit holds members to it
 

@@ -22,10 +22,35 @@ class PyTree:
     def __init_subclass__(cls) -> None:
         own_repr = "__repr__" in vars(cls)
         dataclasses.dataclass(frozen=True, eq=False, repr=not own_repr)(cls)
-        jax.tree_util.register_dataclass(cls)
+        _register(cls)
 
     def replace(self, **changes: Any) -> Self:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+def _register(cls: Any) -> None:
+    """With the class among the static data.
+
+    Under `register_dataclass`, classes with like fields have equal tree structures, so only their
+    hashes keep `jit` from running one loss's program on another loss.
+    """
+    fields = dataclasses.fields(cls)
+    statics = [field.name for field in fields if field.metadata.get("static")]
+    children = [field.name for field in fields if field.name not in statics]
+    keys = [jax.tree_util.GetAttrKey(name) for name in children]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        fixed = (cls, *(getattr(node, name) for name in statics))
+        return [getattr(node, name) for name in children], fixed
+
+    def flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        values, fixed = flatten(node)
+        return list(zip(keys, values, strict=True)), fixed
+
+    def unflatten(fixed: tuple[Any, ...], values: Any) -> Any:
+        return cls(**dict(zip(statics + children, (*fixed[1:], *values), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -19,6 +19,15 @@ def assert_same(batch, singles):
         np.testing.assert_allclose(one.w, other.w, atol=1e-6)
 
 
+def test_losses_differ_in_structure_so_jit_cannot_confuse_their_programs():
+    X, y = np.eye(3), np.ones(3)
+    problems = [jaxl0.least_squares(X, y), jaxl0.logistic(X, y)]
+    problems += [jaxl0.glm(X, y, family) for family in ("poisson", "gamma")]
+    structures = [jax.tree.structure(problem) for problem in problems]
+    assert [structures.count(structure) for structure in structures] == [1, 1, 1, 1]
+    assert jax.tree.structure(jaxl0.logistic(2 * X, -y)) == structures[1]
+
+
 @pytest.mark.parametrize(("loss", "method"), [("logistic", "auto"), ("least_squares", "apg+")])
 def test_vmap_over_s_equals_a_loop_and_bad_sizes_get_a_status(loss, method):
     problem = problem_of(loss, *data(loss))

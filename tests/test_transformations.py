@@ -20,9 +20,9 @@ def assert_same(batch, singles):
 
 
 def test_losses_differ_in_structure_so_jit_cannot_confuse_their_programs():
-    X, y = np.eye(3), np.ones(3)
+    X, y = np.eye(3), np.array([1.0, -1.0, 1.0])
     problems = [jaxl0.least_squares(X, y), jaxl0.logistic(X, y)]
-    problems += [jaxl0.glm(X, y, family) for family in ("poisson", "gamma")]
+    problems += [jaxl0.glm(X, y + 2, family) for family in ("poisson", "gamma")]
     structures = [jax.tree.structure(problem) for problem in problems]
     assert [structures.count(structure) for structure in structures] == [1, 1, 1, 1]
     assert jax.tree.structure(jaxl0.logistic(2 * X, -y)) == structures[1]

@@ -20,6 +20,7 @@ _COPIED_ENTRIES = 2**17  # a block this small is quicker dense
 _SMALL_ENTRIES = 2**19
 _PIECE_ENTRIES = 64
 _PIECES_AT_A_TIME = 256
+_ROWS_AT_A_TIME = 4
 
 
 class Sparse(Design):
@@ -59,6 +60,17 @@ class Sparse(Design):
 
     def rmatvec(self, r: Array) -> Array:
         return self._column_sums(jnp.multiply, r)
+
+    def rmatmat(self, rows: Array) -> Array:
+        """A few rows at a time, which then share each read of X."""
+        k, few = len(rows), min(len(rows), _ROWS_AT_A_TIME)
+
+        def of_few(batch: Array) -> Array:
+            side_by_side = lax.optimization_barrier(batch.T)
+            return self._column_sums(lambda x, r: x[:, None] * r, side_by_side).T
+
+        batches = jnp.pad(rows, ((0, -k % few), (0, 0))).reshape(-1, few, self.m)
+        return lax.map(of_few, batches).reshape(-1, self.shape[1])[:k]
 
     def moments(self, weights: Array, centre: bool) -> tuple[Array, Array]:
         if not centre:

@@ -146,3 +146,11 @@ def test_plots_show_names_as_they_are_typed():
                 picture, format="svg"
             )
         assert all(f">{name}<" in picture.getvalue() for name in names)
+
+
+def test_a_copy_stands_in_at_a_rise_of_exactly_zero():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 3))
+    X, y = np.column_stack([X, 7 - 3 * X]), X @ [1.0, 2.0, 3.0] + rng.normal(size=50)
+    summary = BestSubsetRegressor(3).fit(X, y).summary()
+    assert [row["rise_with_stand_in"] for row in summary] == [0, 0, 0]

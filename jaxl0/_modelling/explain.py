@@ -1,5 +1,6 @@
 """What each chosen block is worth, and which column left out could best stand in for it."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from jaxl0._proof.table import Table, centres, moments
 _MOST_REFIT_WORK = 2e8
 _ENTRIES_AT_A_TIME = 2**22
 _COLLINEAR = 1e-10
+_ROUNDING = 1e-8
 
 # From the predictor (outputs, m): the loss, its slope, and a curvature for each row.
 Probe = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
@@ -76,7 +78,8 @@ def explain(task: Task, table: Table, result: Result, probe: Probe | None) -> li
             )
         exact = refits or (probe is None and task.bounds is None)
         own = result.support[table.labels[result.support] == table.labels[columns[block[0]]]]
-        left = true_rise * (1 - gain / rise) if rise > 0 else 0.0
+        is_copy = math.isclose(gain, rise, rel_tol=_ROUNDING)
+        left = true_rise * (1 - gain / rise) if rise > 0 and not is_copy else 0.0
         worths.append(Worth(own.tolist(), true_rise, exact, stand_in, left))
     return worths
 

@@ -6,7 +6,6 @@ import time
 import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxl0._compiled import is_tracing
@@ -33,7 +32,7 @@ class Certificate:
     """The outcome of `certify` for one size.
 
     Attributes:
-        solution: the best subset found, fitted.
+        solution: the best subset found, fitted. Its fields are NumPy arrays.
         objective: its objective, computed in float64.
         lower_bound: no subset of this size has a lower objective.
         gap: `(objective - lower_bound) / abs(objective)`, or zero for an exact fit.
@@ -105,10 +104,6 @@ def certify(
             )
         prover.run(math.inf, until, advance)
     certificates = [_certificate(problem, int(size), prover.proof(int(size))) for size in sizes]
-    solutions = jax.device_put([each.solution for each in certificates])
-    certificates = [
-        dataclasses.replace(c, solution=s) for c, s in zip(certificates, solutions, strict=True)
-    ]
     return certificates if many else certificates[0]
 
 
@@ -122,10 +117,11 @@ def _offer_the_search(prover: Prover, problem: Problem, sizes: np.ndarray, keep:
 
 def _certificate(problem: Problem, s: int, proof: Proof) -> Certificate:
     (columns, w, intercept, objective), n = proof.fitted, problem.shape[1]
-    padding, dtype = (0, problem.blocks.columns_in(s) - columns.size), problem.dtype
+    spare, dtype = problem.blocks.columns_in(s) - columns.size, problem.dtype
+    values = np.vstack([w, np.zeros((spare, w.shape[1]))])
     solution = Solution(
-        support=np.pad(columns, padding, constant_values=n).astype(np.int32),  # type: ignore[arg-type]
-        **as_given(np.pad(w.T, ((0, 0), padding)).astype(dtype), intercept.astype(dtype)),
+        support=np.append(columns, [n] * spare).astype(np.int32),  # type: ignore[arg-type]
+        **as_given(values.T.astype(dtype), intercept.astype(dtype)),
         objective=dtype.type(objective),
         residual=dtype.type(0),
         status=np.int32(Status.CONVERGED),  # type: ignore[arg-type]

@@ -97,57 +97,46 @@ class DroppingTree:
         bounds = whole[:, None] + np.sum(w**2, axis=2) / variances
         sizes = nodes.size[:, None] + np.arange(f - 2)
         wanted = bounds[:, : f - 2] < self.ledger.loosest(sizes + 2, nodes.size[:, None] + f - 1)
-        for j in np.flatnonzero(wanted.any(axis=0)):
-            b = np.flatnonzero(wanted[:, j])
-            # The costs of dropping a second column. They only set the order, so may be rough.
-            covariances = np.einsum("bkl,bl->bk", inverse[b, j + 1 :], inverse[b, j])
-            lever = covariances / variances[b, j, None]
-            squares = np.sum((w[b, j + 1 :] - lever[..., None] * w[b, j, None]) ** 2, axis=2)
-            own = variances[b, j + 1 :]
-            order = (
-                j + 1 + np.argsort(-squares / np.maximum(own - lever * covariances, 1e-15 * own))
-            )
-            columns = np.hstack(
-                [order, np.broadcast_to(np.arange(f, R.shape[2]), (b.size, Y.shape[2]))]
-            )
-            fixed = nodes.fixed[b]
-            np.put_along_axis(fixed, nodes.free[b, :j], True, axis=1)
-            matrix = R[b[:, None], j:, columns].transpose(0, 2, 1)
-            child = _Nodes(matrix, nodes.free[b[:, None], order], fixed, sizes[b, j], bounds[b, j])
-            self._open.setdefault(int(f - j - 1), []).append(child)
+        js, b = np.nonzero(wanted.T)
+
+        # The costs of dropping a second column. They only set the order, so may be rough.
+        covariances = (inverse[:, : js.max(initial=0) + 1] @ inverse.transpose(0, 2, 1))[b, js]
+        lever, own = covariances / variances[b, js, None], variances[b]
+        squares = np.sum((w[b] - lever[..., None] * w[b, js, None]) ** 2, axis=2)
+        costs = squares / np.maximum(own - lever * covariances, 1e-15 * own)
+        beyond = np.arange(f) - js[:, None]
+        order = np.argsort(np.where(beyond > 0, -costs, -np.inf))  # the child's list comes last
+        outputs = np.broadcast_to(np.arange(f, R.shape[2]), (b.size, Y.shape[2]))
+        columns, free = np.hstack([order, outputs]), nodes.free[b[:, None], order]
+        fixed = nodes.fixed[b]
+        np.put_along_axis(fixed, nodes.free[b], beyond < 0, axis=1)
+
+        for j in np.unique(js).tolist():
+            c = slice(*np.searchsorted(js, [j, j + 1]))
+            matrix = R[b[c, None], j:, columns[c, j + 1 :]].transpose(0, 2, 1)
+            child = _Nodes(matrix, free[c, j + 1 :], fixed[c], sizes[b[c], j], bounds[b[c], j])
+            self._open.setdefault(f - j - 1, []).append(child)
             self._stored += matrix.size
 
     def _record(
         self, nodes: _Nodes, A: np.ndarray, Y: np.ndarray, whole: np.ndarray, first: int
     ) -> None:
         """The subsets made of the first j free columns, and column k from the others."""
-        f, ledger = A.shape[1], self.ledger
+        f, cutoffs = A.shape[1], self.ledger.cutoffs
         sizes = nodes.size[:, None] + np.arange(1, f + 1)
-        hopeful = whole[:, None] < ledger.cutoffs[sizes]
-        hopeful[:, :first] = False
-        before = whole[:, None] + _tail_sums(np.sum(Y**2, axis=2))
-        for j in np.flatnonzero(hopeful.any(axis=0)):
-            b = np.flatnonzero(hopeful[:, j])
-            rest, target = A[b, j:, j:], Y[b, j:]
-            products, norms = rest.transpose(0, 2, 1) @ target, np.einsum("bik,bik->bk", rest, rest)
-            rough = before[b, j, None] * (1 - 1e-13) - np.sum(products**2, axis=2) / norms
-            rows, ks = np.nonzero(rough < ledger.cutoffs[sizes[b, j], None])
-            for i in np.argsort(rough[rows, ks]):
-                row, k, node = rows[i], ks[i], b[rows[i]]
-                if rough[row, k] < ledger.cutoffs[sizes[node, j]]:  # now without the cancellation
-                    residual = target[row] - np.outer(
-                        rest[row, :, k], products[row, k] / norms[row, k]
-                    )
-                    chosen = [
-                        *np.flatnonzero(nodes.fixed[node]),
-                        *nodes.free[node, :j],
-                        nodes.free[node, j + k],
-                    ]
-                    ledger.record(whole[node] + np.sum(residual**2), chosen)
-
-
-def _tail_sums(values: np.ndarray) -> np.ndarray:
-    return np.cumsum(values[:, ::-1], axis=1)[:, ::-1]
+        js = first + np.flatnonzero(np.any(whole[:, None] < cutoffs[sizes[:, first:]], axis=0))
+        rest = 1.0 * (np.arange(f) >= js[:, None])  # the rows of R that the first j leave
+        targets = (rest[:, None] * Y.transpose(0, 2, 1)[:, None]).reshape(len(A), -1, f)
+        products, norms = (targets @ A).reshape(len(A), js.size, Y.shape[2], f), rest @ A**2
+        before = whole[:, None] + np.sum(Y**2, axis=2) @ rest.T
+        gains = np.sum(products**2, axis=2) / np.maximum(norms, np.finfo(float).tiny)
+        rough = before[..., None] * (1 - 1e-13) - gains
+        hopeful = (rough < cutoffs[sizes[:, js], None]) & (norms > 0)
+        for b, i, k in np.argwhere(hopeful)[np.argsort(rough[hopeful])].tolist():
+            if rough[b, i, k] < cutoffs[sizes[b, j := js[i]]]:  # now without the cancellation
+                residual = Y[b, j:] - np.outer(A[b, j:, k], products[b, i, :, k] / norms[b, i, k])
+                chosen = [*np.flatnonzero(nodes.fixed[b]), *nodes.free[b, :j], nodes.free[b, k]]
+                self.ledger.record(whole[b] + np.sum(residual**2), chosen)
 
 
 def _forward_order(R: np.ndarray, f: int) -> np.ndarray:

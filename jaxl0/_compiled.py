@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import os
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -42,7 +43,7 @@ class Program:
 
         @functools.cache
         def jitted(*settings: tuple[str, Any]) -> Any:
-            options = {name: value for name, value in settings if _is_known(name, value)}
+            options = {name: value for name, value in settings if _is_ours_to_set(name, value)}
             return jax.jit(function, static_argnames=static, compiler_options=options or None)
 
         self._jitted = jitted
@@ -86,8 +87,10 @@ def is_tracing(*values: Any) -> bool:
 
 
 @functools.cache
-def _is_known(name: str, value: Any) -> bool:
-    """XLA's settings come and go between releases."""
+def _is_ours_to_set(name: str, value: Any) -> bool:
+    """The user's own flags win, and XLA's settings come and go between releases."""
+    if name in os.environ.get("XLA_FLAGS", ""):
+        return False
     try:
         jax.jit(lambda: ()).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:

@@ -11,7 +11,7 @@ import pytest
 from reference import data
 
 import jaxl0
-from jaxl0 import _store
+from jaxl0 import _compiled, _store
 from jaxl0._compiled import stored_programs
 from jaxl0._problem import assemble
 from jaxl0.sklearn import BestSubsetRegressor
@@ -165,3 +165,12 @@ os.wait()
 """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
     assert "forked after JAX had started" in done.stderr and "'spawn'" in done.stderr
+
+
+def test_a_users_xla_flag_wins_over_our_compiler_setting(monkeypatch):
+    decide, name = _compiled._is_ours_to_set.__wrapped__, "xla_backend_optimization_level"
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert decide(name, 2)
+    assert not decide("xla_no_such_setting", 2)
+    monkeypatch.setenv("XLA_FLAGS", f"--{name}=0")
+    assert not decide(name, 2)

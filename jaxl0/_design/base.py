@@ -10,6 +10,8 @@ from jaxl0._design import support
 from jaxl0._pytree import PyTree
 
 CompilerSettings = tuple[tuple[str, Any], ...]
+# LLVM's second level compiles a sixth sooner than its third, and the code is as quick.
+SECOND_LEVEL = (("xla_backend_optimization_level", 2),)
 # XLA's older CPU code generator, where it still exists, compiles the search a fifth sooner.
 _OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
 # A sum taken as a tree compiles to three kernels. Only a long one needs the accuracy.
@@ -40,7 +42,7 @@ class Design(PyTree):
 
     @property
     def compiler_settings(self) -> CompilerSettings:
-        return _OLDER_GENERATOR + _PLAIN_SUMS * (self.shape[0] <= _SHORT_SUM)
+        return SECOND_LEVEL + _OLDER_GENERATOR + _PLAIN_SUMS * (self.shape[0] <= _SHORT_SUM)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from jaxl0._design.base import Block, CompilerSettings, Design, ShiftedBlock
+from jaxl0._design.base import SECOND_LEVEL, Block, CompilerSettings, Design, ShiftedBlock
 from jaxl0._pytree import static
 
 _COPIED_ENTRIES = 2**17  # a block this small is quicker dense
@@ -37,7 +37,7 @@ class Sparse(Design):
     @property
     def compiler_settings(self) -> CompilerSettings:
         """The quick code generator's scatters are slow, which tells only on a large matrix."""
-        return super().compiler_settings if self.values.size <= _SMALL_ENTRIES else ()
+        return super().compiler_settings if self.values.size <= _SMALL_ENTRIES else SECOND_LEVEL
 
     def on_host(self) -> Any:
         values, rows = np.asarray(self.values), np.asarray(self.rows)

@@ -6,6 +6,7 @@ any doubt the program is compiled again.
 """
 
 import contextlib
+import copyreg
 import functools
 import hashlib
 import os
@@ -25,6 +26,11 @@ MOST_BYTES = 2**28
 _OURS = ("*.program", "*.partial", "jit*-cache")  # the last is what JAX's own cache leaves
 _CPU_FIELDS = ("vendor_id", "model name", "flags", "Features", "CPU implementer", "CPU part")
 _SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_disable_most_optimizations")
+
+# JAX 0.12 compares this marker by identity, yet pickles a copy of it. A loaded program's results
+# would then have types that match no others, and a loop over them could not be traced.
+with contextlib.suppress(KeyError, AttributeError):
+    copyreg.pickle(sys.modules["jax._src.layout"].AutoLayoutSingleton, lambda _: "AutoLayout")
 
 
 def applies() -> bool:

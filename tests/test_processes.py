@@ -60,14 +60,28 @@ def build_anew(folder, monkeypatch):
     return build_anew
 
 
-@pytest.mark.slow
-def test_two_processes_fill_the_store_at_once_and_a_third_compiles_nothing(folder):
-    def start(rows):
-        return subprocess.Popen([sys.executable, "-c", FIT, rows], stdout=subprocess.PIPE)
+def fit_at_once(*rows):
+    """How many programs each of these simultaneous fits compiled."""
+    command = [sys.executable, "-c", FIT]
+    processes = [subprocess.Popen([*command, str(m)], stdout=subprocess.PIPE) for m in rows]
+    printed = [process.communicate()[0] for process in processes]
+    return [int(count) for count in printed]
 
-    assert all(int(process.communicate()[0]) > 0 for process in [start("50"), start("51")])
-    assert int(start("60").communicate()[0]) == 0
-    assert {file.suffix for file in folder.iterdir()} == {".program"}
+
+@pytest.mark.slow
+def test_two_processes_fill_the_store_at_once_and_later_ones_compile_only_what_it_lacks(folder):
+    assert min(fit_at_once(50, 51)) > 0
+    assert fit_at_once(60) == [0]
+    entries = set(folder.iterdir())
+    assert {file.suffix for file in entries} == {".program"}
+    max(entries, key=lambda file: file.stat().st_size).unlink()  # the search, which comes last
+    assert fit_at_once(60)[0] > 0 and set(folder.iterdir()) == entries
+
+
+def test_a_loaded_programs_results_have_ordinary_types(tmp_path):
+    x, file = np.ones(3), tmp_path / "negative.program"
+    _store.save(file, jax.jit(jax.lax.neg).lower(x).compile())
+    assert jax.typeof(_store.load(file)(x)) == jax.typeof(x)
 
 
 def test_the_folder_and_its_entries_are_private(folder, build_anew):

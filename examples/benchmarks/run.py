@@ -120,7 +120,7 @@ def certify(bench: Bench) -> Rows:
     ]
     for name, solver in cases + [(proofs.RACED, "okridge")] * ("okridge" in bench.solvers):
         found = bench.measure(
-            "proving", 4 * bench.limit, name=name, solver=solver, folder=str(bench.data)
+            "proving", 6 * bench.limit, name=name, solver=solver, folder=str(bench.data)
         )
         yield {"problem": name, "solver": solver, **found}
 

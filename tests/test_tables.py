@@ -111,8 +111,10 @@ def test_faults_name_the_place_and_the_remedy(read, content, message):
         (with_column("void", [""] * 6), "all its 6 cells are missing"),
         (TEXT.replace("4,Nice", "4,NA"), "1 cells of 'NA', kept as the level 'NA'"),
         (TEXT.replace("4.5", "?"), "1 of 6 rows are left out.*'y' in 1"),
+        (TEXT.replace("4,Nice", "4,Nice."), "keeps 'Nice' and 'Nice.' apart"),
+        (TEXT.replace("4,Nice", "4,\uff2eice"), "keeps 'Nice' and '\uff2eice' apart"),
     ],
-    ids=range(10),
+    ids=range(12),
 )
 def test_doubts_get_a_note(read, content, note):
     with pytest.warns(UserWarning, match=note):

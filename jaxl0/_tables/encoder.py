@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Collection, Sequence
 from typing import Any
 
@@ -167,6 +168,12 @@ def check_words(cells: Cells, name: str, words: list[str]) -> None:
         cells.refuse(
             name, lambda cell: not is_missing(cell) and first[cell.casefold()] != cell, cause
         )
+    spellings: dict[str, str] = {}
+    for word in words:
+        other = spellings.setdefault(unicodedata.normalize("NFKC", word).rstrip("."), word)
+        if other != word:
+            cells.note(name, f"keeps {other!r} and {word!r} apart; if they are one, spell it alike")
+            break
 
 
 def _assembled(blocks: list[Block], rows: int, width: int) -> Any:

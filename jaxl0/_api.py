@@ -5,13 +5,14 @@ from jaxl0._drivers.certify import Certificate, certify
 from jaxl0._drivers.loop import finish, init, step
 from jaxl0._drivers.path import path
 from jaxl0._drivers.project import project
-from jaxl0._drivers.select import Selection, select
+from jaxl0._drivers.select import Selection
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve, sweep
-from jaxl0._drivers.stability import stability
 from jaxl0._problem.build import cox, erm, glm, least_squares, logistic, multinomial, smooth
 from jaxl0._problem.lipschitz import lipschitz
 from jaxl0._problem.problem import Problem
+from jaxl0._selection.select import select
+from jaxl0._selection.stability import stability
 from jaxl0._steps.extrapolation import extrapolate
 from jaxl0._steps.newton import newton_step
 from jaxl0._steps.options import Options

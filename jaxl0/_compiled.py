@@ -5,7 +5,8 @@ import contextvars
 import functools
 import os
 import re
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -17,13 +18,13 @@ _storing = contextvars.ContextVar("storing", default=False)
 
 
 @contextlib.contextmanager
-def stored_programs() -> Iterator[None]:
+def stored_programs(wanted: bool = True) -> Iterator[None]:
     """Within this, programs are kept on disk for later processes.
 
     A program is known by its name and the types of its arguments, so these must hold no function
     of the caller's.
     """
-    token = _storing.set(True)
+    token = _storing.set(wanted)
     try:
         yield
     finally:
@@ -39,7 +40,8 @@ class Program:
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
         functools.update_wrapper(self, function)
         self._name = f"{function.__module__}.{function.__name__}"
-        self._stored: dict[str, Future] = {}
+        self._stored: dict[Hashable, Future] = {}
+        self._lock = threading.Lock()
 
         @functools.cache
         def jitted(*settings: tuple[str, Any]) -> Any:
@@ -62,22 +64,24 @@ class Program:
         if not (_storing.get() and _store.applies()):
             return None
         leaves, structure = jax.tree.flatten(args)
-        types = [(kind.shape, kind.dtype.char, kind.weak_type) for kind in map(jax.typeof, leaves)]
-        key = f"{self._name}{structure}{types}{static}{_store.mode()}"
-        if key not in self._stored:
-            entry = _store.entry(re.sub(" at 0x[0-9a-f]+", "", key))
-            future: Future = Future()
-            if program := _store.load(entry):
-                future.set_result(program)
-            else:
-                lowered = self._jitted(*getattr(args[0], "compiler_settings", ())).lower(
-                    *args, **static
-                )
-                thread = ThreadPoolExecutor(1)
-                future = thread.submit(lambda: _store.save(entry, lowered.compile()))
-                thread.shutdown(wait=False)
-            self._stored[key] = future
-        return self._stored[key]
+        types = tuple((a.shape, a.dtype.char, a.weak_type) for a in map(jax.typeof, leaves))
+        key = (structure, types, tuple(static.items()), _store.mode())
+        with self._lock:
+            if key not in self._stored:
+                self._stored[key] = self._load_or_compile(f"{self._name}{key}", args, static)
+            return self._stored[key]
+
+    def _load_or_compile(self, description: str, args: Any, static: dict[str, Any]) -> Future:
+        entry = _store.entry(re.sub(" at 0x[0-9a-f]+", "", description))
+        future: Future = Future()
+        if program := _store.load(entry):
+            future.set_result(program)
+            return future
+        lowered = self._jitted(*getattr(args[0], "compiler_settings", ())).lower(*args, **static)
+        thread = ThreadPoolExecutor(1)
+        future = thread.submit(lambda: _store.save(entry, lowered.compile()))
+        thread.shutdown(wait=False)
+        return future
 
 
 def is_tracing(*values: Any) -> bool:

@@ -1,7 +1,8 @@
 """Best-subset estimators for scikit-learn."""
 
+import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -14,16 +15,14 @@ require_extra("sklearn", "sklearn", "jaxl0.sklearn")
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from jaxl0 import _kinds
+from jaxl0._checks.domains import checked_survival, with_parameters
+from jaxl0._checks.inputs import as_numbers, row_weights
+from jaxl0._kinds import Kind, Target
 from jaxl0._modelling import survival
 from jaxl0._modelling.estimator import BestSubset
-from jaxl0._modelling.responses import (
-    REGRESSION_LOSSES,
-    likeliest,
-    log_probabilities,
-    mean_response,
-)
-from jaxl0._problem.domains import FAMILIES, checked_survival
-from jaxl0._problem.inputs import as_numbers, row_weights
+from jaxl0._modelling.responses import likeliest, log_probabilities, mean_response
+from jaxl0._modelling.task import Data
 
 __all__ = ["BestSubsetClassifier", "BestSubsetCox", "BestSubsetRegressor"]
 
@@ -35,13 +34,16 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         s: the number of features, a list of numbers to choose from, or None to choose from an
             automatic range.
         loss: "squared" or "huber"; or with the log link, "poisson", "gamma", "tweedie" or
-            "negative_binomial".
-        power, alpha: for the last two, as in `jaxl0.glm`.
+            "negative_binomial"; or "binomial", for shares with their trials as `sample_weight`; or
+            a convex function of (predictions, targets), as `jaxl0.erm` takes.
+        power, alpha: for the Tweedie and the negative binomial loss, as in `jaxl0.glm`.
         huber_delta: where the Huber loss turns linear, in the units of y. The default is 1.345
             robust standard deviations of y.
         ridge: the penalty `ridge * ||w||**2 / 2` on standardised columns, added to the summed loss.
             "auto" chooses it too when cross-validation chooses `s`, if there are under ten rows
-            for each column or the classes separate. Otherwise "auto" is 0.
+            for each column or some coefficient has no finite estimate. Otherwise "auto" is 0.
+        standardize: False puts the ridge on the columns as they are. "auto" is True, unless the
+            ridge is chosen and cross-validation prefers sparse and 0/1 columns as they are.
         fit_intercept: whether to fit one. It is not penalised or counted.
         keep: indices or names of columns that are always in the model. They count towards `s`.
         feature_groups: columns that enter and leave together, and count as one towards `s`: a label
@@ -63,7 +65,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
             one subset, they have shapes (k, n) and (k,).
         support_: a boolean mask of the chosen columns.
         term_names_: what `coef_` refers to. A frame's categorical column has a term for each level.
-        s_, ridge_: the size and the ridge, given or chosen.
+        s_, ridge_, standardize_: the size, the ridge and its scaling, given or chosen.
         optimal_, gap_: whether the subset is proved best for that size and ridge, and how far
             its objective may be above the best; NaN if no proof was tried.
         sizes_, scores_, spread_: the sizes compared, as in `jaxl0.Selection`; None for one `s`.
@@ -74,11 +76,12 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         self,
         s: Any = None,
         *,
-        loss: str = "squared",
+        loss: str | Callable[..., Any] = "squared",
         huber_delta: float | None = None,
         power: float | None = None,
         alpha: float | None = None,
         ridge: float | str = "auto",
+        standardize: bool | str = "auto",
         fit_intercept: bool = True,
         keep: Any = None,
         feature_groups: Any = None,
@@ -100,37 +103,61 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.positive_only = self.loss in FAMILIES
-        tags.target_tags.multi_output = self.loss == "squared"
+        if isinstance(self.loss, str) and self.loss in _kinds.KINDS:
+            kind = _kinds.KINDS[self.loss]
+            tags.target_tags.positive_only = kind.domain is not None
+            tags.target_tags.multi_output = kind.quadratic
         return tags
+
+    def _kind(self) -> Kind:
+        if callable(self.loss):
+            return _kinds.of_function(self.loss)
+        offered = _kinds.names(lambda kind: kind.target is Target.NUMBERS)
+        if self.loss not in offered:
+            raise ValueError(
+                f"loss must be a function, or one of {', '.join(offered)}; got {self.loss!r}"
+            )
+        return _kinds.KINDS[self.loss]
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
     ) -> Self:
-        """`groups` goes to the `cv` splitter, and `offset` is added to the linear predictor."""
-        if self.loss not in REGRESSION_LOSSES:
-            raise ValueError(
-                f"loss must be one of {', '.join(REGRESSION_LOSSES)}; got {self.loss!r}"
-            )
-        several = self.loss == "squared" or np.asarray(y).shape[1:] > (1,)
-        X, y = self._validated(X, y, y_numeric=True, multi_output=several)
-        y = y.toarray() if hasattr(y, "toarray") else y
-        shape = {name: getattr(self, name) for name in ("huber_delta", "power", "alpha")}
+        """Choose the features and fit their coefficients.
+
+        Args:
+            X: an array, a sparse matrix or a data frame, with a row for each of m cases.
+            y: m targets. The squared loss also takes (m, k), and the k outputs share one subset.
+            sample_weight: m weights, zero or more. A whole number acts as so many copies of a row.
+            groups: m labels, for a `cv` splitter that takes them.
+            offset: m numbers that are added to the linear predictor.
+
+        Returns:
+            The estimator. If the fit raises an error, the estimator is left as it was.
+        """
+        kind = self._kind()
+        alpha = self.alpha
         # scikit-learn sets alpha on any regressor that has one, taking it for a penalty.
-        if self.loss != "negative_binomial" and shape.pop("alpha") is not None:
+        if alpha is not None and "alpha" not in kind.parameters:
             warnings.warn(
-                f"alpha is for the negative_binomial loss, and has no effect on {self.loss}; "
+                f"alpha is for the negative_binomial loss, and has no effect on {kind.name}; "
                 "the penalty is called ridge",
                 stacklevel=2,
             )
-        model = self._fit(X, y, self.loss, sample_weight, groups, offset=offset, **shape)
+            alpha = None
+        kind = with_parameters(kind, self.power, alpha)
+        several = kind.quadratic or np.asarray(y).shape[1:] > (1,)
+        with self._unchanged_on_failure():
+            X, y = self._validated(X, y, y_numeric=True, multi_output=several)
+            y = y.toarray() if hasattr(y, "toarray") else y
+            model = self._fit(Data(X, y, sample_weight, offset), kind, groups)
         single = model.intercept.size == 1
         self.coef_ = model.coefficients[:, 0] if single else model.coefficients.T
         self.intercept_ = model.intercept.item() if single else model.intercept
         return self
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        return mean_response(self.loss, self._linear_predictor(X, offset))
+        """The mean of y for each row of X. `offset` is added to the linear predictor."""
+        return mean_response(self._kind(), self._linear_predictor(X, offset))
 
 
 class BestSubsetClassifier(ClassifierMixin, BestSubset):
@@ -148,6 +175,7 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         *,
         class_weight: Any = None,
         ridge: float | str = "auto",
+        standardize: bool | str = "auto",
         fit_intercept: bool = True,
         keep: Any = None,
         feature_groups: Any = None,
@@ -170,25 +198,24 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
     ) -> Self:
-        """`groups` goes to the `cv` splitter, and `offset` is added to the linear predictor."""
-        X, y = self._validated(X, y)
-        check_classification_targets(y)
-        classes, codes = np.unique(y, return_inverse=True)
-        if classes.size == 1:
-            raise ValueError(f"y has only one class ({classes[0]}); two are needed")
-        weights = row_weights(sample_weight, len(y), "sample_weight")
-        weights = (
-            weights * self._class_weights(classes.tolist(), np.bincount(codes, weights))[codes]
-        )
-        model = self._fit(
-            X,
-            codes,
-            "logistic" if classes.size == 2 else "multinomial",
-            weights,
-            groups,
-            offset=offset,
-        )
-        self.classes_, self.coef_, self.intercept_ = classes, model.coefficients.T, model.intercept
+        """Choose the features and fit their coefficients.
+
+        y holds m labels. With three or more classes, `offset` has a column for each. The rest is as
+        in `BestSubsetRegressor.fit`.
+        """
+        with self._unchanged_on_failure():
+            X, y = self._validated(X, y)
+            check_classification_targets(y)
+            classes, codes = np.unique(y, return_inverse=True)
+            if classes.size == 1:
+                raise ValueError(f"y has only one class ({classes[0]}); two are needed")
+            weights = row_weights(sample_weight, len(y), "sample_weight")
+            by_class = self._class_weights(classes.tolist(), np.bincount(codes, weights))
+            data = Data(X, codes, weights * by_class[codes], offset)
+            model = self._fit(data, _kinds.for_classes(classes.size), groups)
+        self.classes_ = classes
+        self.coef_ = model.coefficients.T
+        self.intercept_ = model.intercept
         return self
 
     def _class_weights(self, classes: list[Any], totals: np.ndarray) -> np.ndarray:
@@ -211,13 +238,16 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         return self._linear_predictor(X, offset)
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The likeliest label for each row of X. `offset` is added to the linear predictor."""
         z = self.decision_function(X, offset)
         return self.classes_[likeliest(z)]
 
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        """A row for each row of X, with the probability of each of `classes_`."""
         return np.exp(self.predict_log_proba(X, offset))
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The logarithm of `predict_proba`, which keeps its digits where that is tiny."""
         return log_probabilities(self.decision_function(X, offset))
 
 
@@ -238,6 +268,7 @@ class BestSubsetCox(BestSubset):
         *,
         ties: str = "efron",
         ridge: float | str = "auto",
+        standardize: bool | str = "auto",
         keep: Any = None,
         feature_groups: Any = None,
         positive: bool = False,
@@ -269,17 +300,20 @@ class BestSubsetCox(BestSubset):
         offset: Any = None,
         strata: Any = None,
     ) -> Self:
-        """Each label in `strata` has a baseline hazard of its own."""
-        X, y = self._validated(X, _times_and_events(y), multi_output=True)
-        model = self._fit(
-            X, y, "cox", sample_weight, groups, offset=offset, strata=strata, ties=self.ties
-        )
+        """Choose the features, and fit their coefficients and the baseline hazard.
+
+        `strata` holds m labels, and each label has a baseline hazard of its own. The rest is as in
+        `BestSubsetRegressor.fit`.
+        """
+        kind = dataclasses.replace(_kinds.COX, parameters={"ties": self.ties})
+        with self._unchanged_on_failure():
+            X, y = self._validated(X, _times_and_events(y), multi_output=True)
+            model = self._fit(Data(X, y, sample_weight, offset, strata), kind, groups)
         self.coef_ = model.coefficients[:, 0]
-        z, weights = (
-            X @ self.coef_ + (0 if offset is None else np.ravel(offset)),
-            row_weights(sample_weight, len(y)),
-        )
-        self._level, labels = float(np.average(z, weights=weights)), _labels(strata, len(y))
+        z = X @ self.coef_ + (0 if offset is None else np.ravel(offset))
+        weights = row_weights(sample_weight, len(y))
+        labels = _labels(strata, len(y))
+        self._level = float(np.average(z, weights=weights))
         self._hazards = {
             label: survival.cumulative_hazard(
                 z[rows] - self._level, y[rows, 0], y[rows, 1], weights[rows], self.ties == "efron"

@@ -9,19 +9,17 @@ from sklearn.model_selection import KFold, ShuffleSplit
 from sklearn.preprocessing import StandardScaler
 
 import jaxl0
-from jaxl0._drivers.condense import Rows, condensed
-from jaxl0._drivers.crossval import cross_validate
-from jaxl0._drivers.folds import make_folds
-from jaxl0._progress import progress_bar
+from jaxl0._selection.condense import Rows, condensed
+from jaxl0._selection.folds import make_folds
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 
 SIZES, RIDGES = [0, 1, 2, 3, 6], [50.0, 0.1, 5.0]
 
 
 def fold_losses(problem, sizes, ridges, splits, **settings):
-    folds = make_folds(splits, np.ones(problem.shape[0]), problem.loss.weights, False, 0)
-    found = cross_validate(problem, sizes, ridges, folds, lambda n: progress_bar(n, ""), settings)
-    return np.asarray(found.losses)
+    """Shaped (folds, ridges, sizes)."""
+    choices = [jaxl0.select(problem, sizes, ridges=[r], folds=splits, **settings) for r in ridges]
+    return np.stack([choice.fold_scores for choice in choices], axis=1)
 
 
 def by_hand(loss, X, y, splits, s, ridge):

@@ -15,7 +15,7 @@ from reference import M, N, data, exhaustive, fit, least_loss, problem_of
 from sklearn.linear_model import LinearRegression
 
 import jaxl0
-from jaxl0._drivers import stability as stability_module
+from jaxl0._selection import stability as stability_module
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 
 
@@ -119,9 +119,9 @@ def test_a_groups_terms_share_its_rise(table):
 
 def test_stability_counts_the_best_subsets_of_half_samples(monkeypatch):
     X, y = data(k=2, snr=1)
-    halves, run = [], stability_module.cross_validate
+    halves, in_batches = [], stability_module.in_batches
     monkeypatch.setattr(
-        stability_module, "cross_validate", lambda *a: halves.extend(a[3]) or run(*a)
+        stability_module, "in_batches", lambda *a: halves.extend(a[1]) or in_batches(*a)
     )
     shares = jaxl0.stability(problem_of("least_squares", X, y), 2, resamples=20)
     supports = [exhaustive("", X[half.train], y[half.train], 2)[1] for half in halves]

@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ("_proof", "_design", "_problem", "_steps", "_search", "_drivers")
-HELPERS = ("_compiled", "_fork", "_memory", "_progress", "_pytree")
+LAYERS = ("_checks", "_proof", "_design", "_problem", "_steps", "_search", "_drivers", "_selection")
+HELPERS = ("_compiled", "_fork", "_kinds", "_memory", "_progress", "_pytree", "_scaling")
 SOLVE = (
     "import jaxl0; problem = jaxl0.least_squares([[1., 0.], [0., 1.]], [1., 2.]); "
     "print(jaxl0.solve(problem, 1, method='pg', lipschitz=1).support, jaxl0.__file__)"

@@ -6,9 +6,8 @@ from scipy.special import comb
 from sklearn.model_selection import KFold
 
 import jaxl0
-from jaxl0._drivers import select as select_module
-from jaxl0._drivers.crossval import cross_validate
-from jaxl0._drivers.folds import make_folds
+from jaxl0._selection.by_lanes import ByLanes
+from jaxl0._selection.folds import make_folds
 
 SIZES = [0, 1, 2, 3, 6]  # five sizes up to 6, here and below, share a compiled path
 
@@ -38,12 +37,12 @@ def test_a_named_method_never_rises_along_the_path_and_keeps_keep():
         assert (fits.support == 4).any(axis=1).all()
 
 
-def test_a_large_path_shares_its_passes_over_x_and_finds_the_planted_model():
+def test_a_large_path_makes_one_pass_over_x_for_each_size_and_finds_the_planted_model():
     X, y, w = jaxl0.experiments.synthetic(500, 6000, 12, rho=0.5)
     fits = jaxl0.path(problem_of("least_squares", X, y), range(1, 31))
     assert fits.converged.all() and np.all(np.diff(fits.objective) <= 0)
     assert fits.size.tolist() == list(range(1, 31))
-    assert fits.stats.gradients.sum() < fits.stats.iterations.sum() / 2
+    assert fits.stats.gradients.sum() <= 31  # and one for the empty model
     assert chosen(fits[11]) == np.flatnonzero(w).tolist()
     for one in (fits[4], fits[20]):
         assert one.objective == pytest.approx(fit("least_squares", X, y, chosen(one))[0])
@@ -122,12 +121,14 @@ def test_a_size_that_failed_in_one_fold_cannot_win(status, monkeypatch):
     problem = problem_of("least_squares", *data())
     winner = SIZES.index(jaxl0.select(problem, SIZES).s)
 
+    score = ByLanes.score
+
     def fails_once(*args):
-        found = cross_validate(*args)
+        found = score(*args)
         found.status[1, 0, winner] = status
         return found
 
-    monkeypatch.setattr(select_module, "cross_validate", fails_once)
+    monkeypatch.setattr(ByLanes, "score", fails_once)
     choice = jaxl0.select(problem, SIZES)
     assert choice.s != SIZES[winner] and np.flatnonzero(choice.failed).tolist() == [winner]
 
@@ -155,12 +156,11 @@ def test_bad_settings(settings, message):
         jaxl0.select(problem_of("least_squares", *data()), SIZES, **settings)
 
 
-def test_a_reused_model_fits_every_size_exactly_with_keep_and_a_duplicate_column():
+def test_a_large_path_fits_every_size_exactly_with_keep_and_a_duplicate_column():
     X, y, _ = jaxl0.experiments.synthetic(500, 6000, 12, rho=0.9, snr=2)
     X[:, 8] = X[:, 7]
     fits = jaxl0.path(problem_of("least_squares", X, y, ridge=0.1), range(2, 26), keep=[7, 8])
-    assert fits.converged.all() and fits.stats.swaps.sum() > 0
-    assert fits.stats.gradients.sum() < fits.stats.iterations.sum()
+    assert fits.converged.all() and fits.stats.gradients.sum() <= 25
     for s, one in enumerate(fits, start=2):
         assert one.size == s and {7, 8} <= set(chosen(one))
         assert one.objective == pytest.approx(fit("least_squares", X, y, chosen(one), 0.1)[0])

@@ -7,7 +7,6 @@ from jax.experimental import sparse as jax_sparse
 from reference import LOSSES, MAX_S, M, N, chosen, data, problem_of, solve
 
 import jaxl0
-from jaxl0._problem.domains import FAMILIES
 
 
 def sparse_data(loss="least_squares", seed=0):

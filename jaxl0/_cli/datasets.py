@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxl0 import _kinds
 from jaxl0._cli.model import Model
 from jaxl0._cli.roles import OPTIONS, Roles
 from jaxl0._files import typed
@@ -16,8 +17,7 @@ from jaxl0._files.libsvm import first_index, looks_like_libsvm, parse_libsvm
 from jaxl0._files.numbers import is_missing
 from jaxl0._files.table import Table
 from jaxl0._files.text import decoded, read_bytes
-from jaxl0._modelling.responses import CLASS_LOSSES
-from jaxl0._problem.domains import FAMILIES
+from jaxl0._kinds import KINDS, Kind, Link
 from jaxl0._tables import encoder
 from jaxl0._tables.cells import Cells
 from jaxl0._tables.terms import Term
@@ -35,6 +35,7 @@ class Training(NamedTuple):
     roles: Roles = Roles()
     offset: np.ndarray | None = None
     weights: np.ndarray | None = None
+    strata: np.ndarray | None = None
 
     def feature(self, j: int) -> Term:
         if self.features is None:
@@ -78,7 +79,7 @@ class TableFile:
         y = roles.read_survival(cells) if roles.time else np.column_stack(outputs)
         X, terms = encoder.learn(cells, others, self._if_missing, categorical, numeric)
         groups = [term.column for term in terms] if args.whole_columns else None
-        per_row = roles.read_offset(cells), roles.read_weights(cells)
+        per_row = roles.read_offset(cells), roles.read_weights(cells), roles.read_strata(cells)
         return Training(X, y, targets, terms, None, groups, roles, *per_row)
 
     def drop_rows_that_lack(self, names: list[str], declared: Collection[str]) -> None:
@@ -173,7 +174,7 @@ class LibsvmFile:
     def names(self, given: list[str]) -> list[str]:
         return [name for item in given for name in item.split(",")]
 
-    def _columns_for(self, model: Model) -> np.ndarray:
+    def _columns_for(self, model: Model) -> Any:
         if model.first_index is None:
             raise ValueError(
                 f"the model was fitted on a table, but {self.path} is in LIBSVM format"
@@ -190,7 +191,7 @@ class LibsvmFile:
             )
         indices = [int(feature.column) for feature in model.features]
         self.X.resize((self.X.shape[0], max([self.X.shape[1] - 1, *indices]) + 1))
-        return self.X[:, indices].toarray()
+        return self.X[:, indices]
 
     def linear_predictor(self, model: Model) -> np.ndarray:
         return model.linear_predictor(self._columns_for(model))
@@ -217,30 +218,39 @@ def open_data(path: str, args: Namespace) -> TableFile | LibsvmFile:
     return TableFile(parse_table(text, source, args.delimiter, header_line), args)
 
 
-def loss_and_classes(data: Training, asked: str | None) -> tuple[str, list[Any] | None]:
+def loss_and_classes(data: Training, name: str | None) -> tuple[Kind, list[Any] | None]:
     """Unless asked otherwise, a target with two values is classified, and so is one of words."""
+    asked = KINDS[name] if name else None
     if data.roles.time:
-        return "cox", None
-    if data.roles.exposure and (asked := asked or "poisson") not in FAMILIES:
-        raise ValueError(f"--exposure needs a loss with the log link, not {asked}; or use --offset")
-    if len(data.targets) > 1:
-        if asked not in (None, "squared"):
-            raise ValueError(f"several targets need --loss squared; fit the {asked} loss to each")
-        return "squared", None
-    distinct, words = np.unique(data.y).tolist(), data.y.dtype == object
-    target = f"the target {(data.targets or ['label'])[0]!r}"
-    loss = asked or ("logistic" if len(distinct) == 2 else "multinomial" if words else "squared")
-    if loss not in CLASS_LOSSES:
-        if words:
-            raise ValueError(f"{target} holds text, but --loss {loss} needs numbers")
-        if loss == "poisson" and distinct[0] < 0:
+        return _kinds.COX, None
+    if data.roles.exposure:
+        asked = asked or _kinds.POISSON
+        if asked.link is not Link.LOG:
             raise ValueError(
-                f"{target} goes down to {distinct[0]:g}, but --loss poisson needs counts"
+                f"--exposure needs a loss with the log link, not {name}; or use --offset"
             )
-        return loss, None
+    if len(data.targets) > 1:
+        if asked and not asked.quadratic:
+            raise ValueError(
+                f"several targets need --loss squared; fit the {asked.name} loss to each"
+            )
+        return _kinds.SQUARED, None
+    distinct = np.unique(data.y).tolist()
+    words = data.y.dtype == object
+    target = f"the target {(data.targets or ['label'])[0]!r}"
+    if asked and not asked.classifies:
+        if words:
+            raise ValueError(f"{target} holds text, but --loss {asked.name} needs numbers")
+        for end in (distinct[0], distinct[-1]):
+            if asked.domain and not asked.domain.holds(end):
+                needs = asked.domain.description
+                raise ValueError(f"{target} reaches {end:g}, but --loss {asked.name} needs {needs}")
+        return asked, None
+    if not (asked or words or len(distinct) == 2):
+        return _kinds.SQUARED, None
     shown = ", ".join(map(str, distinct[:5])) + ", ..." * (len(distinct) > 5)
     found = f"{target} has {len(distinct)} ({shown})"
-    if len(distinct) < 2 or (loss == "logistic" and len(distinct) > 2):
+    if len(distinct) < 2 or (asked is _kinds.LOGISTIC and len(distinct) > 2):
         remedy = "--loss multinomial" if len(distinct) > 2 else "another --target"
         raise ValueError(f"the logistic loss needs two classes, but {found}; choose {remedy}")
     if len(distinct) > max(len(data.y) / 2, 3):
@@ -248,7 +258,7 @@ def loss_and_classes(data: Training, asked: str | None) -> tuple[str, list[Any] 
             f"classes must recur, but {found} in {len(data.y)} rows; choose another --target"
         )
     classes = [int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct]
-    return "logistic" if len(classes) == 2 else loss, classes
+    return _kinds.for_classes(len(classes)), classes
 
 
 def encoded(y: np.ndarray, classes: list[Any] | None, source: str) -> np.ndarray:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxl0._checks.domains import with_parameters
 from jaxl0._cli import model as model_file
 from jaxl0._cli.datasets import (
     LibsvmFile,
@@ -18,10 +19,12 @@ from jaxl0._cli.datasets import (
 )
 from jaxl0._cli.model import Model, per_output
 from jaxl0._cli.report import as_text
+from jaxl0._kinds import Kind
 from jaxl0._modelling.fit import fit_linear_model
 from jaxl0._modelling.responses import scores
+from jaxl0._modelling.results import LinearModel
 from jaxl0._modelling.summary import summarised
-from jaxl0._modelling.task import LinearModel, Task
+from jaxl0._modelling.task import Data, Form, Solving, Task, Tuning
 
 _LISTED_UP_TO = 32  # features
 
@@ -46,16 +49,8 @@ def _fit(args: Namespace) -> dict[str, Any]:
     data = file.training(args)
     loss, classes = loss_and_classes(data, args.loss)
     test = open_data(args.test, args) if args.test else None
-    s = args.s[0] if args.s and len(args.s) == 1 else args.s
-    keep = _kept_features(data, file, args.keep)
-
-    shared = {key: getattr(args, key) for key in ("ridge", "criterion", "folds", "one_se", "seed")}
-    shared |= {key: getattr(args, key) for key in ("positive", "power", "alpha", "stability")}
-    shared |= {"offset": data.offset, "weights": data.weights}
-    task = Task(data.X, encoded(data.y, classes, args.file), loss, s, keep=keep, **shared)
-    fitted = fit_linear_model(
-        task._replace(feature_groups=data.groups, verbose=None, **_proving(args, task))
-    )
+    y = encoded(data.y, classes, args.file)
+    fitted = fit_linear_model(_task(args, file, data, loss, y))
     for message in fitted.cautions + fitted.notes:
         warnings.warn(message, stacklevel=1)
     features = [data.feature(j) for j in fitted.support]
@@ -68,20 +63,21 @@ def _fit(args: Namespace) -> dict[str, Any]:
         fitted.intercept,
         features,
         coefficients,
-        data.roles._replace(weights=None),
+        data.roles._replace(weights=None, strata=None),
     )
 
     report: dict[str, Any] = {
-        "loss": loss,
+        "loss": loss.name,
         "target": model.target,
         "classes": classes,
         "rows": data.X.shape[0],
         "candidates": data.X.shape[1],
         "s": fitted.s,
-        "ridge": fitted.ridge,
+        "ridge": fitted.penalty.ridge,
+        "standardize": fitted.penalty.standardize,
         "features": _terms(data, fitted),
         "intercept": per_output(model.intercept),
-        "train": scores(loss, _training_predictor(data, fitted.support, model), task.y),
+        "train": scores(loss, _training_predictor(data, fitted.support, model), y, data.strata),
         "test": test and _scores(model, test, args.test),
         "selection": None,
         "optimal": fitted.optimal,
@@ -113,13 +109,39 @@ def _fit(args: Namespace) -> dict[str, Any]:
     return report
 
 
-def _proving(args: Namespace, task: Task) -> dict[str, Any]:
-    """The best subset of every size is listed if asked for, or if it comes almost free."""
+def _task(
+    args: Namespace, file: TableFile | LibsvmFile, data: Training, loss: Kind, y: np.ndarray
+) -> Task:
+    form = Form(
+        with_parameters(loss, args.power, args.alpha),
+        keep=_kept_features(data, file, args.keep),
+        feature_groups=data.groups,
+        positive=args.positive,
+        bounds=_bounds(data, args.bounds),
+    )
+    tuning = Tuning(
+        s=args.s[0] if args.s and len(args.s) == 1 else args.s,
+        ridge=args.ridge,
+        standardize={"auto": "auto", "yes": True, "no": False}[args.standardize],
+        criterion=args.criterion,
+        folds=args.folds,
+        one_se=args.one_se,
+        seed=args.seed,
+    )
     if args.best and args.certify is False:
         raise ValueError("--best needs a proof, so it cannot go with --certify 0")
     certify = True if args.best and args.certify == "auto" else args.certify
-    free = task.loss == "squared" and task.X.shape[1] <= _LISTED_UP_TO
-    return {"certify": certify, "best": args.best or (1 if free or certify != "auto" else None)}
+    # The best subset of every size is listed if asked for, or if it comes almost free.
+    free = loss.quadratic and data.X.shape[1] <= _LISTED_UP_TO
+    solving = Solving(
+        method=args.method,
+        effort=args.effort,
+        certify=certify,
+        best=args.best or (1 if free or certify != "auto" else None),
+        stability=args.stability,
+        verbose=None,
+    )
+    return Task(Data(data.X, y, data.weights, data.offset, data.strata), form, tuning, solving)
 
 
 def _names(data: Training, columns: np.ndarray) -> list[str]:
@@ -129,18 +151,36 @@ def _names(data: Training, columns: np.ndarray) -> list[str]:
     )
 
 
+def _features_named(data: Training, name: str, option: str) -> list[int]:
+    if data.features is None:
+        j = int(name) - (data.first_index or 0) if name.isdecimal() else -1
+        found = [j] if 0 <= j < data.X.shape[1] else []
+    else:
+        found = [j for j, f in enumerate(data.features) if name in (f.column, f.name)]
+    if not found:
+        raise ValueError(f"{option} names {name!r}, which is not among the features")
+    return found
+
+
 def _kept_features(data: Training, file: TableFile | LibsvmFile, given: list[str]) -> list[int]:
     keep = []
     for name in file.names(given):
-        if data.features is None:
-            j = int(name) - (data.first_index or 0) if name.isdecimal() else -1
-            found = [j] if 0 <= j < data.X.shape[1] else []
-        else:
-            found = [j for j, f in enumerate(data.features) if name in (f.column, f.name)]
-        if not found:
-            raise ValueError(f"--keep names {name!r}, which is not among the features")
-        keep += found[len(found) > 1 :]  # beside the intercept, one dummy of a full set is idle
+        found = _features_named(data, name, "--keep")
+        keep += found[1:] or found  # beside the intercept, one dummy of a full set is idle
     return keep
+
+
+def _bounds(data: Training, given: list[tuple[str | None, float, float]]) -> Any:
+    """A column's own bounds take the place of those for all."""
+    if not given:
+        return None
+    lower = np.full(data.X.shape[1], -np.inf)
+    upper = np.full(data.X.shape[1], np.inf)
+    for name, low, high in sorted(given, key=lambda each: each[0] is not None):
+        columns = slice(None) if name is None else _features_named(data, name, "--bounds")
+        lower[columns] = low
+        upper[columns] = high
+    return lower, upper
 
 
 def _scores(model: Model, file: TableFile | LibsvmFile, source: str) -> dict[str, float]:

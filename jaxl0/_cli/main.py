@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from jaxl0 import __version__
+from jaxl0 import __version__, _kinds
 
 
 class _Parser(argparse.ArgumentParser):
@@ -62,8 +62,21 @@ def _seconds(text: str) -> float | str | bool:
     return text if text == "auto" else float(text) or False
 
 
+def _bounds(text: str) -> tuple[str | None, float, float]:
+    column, _, sides = text.rpartition("=")
+    try:
+        low, high = sides.split(",")
+        return column or None, float(low.strip() or "-inf"), float(high.strip() or "inf")
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not LOW,HIGH or COLUMN=LOW,HIGH") from None
+
+
 def _loss(text: str) -> str:
-    return "squared" if text in ("least_squares", "least-squares") else text.replace("-", "_")
+    return (
+        _kinds.SQUARED.name
+        if text in ("least_squares", "least-squares")
+        else text.replace("-", "_")
+    )
 
 
 def _add_reading_options(command: argparse.ArgumentParser, for_training: bool) -> None:
@@ -135,28 +148,29 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--loss",
         type=_loss,
-        choices=[
-            "squared",
-            "huber",
-            "poisson",
-            "gamma",
-            "tweedie",
-            "negative_binomial",
-            "logistic",
-            "multinomial",
-        ],
+        choices=_kinds.names(lambda kind: not kind.survives),
         metavar="LOSS",
         help=f"one of %(choices)s; {default_loss}",
     )
     add("--power", type=float, help="of the Tweedie loss, from 1 to 2 (default: 1.5)")
     add("--alpha", type=float, help="of the negative binomial loss (default: 1)")
     add("--positive", action="store_true", help="allow no negative coefficient")
+    add(
+        "--bounds",
+        type=_bounds,
+        action="append",
+        default=[],
+        metavar="[COLUMN=]LOW,HIGH",
+        help="limits on every coefficient, or on one column's; leave a side empty for none, and "
+        "write --bounds=-1,1 if it starts with a minus",
+    )
     for name, purpose in (
         ("time", "with --event, fit Cox's model to these survival times"),
         (
             "event",
             "1 for an event and 0 if censored; or COLUMN=VALUE for the value that is the event",
         ),
+        ("strata", "in Cox's model, each of its values has a baseline hazard of its own"),
         ("offset", "added to the linear predictor"),
         ("exposure", "multiplies the mean, for a loss with the log link"),
         ("weights", "how much each row counts"),
@@ -168,6 +182,13 @@ def parser() -> argparse.ArgumentParser:
         default="auto",
         help="penalty on the standardised coefficients (default: auto, which cross-validates it "
         "if rows are few or classes separate, and is otherwise 0)",
+    )
+    add(
+        "--standardize",
+        choices=["auto", "yes", "no"],
+        default="auto",
+        help="whether the ridge acts on standardised columns (default: auto, which is yes unless "
+        "cross-validation prefers sparse and 0/1 columns as they are)",
     )
     add("--keep", action="append", default=[], metavar="A,B", help="columns always in the model")
     add(
@@ -183,6 +204,10 @@ def parser() -> argparse.ArgumentParser:
         help="the smallest size within one standard error of the best",
     )
     add("--seed", type=_whole(0), default=0, help="for the shuffle of the folds")
+    add(
+        "--method", default="auto", help="auto, or one of the paper's, such as apg+ (default: auto)"
+    )
+    add("--effort", type=float, default=1.0, help="how hard auto searches (default: 1)")
     add(
         "--certify",
         nargs="?",
@@ -207,7 +232,12 @@ def parser() -> argparse.ArgumentParser:
     transition = commands.add_parser("transition", help="plot each method's running time against s")
     _add_reading_options(transition, for_training=True)
     add = transition.add_argument
-    add("--loss", type=_loss, choices=["squared", "logistic", "multinomial"], help=default_loss)
+    add(
+        "--loss",
+        type=_loss,
+        choices=_kinds.names(lambda kind: kind.in_the_paper),
+        help=default_loss,
+    )
     add(
         "--methods",
         type=lambda text: text.split(","),

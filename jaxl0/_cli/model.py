@@ -9,16 +9,15 @@ import numpy as np
 
 from jaxl0._cli.roles import Roles
 from jaxl0._files.writing import write_atomically
-from jaxl0._modelling.responses import LOSS_NAMES
+from jaxl0._kinds import KINDS, Kind, for_classes
 from jaxl0._tables.terms import MISSING_LEVEL, Term
 
 FORMAT = "jaxl0-model"
 VERSION = 2
-_VERSION_1_LOSSES = ("squared", "huber", "poisson", "logistic")
 
 
 class Model(NamedTuple):
-    loss: str
+    loss: Kind
     targets: list[str]  # none for LIBSVM
     first_index: int | None  # None for a table
     classes: list[Any] | None
@@ -50,12 +49,15 @@ def save(model: Model, path: str) -> None:
         for feature, row in zip(model.features, model.coefficients, strict=True)
     ]
     roles = {role: name for role, name in model.roles._asdict().items() if name}
-    plain = model.loss in _VERSION_1_LOSSES and model.intercept.size == 1 and not roles
+    plain = model.loss.file_version == 1 and model.intercept.size == 1 and not roles
     plain &= not any(term.date or MISSING_LEVEL in (term.levels or ()) for term in model.features)
     document = {
         "format": FORMAT,
         "version": 1 if plain else 2,
-        **{key: getattr(model, key) for key in ("loss", "target", "first_index", "classes")},
+        "loss": model.loss.name,
+        "target": model.target,
+        "first_index": model.first_index,
+        "classes": model.classes,
         "intercept": per_output(model.intercept),
         "features": features,
         **roles,
@@ -81,7 +83,9 @@ def load(path: str) -> Model:
         intercept = np.array(document["intercept"], float, ndmin=1)
         coefficients = np.array([entry["coefficient"] for entry in entries], float)
         model = Model(
-            **{key: document[key] for key in ("loss", "first_index", "classes")},
+            loss=KINDS[document["loss"]],
+            first_index=document["first_index"],
+            classes=document["classes"],
             targets=[target] if isinstance(target, str) else list(target or ()),
             intercept=intercept,
             roles=Roles(*map(document.get, Roles._fields)),
@@ -97,11 +101,16 @@ def load(path: str) -> Model:
 
 
 def _is_sound(model: Model) -> bool:
-    classes, outputs = len(model.classes or ()), model.intercept.size
-    expected = {"logistic": (2, 1), "multinomial": (max(classes, 3),) * 2}
+    classes = len(model.classes or ())
+    if model.loss.classifies:
+        fits_loss = classes >= 2 and model.loss is for_classes(classes)
+        outputs = 1 if classes == 2 else classes
+    else:
+        fits_loss = classes == 0
+        outputs = max(len(model.targets), 1)
     return (
-        model.loss in LOSS_NAMES
-        and (classes, outputs) == expected.get(model.loss, (0, max(len(model.targets), 1)))
+        fits_loss
+        and model.intercept.size == outputs
         and bool(np.isfinite(np.vstack([model.coefficients, model.intercept])).all())
         and all(isinstance(name, str) for name in [*model.targets, *model.roles.columns])
         and all(

@@ -33,9 +33,9 @@ def run(args: Namespace) -> None:
 def _rows(model: Model, z: np.ndarray) -> list[list[Any]]:
     if not model.classes:
         names = [f"prediction_{name}" for name in model.targets]
-        single = "risk_score" if model.loss == "cox" else "prediction"
+        single = "risk_score" if model.loss.survives else "prediction"
         return [names if len(names) > 1 else [single], *mean_response(model.loss, z).tolist()]
-    shown = slice(1 if model.loss == "logistic" else 0, None)  # of two, the second says it all
+    shown = slice(1 if len(model.classes) == 2 else 0, None)  # of two, the second says it all
     header = ["prediction", *(f"probability_{label}" for label in model.classes[shown])]
     rows = zip(likeliest(z), np.exp(log_probabilities(z))[:, shown].tolist(), strict=True)
     return [header, *([model.classes[best], *shares] for best, shares in rows)]

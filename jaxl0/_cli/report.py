@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxl0._kinds import KINDS
 from jaxl0._modelling.summary import as_table
 
 _MOST_RIVALS = 8
@@ -31,11 +32,11 @@ def as_text(report: dict[str, Any]) -> str:
 
 def _subject(report: dict[str, Any]) -> str:
     subject = ", ".join(np.atleast_1d(report["target"] or "the label"))
-    if report["loss"] == "logistic":
+    if len(report["classes"] or ()) == 2:
         subject += " ({1} against {0})".format(*report["classes"])
     roles = "".join(
         f", {role} {report[role]}"
-        for role in ("event", "offset", "exposure", "weights")
+        for role in ("event", "strata", "offset", "exposure", "weights")
         if role in report
     )
     return f"{report['loss']} loss for {subject}, on {report['rows']} rows{roles}"
@@ -48,7 +49,10 @@ def _choice(report: dict[str, Any]) -> str:
     if selection := report["selection"]:
         how = selection["criterion"].upper().replace("CV", "cross-validation")
         line += f", by {how} over sizes {min(selection['sizes'])} to {max(selection['sizes'])}"
-    return line + f", with ridge {report['ridge']:.4g}" * bool(report["ridge"])
+    if report["ridge"]:
+        line += f", with ridge {report['ridge']:.4g}"
+        line += "" if report["standardize"] else " (unscaled)"
+    return line
 
 
 def _verdict(report: dict[str, Any]) -> str:
@@ -73,7 +77,7 @@ def _subsets(report: dict[str, Any]) -> list[str]:
 
 def _terms(report: dict[str, Any]) -> list[str]:
     rows = [{"term": feature["name"], **feature} for feature in report["features"]]
-    if report["loss"] != "cox":
+    if not KINDS[report["loss"]].survives:
         blank = dict.fromkeys(rows[0] if rows else ["term"])
         rows.append(blank | {"term": "(intercept)", "coefficient": report["intercept"]})
     outputs = (

@@ -9,11 +9,11 @@ import numpy as np
 from jaxl0._files.numbers import is_number
 from jaxl0._tables.cells import Cells
 
-OPTIONS = ("time", "event", "offset", "exposure", "weights")
+OPTIONS = ("time", "event", "offset", "exposure", "weights", "strata")
 
 
 class Roles(NamedTuple):
-    """Column names. A saved model holds all that are set, except the weights."""
+    """Column names. A saved model holds all that are set, except the weights and the strata."""
 
     time: str | None = None
     event: str | None = None
@@ -21,6 +21,7 @@ class Roles(NamedTuple):
     offset: str | None = None
     exposure: str | None = None
     weights: str | None = None
+    strata: str | None = None
 
     @staticmethod
     def of(args: Namespace, cells: Cells) -> "Roles":
@@ -29,6 +30,8 @@ class Roles(NamedTuple):
             raise ValueError("--time and --event go together; give both")
         if "time" in given and (args.target or args.loss):
             raise ValueError("--time and --event fit Cox's model, so leave out --target and --loss")
+        if "strata" in given and "time" not in given:
+            raise ValueError("--strata is for Cox's model, so give --time and --event too")
         value = None
         if "=" in given.get("event", "") and given["event"] not in cells.table.columns:
             given["event"], value = given["event"].split("=", 1)
@@ -65,6 +68,9 @@ class Roles(NamedTuple):
             cause = "is no exposure, which must be above zero; delete the row"
             parts.append(np.log(_require(cells, self.exposure, lambda x: x > 0, cause)))
         return np.sum(parts, axis=0)[:, None] if parts else None
+
+    def read_strata(self, cells: Cells) -> np.ndarray | None:
+        return cells.texts(self.strata).astype(str) if self.strata else None
 
     def read_weights(self, cells: Cells) -> np.ndarray | None:
         cause = "is negative, and a weight cannot be"

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 
-from jaxl0 import experiments, least_squares, logistic, multinomial, plot
+from jaxl0 import experiments, plot
 from jaxl0._cli.datasets import encoded, loss_and_classes, open_data
 from jaxl0._compiled import stored_programs
 from jaxl0._files.writing import write_atomically
@@ -22,10 +22,9 @@ def run(args: Namespace) -> None:
         raise ValueError(f"cannot tell an image format from {args.output}; end it in .png or .pdf")
     data = open_data(args.file, args).training(args)
     loss, classes = loss_and_classes(data, args.loss)
-    build = {"squared": least_squares, "logistic": logistic, "multinomial": multinomial}[loss]
-    problem = build(data.X, encoded(data.y, classes, args.file), feature_groups=data.groups)
+    problem = loss.build(data.X, encoded(data.y, classes, args.file), feature_groups=data.groups)
     records = experiments.transition(problem, args.sizes, args.methods or experiments.PAPER_METHODS)
-    title = f"{Path(args.file).name}, {loss} loss"
+    title = f"{Path(args.file).name}, {loss.name} loss"
     plot.transition(records, figure.subplots()).set_title(title, parse_math=False)
     image = io.BytesIO()
     figure.savefig(image, format=kind, dpi=150)

@@ -4,6 +4,7 @@ BCOO and BCSR products take several times SciPy's time on a CPU. With chunks, `X
 gathers that XLA fuses into one loop, and one sorted segment sum.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ _COPIED_ENTRIES = 2**17  # a block this small is quicker dense
 _SMALL_ENTRIES = 2**19
 _PIECE_ENTRIES = 64
 _PIECES_AT_A_TIME = 256
-_ROWS_AT_A_TIME = 4
+_ROWS_AT_A_TIME = 8
 
 
 class Sparse(Design):
@@ -63,7 +64,8 @@ class Sparse(Design):
 
     def rmatmat(self, rows: Array) -> Array:
         """A few rows at a time, which then share each read of X."""
-        k, few = len(rows), min(len(rows), _ROWS_AT_A_TIME)
+        k = len(rows)
+        few = math.ceil(k / math.ceil(k / _ROWS_AT_A_TIME))
 
         def of_few(batch: Array) -> Array:
             side_by_side = lax.optimization_barrier(batch.T)

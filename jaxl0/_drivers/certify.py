@@ -8,23 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from jaxl0._checks import inputs
+from jaxl0._checks.sizes import checked_sizes, whole_number
 from jaxl0._compiled import is_tracing
 from jaxl0._drivers.loop import as_given
 from jaxl0._drivers.path import path
 from jaxl0._drivers.request import kept_blocks
-from jaxl0._drivers.sizes import checked_sizes, whole_number
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve
 from jaxl0._drivers.tabulate import table_of
-from jaxl0._problem import inputs
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._progress import progress_bar
+from jaxl0._proof import policy
 from jaxl0._proof.prover import NO_BOUND, Proof, Prover
 from jaxl0._steps.state import Stats, Status
-
-_WORK_BEFORE_SEARCHING = 5e9  # about what the search takes to compile
-_SECONDS_TO_SEARCH = 10
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -97,8 +95,10 @@ def certify(
     if prover.tree is None:
         warnings.warn(NO_BOUND, stacklevel=2)
     with progress_bar(None, "proving", progress, anywhere=True) as advance:
-        ended = prover.run(_WORK_BEFORE_SEARCHING, until, advance)
-        if prover.tree is None or not (ended or time.monotonic() + _SECONDS_TO_SEARCH > until):
+        ended = prover.run(policy.WORK_TO_COMPILE, until, advance)
+        if prover.tree is None or not (
+            ended or time.monotonic() + policy.SECONDS_TO_SEARCH > until
+        ):
             _offer_the_search(
                 prover, problem, np.unique(np.minimum(sizes, problem.blocks.count)), keep
             )

@@ -26,15 +26,11 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     problem = _with_fixed_coordinates(problem)
     values = problem.from_user(support, w, intercept)
 
-    def pinned(problem: Problem) -> tuple[Array, Array]:
-        """Which coefficients are at a bound, and so move only with it; and that bound."""
-        lower, upper = (problem.design.take(side, support) for side in problem.bounds or ())
-        return append((w <= lower) | (w >= upper), False), append(
-            jnp.where(w <= lower, lower, upper), 0
-        )
+    # A coefficient that is at a bound moves only with that bound.
+    pinned = append(problem.bounds.take(problem.design, support).touches(w), False)
 
     def freed(v: Array) -> Array:
-        return v if problem.bounds is None else jnp.where(pinned(problem)[0], 0, v)
+        return jnp.where(pinned, 0, v)
 
     # Only the leaves that move, so that a constant X never gets a tangent of zeros.
     structure: Any
@@ -48,7 +44,8 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     def gradient_and_objective(moved: dict[int, Any]) -> tuple[Array, Array, Array]:
         changed = structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
         changed = _with_fixed_coordinates(changed)
-        held = values if problem.bounds is None else jnp.where(*pinned(changed), values)
+        sides = changed.bounds.take(changed.design, support).nearest_side(w)
+        held = jnp.where(pinned, append(sides, 0), values)
         point = changed.restrict(support).point(held)
         gradient = changed.gradient(point)  # the full pass transposes; a sparse block's loop won't
         on_support = changed.design.take(gradient.features, support)

@@ -31,11 +31,11 @@ def init(problem: Problem, s: Any, **settings: Any) -> State:
     """
     if "trace" in settings:
         raise TypeError("init takes no trace; read what you need from the state after each step")
-    return _init(problem, *prepare(problem, s, **settings))
+    return initial_state(problem, *prepare(problem, s, **settings))
 
 
 @compiled()
-def _init(problem: Problem, s: Array, request: Request) -> State:
+def initial_state(problem: Problem, s: Array, request: Request) -> State:
     return start(frozen(problem, request), s, request)
 
 
@@ -161,9 +161,9 @@ def _warm_start(problem: Problem, state: State, w0: Array, intercept: Array | No
     level = state.point.values[:, -1]
     if intercept is not None:  # keep the mean prediction, even if features had to go
         offset = 0 if problem.means is None else jnp.sum(problem.means[None, :] * w0, axis=1)
-        level = ratio(intercept + offset, problem.constant)
+        level = jnp.where(jnp.isnan(intercept), level, ratio(intercept + offset, problem.constant))
     subspace = problem.restrict(support)
-    return subspace.point(subspace.feasible(append(problem.design.take(scaled, support), level)))
+    return subspace.point(subspace.box.clip(append(problem.design.take(scaled, support), level)))
 
 
 def _with_limits(state: State) -> State:
@@ -204,14 +204,7 @@ def run(problem: Problem, state: State, trace: Trace | None) -> tuple[State, Tra
 
 def conclude(problem: Problem, state: State, trace: Trace | None) -> Solution:
     n, point = problem.shape[1], state.point
-    w, intercept = problem.to_user(point.support, point.values)
-    if problem.bounds is not None:  # undoing the scaling may round a value off its bound
-        inner = problem.restrict(point.support).box
-        assert inner is not None
-        lower, upper = (problem.design.take(side, point.support) for side in problem.bounds)
-        w = jnp.clip(w, lower, upper)
-        for scaled, side in zip(inner, (lower, upper), strict=True):
-            w = jnp.where(((point.values == scaled) & (scaled != 0))[:, :-1], side, w)
+    w, intercept = problem.coefficients(point)
     refused = (state.status == int(Status.INVALID_INPUT)) | (
         state.status == int(Status.INVALID_SIZE)
     )

@@ -13,8 +13,9 @@ from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import choose, when
-from jaxl0._search import budget, stepwise
+from jaxl0._search import budget
 from jaxl0._search.auto import Search, ended, moved_to
+from jaxl0._search.ladder import climb_alone, size_reached
 from jaxl0._search.refit import COUNTED, Fit
 from jaxl0._steps.state import State
 
@@ -28,7 +29,8 @@ def path(problem: Problem, sizes: Any, **settings: Any) -> Solution:
 
     It takes the keywords of `solve`. Sizes start from each other's solutions, and the objective
     never rises with s. `w0` starts the smallest size, `max_iter` limits each visit to a size, and
-    `stats` adds the visits up. On a large problem, "auto" goes through the sizes stepwise.
+    `stats` adds the visits up. On a large problem, "auto" grows the support by projected
+    gradient and Newton steps, without the search.
 
     >>> import jaxl0, numpy as np
     >>> problem = jaxl0.least_squares(np.eye(4), np.array([3.0, 0.0, -2.0, 1.0]))
@@ -36,11 +38,15 @@ def path(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     [7.0, 2.5, 0.5]
     """
     sizes, request = prepare(problem, sizes, many=True, **settings)
+    return run_path(problem, sizes, request)
+
+
+def run_path(problem: Problem, sizes: Array, request: Request) -> Solution:
     require_room(problem, request, sizes.size)
     return _path(problem, sizes, request)
 
 
-def is_stepwise(problem: Problem, request: Request, count: int) -> bool:
+def grows_by_steps(problem: Problem, request: Request, count: int) -> bool:
     """Whether a full search at each of `count` sizes would cost too much."""
     effort = request.options.effort
     cheap = _CHEAP_EXACT_ROUND if budget.model_is_exact(problem) else _CHEAP_ROUND
@@ -55,7 +61,7 @@ def _path(original: Problem, sizes: Array, request: Request) -> Solution:
     state = loop.start(problem, ordered[0], request)
     blank = loop.conclude(problem, state, loop.empty_trace(request))
     fits = jax.tree.map(lambda field: jnp.zeros((sizes.size, *field.shape), field.dtype), blank)
-    fill = _stepwise if is_stepwise(problem, request, sizes.size) else _up_and_down
+    fill = _by_steps if grows_by_steps(problem, request, sizes.size) else _up_and_down
     fits = fill(problem, request, state, ordered, fits)
     last_of_equals = jnp.sum(ordered[None, :] <= sizes[:, None], axis=1) - 1
     return loop.differentiable(original, fits[last_of_equals])
@@ -113,37 +119,31 @@ def _model_of(solution: Solution) -> dict[str, Array]:
 def _point_of(problem: Problem, state: State, source: Solution, s: Array) -> Point:
     """`source` in the solver's coordinates, cut down to s unless the search can do that better."""
     most = problem.blocks.limit(state.max_s)
-    support, w, intercept = loop.coefficients(source, state.point.support.size)
-    subspace = problem.restrict(support)
-    point = subspace.point(subspace.feasible(problem.from_user(support, w, intercept)))
+    point = problem.point_at(*loop.coefficients(source, state.point.support.size))
     if isinstance(state.memory, Search) and most <= budget.window(problem):
         return point
     return moved_to(problem, point, problem.strongest(point, s, most, state.keep))
 
 
-def _stepwise(
+def _by_steps(
     problem: Problem, request: Request, first: State, sizes: Array, fits: Solution
 ) -> Solution:
-    effort = request.options.effort
+    """One pass up the sizes, as a single lane."""
 
-    def record(fits: Solution, position: Array, fit: Fit) -> Solution:
-        state = loop.begin(problem, first, sizes[position], fit.point).replace(
-            residual=fit.residual
+    def visit(position: Array, carry: tuple[Fit, Array, Solution]) -> tuple[Fit, Array, Solution]:
+        fit, reached, fits = carry
+        state = loop.begin(problem, first, sizes[position], fit.point)
+        repeated = (position > 0) & (sizes[position] == sizes[position - 1])
+        fit = when(
+            ~repeated & ~state.done,
+            lambda: climb_alone(problem, state, Fit.unfitted(fit.point), reached, exchanges=0),
+            fit,
         )
+        state = state.replace(point=fit.point, residual=fit.residual)
         state = state.counting(iterations=1, **dict(zip(COUNTED, fit.counts, strict=True)))
         trace = loop.recorded(loop.empty_trace(request), state)
-        return _put(fits, position, loop.conclude(problem, ended(state, True), trace))
+        solution = loop.conclude(problem, ended(state, True), trace)
+        return fit, jnp.where(state.done, reached, state.s), _put(fits, position, solution)
 
-    def one_stage(carry: tuple[Fit, Solution], stage: Array) -> tuple[tuple[Fit, Solution], None]:
-        fit, fits = carry
-
-        def run() -> tuple[Fit, Solution]:
-            products = problem.correlate(problem.loss.slope(fit.point.z))
-            return stepwise.run_stage(
-                problem, first, fit, products, sizes, stage, effort, record, fits, polish=True
-            )
-
-        return when(stage[0] < jnp.maximum(sizes[-1], 0), run, carry), None
-
-    stages = stepwise.stages(problem, request.max_s, effort)
-    return lax.scan(one_stage, (Fit.unfitted(first.point), fits), jnp.asarray(stages))[0][1]
+    start = (Fit.unfitted(first.point), size_reached(problem, first.point), fits)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(sizes.size), visit, start)[2]

@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxl0._checks import inputs
+from jaxl0._checks.sizes import checked_keep, checked_sizes
 from jaxl0._design.support import largest
-from jaxl0._drivers.sizes import checked_keep, checked_sizes
-from jaxl0._problem import inputs
 
 
 def project(w: Any, s: ArrayLike, *, max_s: int | None = None, keep: Any = None) -> Array:

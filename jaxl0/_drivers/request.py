@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxl0 import _fork
-from jaxl0._drivers.sizes import checked_keep, checked_sizes, whole_number
+from jaxl0._checks import inputs
+from jaxl0._checks.sizes import checked_keep, checked_sizes, whole_number
 from jaxl0._drivers.solution import Solution
-from jaxl0._problem import inputs
 from jaxl0._problem.blocks import Groups
 from jaxl0._problem.lipschitz import lipschitz as estimate_lipschitz
 from jaxl0._problem.problem import Problem, require_problem
@@ -27,7 +27,7 @@ _MOST_ITERATIONS = 2**30
 class Request(PyTree):
     keep: Array
     w0: Array | None
-    intercept0: Array | None
+    intercept0: Array | None  # NaN: the best constant
     tol: Array
     max_iter: Array
     lipschitz: Array | None  # None: backtrack
@@ -40,6 +40,13 @@ class Request(PyTree):
     @property
     def searches(self) -> bool:
         return self.method == "auto" and self.options.effort > 0
+
+    def starting_from(self, problem: Problem, support: Any, w: Any, intercept: Any) -> "Request":
+        """From a model on the host. w is (outputs, support), and the support may be padded."""
+        used = support < problem.shape[1]
+        w0: Any = np.zeros((len(w), problem.shape[1]), problem.dtype)
+        w0[:, support[used]] = w[:, used]
+        return self.replace(w0=w0, intercept0=intercept.astype(problem.dtype))
 
 
 def prepare(
@@ -60,7 +67,7 @@ def prepare(
     """The size, or the vector of sizes if `many`, and everything else as a `Request`."""
     require_problem(problem)
     require_method(method)
-    if method == "grasp" and problem.bounds is not None:
+    if method == "grasp" and problem.bounds.limits:
         raise ValueError("grasp does not take bounds; choose another method")
     _fork.require_no_fork()
     n, dtype, outputs = problem.shape[1], problem.dtype, problem.loss.outputs

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxl0._checks import inputs
 from jaxl0._design.base import dot
-from jaxl0._problem import inputs
 from jaxl0._problem.matrices import as_matrix
 from jaxl0._pytree import PyTree, static
 from jaxl0._steps.state import Stats, Status

@@ -12,6 +12,8 @@ from jaxl0._compiled import compiled
 from jaxl0._problem.blocks import Groups
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
+from jaxl0._problem.survival import CoxLoss
+from jaxl0._proof import policy
 from jaxl0._proof.table import Derivatives, Table
 
 _BATCH = 8  # one shape, so one program
@@ -21,14 +23,11 @@ def table_of(problem: Problem, keep: np.ndarray, columns: int | None = None) -> 
     """`columns` counts those that are not padding."""
     loss, n = problem.loss, columns or problem.shape[1]
     assert isinstance(loss, RowLoss)
-    if problem.bounds is not None or loss.shift_invariant:
-        raise ValueError(
-            f"certify does not take {'a Cox model' if loss.shift_invariant else 'bounds'}"
-        )
+    if obstacle := policy.obstacle(problem.bounds.limits, isinstance(loss, CoxLoss)):
+        raise ValueError(f"certify does not take {obstacle}")
     loss = jax.tree.map(lambda leaf: np.asarray(leaf, float), loss)
-    penalties = np.full(n, float(problem.ridge))
-    if problem.unit_free:
-        penalties *= np.asarray(problem.statistics.norms)[:n] / loss.weights.sum()
+    on_host = problem.replace(loss=loss, statistics=jax.device_get(problem.statistics))
+    penalties = np.broadcast_to(on_host.penalties(), problem.design.width)[:n].astype(float)
     labels = (
         np.asarray(problem.blocks.labels)[:n]
         if isinstance(problem.blocks, Groups)

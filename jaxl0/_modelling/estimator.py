@@ -1,7 +1,9 @@
 """What the scikit-learn estimators share."""
 
+import contextlib
 import numbers
 import warnings
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,14 +15,16 @@ from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
-from jaxl0._drivers.sizes import checked_keep
+from jaxl0._checks.domains import checked_bounds, checked_offset
+from jaxl0._checks.inputs import require_finite
+from jaxl0._checks.labels import column_index, group_labels
+from jaxl0._checks.sizes import checked_keep
+from jaxl0._kinds import Kind
 from jaxl0._modelling import frames
 from jaxl0._modelling.fit import fit_linear_model
+from jaxl0._modelling.results import LinearModel
 from jaxl0._modelling.summary import Summary, summarised
-from jaxl0._modelling.task import LinearModel, Task
-from jaxl0._problem.domains import checked_bounds, checked_offset
-from jaxl0._problem.inputs import require_finite
-from jaxl0._problem.labels import column_index, group_labels
+from jaxl0._modelling.task import Data, Form, Solving, Task, Tuning
 from jaxl0._tables.terms import Term
 
 _X_CHECKS = {"accept_sparse": ("csr", "csc"), "dtype": "numeric", "ensure_all_finite": False}
@@ -42,6 +46,8 @@ class BestSubset(SelectorMixin, BaseEstimator):
         """A pickle from an earlier release lacks the later arguments and attributes."""
         if "coef_" in state and "ridge_" not in state:
             state = {**state, "ridge_": float(state["ridge"]), "optimal_": False, "gap_": np.nan}
+        if "coef_" in state:
+            state = {"standardize_": True, **state}
         super().__setstate__(type(self)().get_params(deep=False) | state)
 
     def __sklearn_tags__(self) -> Any:
@@ -59,6 +65,17 @@ class BestSubset(SelectorMixin, BaseEstimator):
                 splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
             )
         return router
+
+    @contextlib.contextmanager
+    def _unchanged_on_failure(self) -> Iterator[None]:
+        """A fit that raises, or is interrupted, leaves the estimator as it found it."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            vars(self).clear()
+            vars(self).update(before)
+            raise
 
     def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
         """X as terms, with nothing missing."""
@@ -89,53 +106,63 @@ class BestSubset(SelectorMixin, BaseEstimator):
         position = {name: j for j, name in enumerate(self.feature_names_in_)}
         return np.array([position[term[0]] for term in self._terms])
 
-    def _fit(
-        self, X: Any, y: np.ndarray, loss: str, weights: Any, groups: Any, **extra: Any
-    ) -> LinearModel:
-        folds, seed = self.cv, self.random_state
-        if not isinstance(folds, numbers.Integral) and not isinstance(self.s, numbers.Real):
+    def _tuning(self, data: Data, groups: Any) -> Tuning:
+        folds = self.cv
+        chooses = not isinstance(self.s, numbers.Real)
+        if chooses and not isinstance(folds, numbers.Integral):
             if hasattr(folds, "__len__") and len(folds) and np.isscalar(next(iter(folds))):
                 folds = PredefinedSplit(np.unique(folds, return_inverse=True)[1])
-            folds = list(check_cv(folds, y, classifier=is_classifier(self)).split(X, y, groups))
-        elif groups is not None and not isinstance(self.s, numbers.Real):
+            y = data.y[:, 0] if data.y.shape[1] == 1 else data.y
+            folds = list(
+                check_cv(folds, y, classifier=is_classifier(self)).split(data.X, y, groups)
+            )
+        elif chooses and groups is not None:
             raise ValueError("groups has no effect unless cv is a splitter such as GroupKFold")
+        seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
-        shared = ("s", "ridge", "criterion", "one_se", "method", "effort", "tol", "max_iter")
-        task = Task(
-            X,
-            y.astype(float).reshape(len(y), -1),
-            loss,
-            intercept=getattr(self, "fit_intercept", True),
-            positive=self.positive,
-            weights=weights,
-            folds=folds,
-            seed=seed,
-            certify=self.certify,
-            verbose=bool(self.verbose),
-            **{name: getattr(self, name) for name in shared},
-            **self._by_term(),
-            **extra,
+        return Tuning(
+            self.s, self.ridge, self.standardize, self.criterion, folds, self.one_se, seed
         )
-        model = fit_linear_model(task)
+
+    def _fit(self, data: Data, loss: Kind, groups: Any) -> LinearModel:
+        """Sets the attributes that all the estimators have."""
+        data = data._replace(y=data.y.astype(float).reshape(len(data.y), -1))
+        solving = Solving(
+            self.method,
+            self.effort,
+            self.tol,
+            self.max_iter,
+            self.certify,
+            verbose=bool(self.verbose),
+        )
+        tuning = self._tuning(data, groups)
+        model = fit_linear_model(Task(data, self._form(loss), tuning, solving))
         for caution in model.cautions:
             warnings.warn(caution, ConvergenceWarning, stacklevel=3)
         for note in model.notes:
             warnings.warn(note, stacklevel=3)
-        self.optimal_, self.gap_ = model.optimal, model.gap
+        self.optimal_ = model.optimal
+        self.gap_ = model.gap
         self.support_ = np.isin(np.arange(self.n_features_in_), self._owners()[model.support])
         self._summary = summarised(
             model.worths, model.support, model.coefficients, self.term_names_.item
         )
-        self.s_, self.ridge_, self.n_iter_ = model.s, model.ridge, model.iterations
+        self.s_ = model.s
+        self.ridge_ = model.penalty.ridge
+        self.standardize_ = model.penalty.standardize
+        self.n_iter_ = model.iterations
         curve: Any = model.curve or (None, None, None)
         self.sizes_, self.scores_, self.spread_ = curve
         return model
 
-    def _by_term(self) -> dict[str, Any]:
-        """The settings that speak of columns. A column's terms are one group."""
-        n, names = self.n_features_in_, list(getattr(self, "feature_names_in_", []))
-        keep, bounds, owners = self.keep, self.bounds, self._owners()
+    def _form(self, loss: Kind) -> Form:
+        """Settings that speak of columns come to speak of terms. A column's terms are one group."""
+        n = self.n_features_in_
+        names = list(getattr(self, "feature_names_in_", []))
+        keep = self.keep
+        bounds = self.bounds
+        owners = self._owners()
         groups = (
             None if self.feature_groups is None else group_labels(self.feature_groups, n, names)
         )
@@ -151,7 +178,15 @@ class BestSubset(SelectorMixin, BaseEstimator):
             bounds = (
                 None if bounds is None else [side[owners] for side in checked_bounds(bounds, n)]
             )
-        return {"keep": keep, "feature_groups": groups, "bounds": bounds}
+        return Form(
+            loss,
+            intercept=getattr(self, "fit_intercept", True),
+            keep=keep,
+            feature_groups=groups,
+            positive=self.positive,
+            bounds=bounds,
+            threshold=getattr(self, "huber_delta", None),
+        )
 
     def _linear_predictor(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")

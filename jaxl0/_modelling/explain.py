@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jaxl0._modelling.task import Result, Task
+from jaxl0._modelling.results import SubsetFit, Worth
 from jaxl0._proof.table import Table, centres, moments
 
+_ALWAYS_MODELLED = 256  # columns
+_MOST_MODEL_WORK = 4e8
 _MOST_REFIT_WORK = 2e8
 _ENTRIES_AT_A_TIME = 2**22
 _COLLINEAR = 1e-10
@@ -18,20 +20,15 @@ _ROUNDING = 1e-8
 Probe = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 
-class Worth(NamedTuple):
-    columns: list[int]
-    rise: float  # in the objective, if they were dropped and the rest refitted
-    exact: bool  # otherwise the rise is the quadratic model's
-    stand_in: int | None
-    rise_with_stand_in: float  # on the quadratic model, which for least squares is exact
-
-
-def explain(task: Task, table: Table, result: Result, probe: Probe | None) -> list[Worth]:
+def explain(table: Table, bounds: Any, result: SubsetFit, probe: Probe | None) -> list[Worth]:
     """`probe` is None for least squares."""
     used = result.coefficients.any(axis=1)
     columns, weights, centred = result.support[used], table.weights, table.intercept
     if not columns.size:
         return []
+    m, n = table.X.shape
+    if columns.size > _ALWAYS_MODELLED and columns.size**2 * (m + n) > _MOST_MODEL_WORK:
+        return _by_the_diagonal(table, result, probe)
     A, w, penalties = table.dense(columns), result.coefficients[used], table.penalties[columns]
     z = (A @ w + result.intercept).T
     _, slope, curvature = probe(z) if probe else (0.0, weights * (z - table.y.T), weights)
@@ -65,7 +62,7 @@ def explain(task: Task, table: Table, result: Result, probe: Probe | None) -> li
 
     refits = (
         probe is not None
-        and task.bounds is None
+        and bounds is None
         and len(blocks) * A.size * len(z) ** 2 <= _MOST_REFIT_WORK  # classes add steps too
     )
     worths = []
@@ -76,12 +73,29 @@ def explain(task: Task, table: Table, result: Result, probe: Probe | None) -> li
             true_rise = (
                 _refitted(probe, z, A, level, w, penalties, inverse, block) - result.objective
             )
-        exact = refits or (probe is None and task.bounds is None)
+        exact = refits or (probe is None and bounds is None)
         own = result.support[table.labels[result.support] == table.labels[columns[block[0]]]]
         is_copy = math.isclose(gain, rise, rel_tol=_ROUNDING)
         left = true_rise * (1 - gain / rise) if rise > 0 and not is_copy else 0.0
         worths.append(Worth(own.tolist(), true_rise, exact, stand_in, left))
     return worths
+
+
+def _by_the_diagonal(table: Table, fit: SubsetFit, probe: Probe | None) -> list[Worth]:
+    """For a large support: the rise if no other coefficient moved, and no stand-in."""
+    chosen = table._replace(X=table.X[:, fit.support])
+    if probe:
+        z = (chosen.X @ fit.coefficients + fit.intercept).T
+        chosen = chosen._replace(weights=np.maximum(probe(z)[2], 1e-12 * table.weights))
+    diagonal = moments(chosen)[1] + table.penalties[fit.support]
+    rises = diagonal * np.sum(fit.coefficients**2, axis=1) / 2
+    members: dict[int, list[int]] = {}
+    for position, label in enumerate(table.labels[fit.support].tolist()):
+        members.setdefault(label, []).append(position)
+    return [
+        Worth(fit.support[own].tolist(), float(rises[own].sum()), False, None, 0.0)
+        for own in members.values()
+    ]
 
 
 def _stand_ins(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxl0._problem import inputs
+from jaxl0._checks import inputs
 from jaxl0._tables.terms import Term
 
 REMEDY = "drop or fill it, or pass missing='impute'"

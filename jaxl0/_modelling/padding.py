@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxl0 import _memory
+from jaxl0._checks.inputs import is_scipy_sparse
 from jaxl0._design.transfer import aligned_copy, canonical_csc
-from jaxl0._problem.inputs import is_scipy_sparse
 
 _LEAST_ROWS, _LEAST_COLUMNS = 64, 32
 _POWERS_OF_TWO_UP_TO = 256

@@ -2,66 +2,65 @@
 
 import math
 import time
-from collections.abc import Callable
-from typing import TYPE_CHECKING
 
-from jaxl0._modelling.exact import is_narrow, squares_table
-from jaxl0._modelling.task import Choice, Result, Task
-from jaxl0._proof.convex import newton_work
+from jaxl0._modelling.choosing import Chosen
+from jaxl0._modelling.results import SubsetFit
+from jaxl0._modelling.workspace import Workspace
 from jaxl0._proof.prover import NO_BOUND, Prover
 
-if TYPE_CHECKING:
-    from jaxl0._modelling.fitter import Fitter
 
-_CHEAP_WORK = 5e7  # for each size, before the search and again after it
-_SURELY_CHEAP = 20  # blocks; least squares on so few is always finished
-_GROWTH = 1.3  # of a tree's nodes, for each block
+def final_fit(space: Workspace, chosen: Chosen) -> SubsetFit:
+    """A short proof first, where it can spare the search; then the search; then the proof again."""
+    task = space.task
+    solving = task.solving
+    s = min(chosen.s, task.blocks)
+    shape = task.proof_shape
+    if shape is None:
+        return space.search.fit(chosen.penalty, s, chosen.start)
+    sizes = {s}
+    if chosen.curve and solving.best:
+        sizes.update(chosen.curve.sizes.tolist())
 
+    def deadline() -> float:
+        return time.monotonic() + solving.certify if solving.proof_is_asked else math.inf
 
-def final_fit(task: Task, fitter: Callable[[], "Fitter"], choice: Choice) -> Result:
-    """`fitter` gives the search, and imports JAX to do so."""
-    s = min(choice.s, task.blocks)
-    sizes = {s, *(choice.curve.sizes.tolist() if choice.curve and task.best else ())}
-    work, until, prover = _CHEAP_WORK * len(sizes), math.inf, None
-    if task.certify not in ("auto", False):
-        until = time.monotonic() + task.certify
-    if is_narrow(task):
-        prover = Prover(squares_table(task, choice.ridge), sizes, task.best or 1)
-        if prover.run(work * (100 if task.blocks <= _SURELY_CHEAP else 1), until):
+    prover = None
+    if work := shape.work_before_search(len(sizes)):
+        prover = _prover(space, chosen, sizes)
+        if prover.run(work, deadline()):
             return _proved(prover, s, None)
 
-    found = fitter().fit(s, choice)
-    asked = until < math.inf
-    if prover is None and (asked or _is_cheap_by_refits(task)):
-        table = (
-            squares_table(task, choice.ridge)
-            if task.loss == "squared"
-            else fitter().table(choice.ridge)
-        )
-        prover = Prover(table, sizes, task.best or 1)
-    if prover is None:
+    found = space.search.fit(chosen.penalty, s, chosen.start)
+    work = math.inf if solving.proof_is_asked else shape.work_after_search(len(sizes))
+    if not work:
         return found
+    prover = prover or _prover(space, chosen, sizes)
     if prover.tree is None:
-        return found._replace(notes=[NO_BOUND])
+        return found._replace(notes=(NO_BOUND,))
     prover.offer(found.support, s)
-    with task.progress(None, "proving") as advance:
-        if asked:  # the time is the proof's, however long the search took to compile
-            prover.run(until=time.monotonic() + task.certify, advance=advance)
-        else:
-            prover.run(2 * work, advance=advance)
+    with solving.progress("proving") as advance:
+        prover.run(
+            work, deadline(), advance
+        )  # the time is the proof's, however long compiling took
     return _proved(prover, s, found)
 
 
-def _is_cheap_by_refits(task: Task) -> bool:
-    (m, n), outputs = task.X.shape, int(task.y.max()) + 1 if task.loss == "multinomial" else 1
-    if not task.proves or task.loss == "squared" or task.blocks > 2 * _SURELY_CHEAP:
-        return False
-    return _GROWTH**task.blocks * newton_work(m, n + 1, outputs) <= 2 * _CHEAP_WORK
+def _prover(space: Workspace, chosen: Chosen, sizes: set[int]) -> Prover:
+    if space.task.form.loss.quadratic:
+        table = space.squares_table(chosen.penalty)
+    else:
+        table = space.search.table(chosen.penalty)
+    return Prover(table, sizes, space.task.solving.best or 1)
 
 
-def _proved(prover: Prover, s: int, found: Result | None) -> Result:
+def _proved(prover: Prover, s: int, found: SubsetFit | None) -> SubsetFit:
+    """The search's fit stands unless the proof has a better one."""
     proofs = {size: prover.proof(size) for size in sorted(prover.ledger.entries)}
-    columns, w, level, objective = proofs[s].fitted
-    if found is None or objective < found.objective - 1e-9 * abs(objective) - prover.ledger.floor:
-        found = Result(columns, w, level, objective, found.iterations if found else 1, [], [])
+    best = proofs[s].fitted
+    margin = 1e-9 * abs(best.objective) + prover.ledger.floor
+    if found is None or best.objective < found.objective - margin:
+        iterations = found.iterations if found else 1
+        found = SubsetFit(
+            best.columns, best.coefficients, best.intercept, best.objective, iterations
+        )
     return found._replace(proofs=proofs)

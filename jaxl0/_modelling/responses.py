@@ -2,16 +2,17 @@
 
 import numpy as np
 
+from jaxl0._kinds import Kind, Link
 from jaxl0._modelling.survival import concordance
-from jaxl0._problem.domains import FAMILIES
-
-CLASS_LOSSES = ("logistic", "multinomial")
-REGRESSION_LOSSES = ("squared", "huber", *FAMILIES)
-LOSS_NAMES = (*REGRESSION_LOSSES, *CLASS_LOSSES, "cox")
 
 
-def mean_response(loss: str, z: np.ndarray) -> np.ndarray:
-    return np.exp(z) if loss in FAMILIES else z
+def mean_response(loss: Kind, z: np.ndarray) -> np.ndarray:
+    match loss.link:
+        case Link.LOG:
+            return np.exp(z)
+        case Link.LOGIT:
+            return np.exp(-np.logaddexp(0, -z))
+    return z
 
 
 def log_probabilities(z: np.ndarray) -> np.ndarray:
@@ -25,22 +26,24 @@ def likeliest(z: np.ndarray) -> np.ndarray:
     return (z.ravel() > 0).astype(int) if z.ndim == 1 or z.shape[1] == 1 else z.argmax(axis=1)
 
 
-def scores(loss: str, z: np.ndarray, y: np.ndarray) -> dict[str, float]:
+def scores(
+    loss: Kind, z: np.ndarray, y: np.ndarray, strata: np.ndarray | None = None
+) -> dict[str, float]:
     """z and y have a column for each output; for a classifier, y numbers the classes.
     For Cox, y holds the times and the events.
 
     R squared is the mean over the outputs, and is left out if one is constant.
     """
-    if loss == "cox":
-        index = concordance(z[:, 0], y[:, 0], y[:, 1])
+    if loss.survives:
+        index = concordance(z[:, 0], y[:, 0], y[:, 1], strata)
         return {} if np.isnan(index) else {"concordance": index}
-    if loss in CLASS_LOSSES:
+    if loss.classifies:
         own = np.take_along_axis(log_probabilities(z), y.astype(int), axis=1)
         return {"accuracy": float(np.mean(likeliest(z) == y[:, 0])), "log_loss": float(-own.mean())}
     errors = mean_response(loss, z) - y
     found = {"mse": np.mean(errors**2), "mae": np.mean(np.abs(errors))}
     if np.all(y.var(axis=0) > 0):
         found["r2"] = 1 - np.mean(np.mean(errors**2, axis=0) / y.var(axis=0))
-    if loss == "poisson":
+    if loss.reports_deviance:
         found["deviance"] = 2 * np.mean(errors + y * (np.log(np.where(y > 0, y, 1)) - z))
     return {name: float(value) for name, value in found.items()}

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxl0._modelling.explain import Worth
+from jaxl0._modelling.results import Worth
 
 _HEADINGS = {
     "rise": "rise if dropped",

@@ -12,14 +12,14 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from jaxl0 import _fork, _memory
+from jaxl0._checks import domains, inputs
+from jaxl0._checks.labels import group_labels
 from jaxl0._compiled import compiled
 from jaxl0._design.base import Design
 from jaxl0._design.distribute import LocalColumns, on_mesh
 from jaxl0._design.transfer import on_one_device
-from jaxl0._problem import domains, inputs
 from jaxl0._problem.blocks import Blocks, Groups
-from jaxl0._problem.box import Box
-from jaxl0._problem.labels import group_labels
+from jaxl0._problem.box import Bounds, Box, Unbounded
 from jaxl0._problem.losses import MultinomialLoss, RowLoss, SquaredLoss
 from jaxl0._problem.matrices import as_matrix, working_dtype
 from jaxl0._problem.problem import Problem, Statistics
@@ -72,22 +72,22 @@ def on_rows(
             f"X, y or weights hold values too large for {dtype}, or another process has a missing "
             "value; rescale the data" + (", or turn on jax_enable_x64" * (dtype == np.float32))
         )
-    box = None if bounds is None else _box(bounds, design, dtype)
-    if inputs.is_traced(box):
-        assert box is not None
-        valid &= jnp.all((box.lower <= 0) & (box.upper >= 0))
+    box: Bounds = Unbounded()
+    if bounds is not None:
+        box = _box(bounds, design, dtype)
+        if inputs.is_traced(box):
+            valid &= jnp.all((box.lower <= 0) & (box.upper >= 0))
     loss = make_loss(y, weights)
     return Problem(design, blocks, loss, ridge, statistics, valid, offset, box)
 
 
 def _box(bounds: Any, design: Design, dtype: Any) -> Box:
-    sides, padding = (
-        domains.checked_bounds(bounds, design.shape[1]),
-        (0, design.width - design.shape[1]),
+    padding = (0, design.width - design.shape[1])
+    lower, upper = (
+        side.__array_namespace__().pad(side.astype(dtype), padding)[None]
+        for side in domains.checked_bounds(bounds, design.shape[1])
     )
-    return Box(
-        *(side.__array_namespace__().pad(side.astype(dtype), padding)[None] for side in sides)
-    )
+    return Box(lower, upper)
 
 
 def with_rows(problem: Problem, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Problem:

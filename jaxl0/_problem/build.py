@@ -11,9 +11,9 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from jaxl0 import _fork
+from jaxl0 import _fork, _kinds
+from jaxl0._checks import domains, inputs
 from jaxl0._design.identity import Identity
-from jaxl0._problem import domains, families, inputs
 from jaxl0._problem.assemble import on_rows
 from jaxl0._problem.blocks import Blocks
 from jaxl0._problem.losses import (
@@ -160,17 +160,19 @@ def glm(
     `family` is "poisson", "gamma", "tweedie" or "negative_binomial". Tweedie's variance is the mean
     to the `power`, from 1 to 2 and by default 1.5. The negative binomial's is
     `mean + alpha * mean**2`, by default with 1. For a rate, the offset is the log of the exposure.
-    The other arguments are those of `least_squares`.
+
+    "binomial" has the logit link instead. Its y holds shares from 0 to 1, and `weights` the numbers
+    of trials. The other arguments are those of `least_squares`.
     """
-    if family not in domains.FAMILIES:
-        raise ValueError(f"family must be one of {', '.join(domains.FAMILIES)}; got {family!r}")
-    parameters = domains.family_parameters(family, power, alpha)
-    if parameters.get("power") in (1, 2):
-        family, parameters = "poisson" if parameters["power"] == 1 else "gamma", {}
-    make = functools.partial(getattr(families, family.title().replace("_", "")), **parameters)
+    offered = _kinds.names(lambda kind: kind.family)
+    if family not in offered:
+        raise ValueError(f"family must be one of {', '.join(offered)}; got {family!r}")
+    kind = domains.with_parameters(_kinds.KINDS[family], power, alpha)
+    assert kind.family is not None
+    make = functools.partial(kind.family(), **kind.parameters)
     problem = on_rows(make, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh)
     assert isinstance(problem.loss, RowLoss)
-    inside = domains.in_domain(family, problem.loss.y[0])
+    inside = domains.in_domain(kind, problem.loss.y[0])
     return problem.replace(valid=problem.valid & inside) if inputs.is_traced(inside) else problem
 
 
@@ -245,6 +247,16 @@ def erm(
         return ElementwiseLoss(y, weights, loss)
 
     return on_rows(make, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh)
+
+
+def huber(X: Any, y: Any, **settings: Any) -> Problem:
+    """With a threshold of 1, for the regressor. It rescales y for any other."""
+    return erm(_huber, X, y, **settings)
+
+
+def _huber(z: Array, y: Array) -> Array:
+    error = z - y
+    return jnp.where(jnp.abs(error) <= 1, error**2 / 2, jnp.abs(error) - 0.5)
 
 
 def smooth(f: Callable[..., Array], n: int, *, args: tuple[Any, ...] = ()) -> Problem:

@@ -1,15 +1,17 @@
-"""Generalised linear models with the log link. Each row's loss is half its deviance.
+"""Generalised linear models. Each row's loss is half its deviance.
 
-They are written in `excess = z - log(y)`, so that large values of y do not cancel.
+Those with the log link are written in `excess = z - log(y)`, so that large y do not cancel.
 """
 
+from typing import ClassVar
+
+import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import digamma, gammaln, polygamma
+from jax.scipy.special import digamma, gammaln, logit, polygamma, xlogy
 
 from jaxl0._problem.curvature import Curvature
 from jaxl0._problem.losses import PointwiseLoss
-from jaxl0._pytree import static
 
 _SMALLEST_MEAN = 1e-30
 
@@ -57,7 +59,7 @@ class Gamma(Family):
 class Tweedie(Family):
     """The variance is the mean to a `power` strictly between 1 and 2."""
 
-    power: float = static()
+    power: float
 
     def pointwise(self, z: Array, y: Array) -> Array:
         excess, rising, falling = _excess(z, y), 2 - self.power, 1 - self.power
@@ -75,9 +77,23 @@ class Tweedie(Family):
 class NegativeBinomial(Family):
     """The variance is `mean + alpha * mean**2`."""
 
-    alpha: float = static()
+    alpha: float
 
     def pointwise(self, z: Array, y: Array) -> Array:
         size, excess = 1 / self.alpha, _excess(z, y)
         growth = jnp.where(y > 0, y * jnp.expm1(excess), jnp.exp(z))  # the mean, less y
         return (y + size) * jnp.log1p(growth / (y + size)) - y * excess
+
+
+class Binomial(Family):
+    """y is a share of successes, and a row's weight its number of trials. The link is the logit."""
+
+    curvature_bound: ClassVar[float | None] = 0.25
+
+    def pointwise(self, z: Array, y: Array) -> Array:
+        entropy = -xlogy(y, y) - xlogy(1 - y, 1 - y)
+        return y * jax.nn.softplus(-z) + (1 - y) * jax.nn.softplus(z) - entropy
+
+    def best_constant(self, offset: Array | None) -> Array:
+        share = jnp.dot(self.y, self.weights) / self.weights.sum()
+        return logit(jnp.clip(share, 1e-7, 1 - 1e-7)) - self.mean_of(offset)

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import scipy
 
+from jaxl0._checks import inputs
 from jaxl0._design.distribute import LocalColumns
-from jaxl0._problem import inputs
 
 
 def as_matrix(X: Any) -> Any:

@@ -9,16 +9,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxl0._checks import inputs
 from jaxl0._design.base import CompilerSettings, CopiedBlock, Design, dot
 from jaxl0._design.support import locate
 from jaxl0._problem.blocks import Blocks
-from jaxl0._problem.box import Box
+from jaxl0._problem.box import Bounds, Unbounded
 from jaxl0._problem.columns import Columns, append, magnitudes, ratio
 from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL, Curvature
 from jaxl0._problem.losses import Loss, RowLoss
 from jaxl0._pytree import PyTree, static
+from jaxl0._scaling import Penalty, column_penalties
 
 
 class Point(NamedTuple):
@@ -42,13 +45,10 @@ class Subspace(PyTree):
     loss: Loss
     ridge: Array  # (1, k + 1)
     offset: Array | None
-    box: Box | None
+    box: Bounds
 
     def objective(self, values: Array, z: Array) -> Array:
         return self.loss.value(z) + 0.5 * jnp.vdot(self.ridge * values, values)
-
-    def feasible(self, values: Array) -> Array:
-        return values if self.box is None else self.box.clip(values)
 
     def point(self, values: Array) -> Point:
         z = self.columns.matvec(values)
@@ -103,9 +103,14 @@ class Problem(PyTree):
     statistics: Statistics
     valid: Array  # false if traced data failed the checks that concrete data raises on
     offset: Array | None = None  # (outputs, m); least squares takes it from y instead
-    bounds: Box | None = None  # in the units of X
+    bounds: Bounds = Unbounded()  # in the units of X
     scales: Array | None = None  # set by `standardised`
     unit_free: bool = static(default=False)  # the ridge acts on columns of unit variance
+    unscaled: Array | None = None  # with `unit_free`: a mask of columns on which it does not
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release has None for no bounds."""
+        vars(self).update(state, bounds=state.get("bounds") or Unbounded())
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -139,18 +144,34 @@ class Problem(PyTree):
     @property
     def is_quadratic(self) -> bool:
         """Whether a quadratic model, minimised freely, gives the true fit of a subset."""
-        return self.loss.quadratic and self.bounds is None
+        return self.loss.quadratic and not self.bounds.limits
 
     @property
     def has_intercept(self) -> bool:
         return self.means is not None and not self.loss.shift_invariant
+
+    def penalised(self, penalty: Penalty) -> "Problem":
+        ridge = penalty.ridge
+        return self.replace(
+            ridge=ridge if inputs.is_traced(ridge) else np.asarray(ridge, self.dtype)
+        )
 
     def penalties(self) -> Array:
         """The ridge on each column as it was given, or one number for all."""
         if not self.unit_free:
             return self.ridge
         assert isinstance(self.loss, RowLoss) and self.statistics.norms is not None
-        return self.ridge / self.loss.weights.sum() * self.statistics.norms
+        variances = self.statistics.norms / self.loss.weights.sum()
+        return column_penalties(self.ridge, variances, self.unscaled)
+
+    def rough_diagonal(self, z: Array) -> Array:
+        """Of the standardised problem's Hessian, as if every row had the mean curvature."""
+        assert self.scales is not None
+        if not isinstance(self.loss, RowLoss):  # its scales come from its curvature at zero
+            return jnp.ones_like(self.scales)
+        mean = self.curvature(z).by_row().sum() / self.loss.weights.sum()
+        diagonal = (mean * self.statistics.norms + self.penalties()) * self.scales**2
+        return jnp.maximum(diagonal, jnp.finfo(self.dtype).tiny)
 
     def _scales_of(self, support: Array) -> Array:
         if self.scales is None:
@@ -166,18 +187,13 @@ class Problem(PyTree):
         ridge = self.design.take(self.penalties(), support) if self.unit_free else self.ridge
         return (ridge * self._scales_of(support) ** 2)[None, :]
 
-    def box(self) -> Box | None:
+    def box(self) -> Bounds:
         """The bounds on every column, in the solver's coordinates."""
-        if self.bounds is None or self.scales is None:
-            return self.bounds
-        return Box(*(ratio(side, self.scales[None, :]) for side in self.bounds))
+        return self.bounds if self.scales is None else self.bounds.in_units_of(self.scales)
 
-    def _box_on(self, support: Array) -> Box | None:
-        if self.bounds is None:
-            return None
-        scales = self._scales_of(support)[None, :]
-        lower, upper = (ratio(self.design.take(side, support), scales) for side in self.bounds)
-        return Box(append(lower, -jnp.inf), append(upper, jnp.inf))
+    def _box_on(self, support: Array) -> Bounds:
+        taken = self.bounds.take(self.design, support)
+        return taken.in_units_of(self._scales_of(support)).with_free_intercept()
 
     def restrict(self, support: Array, within: Subspace | None = None) -> Subspace:
         """If `within` holds a copy of these columns among others, X is not read again."""
@@ -234,6 +250,17 @@ class Problem(PyTree):
         w = values[:, :-1] * self._scales_of(support)[None, :]
         level = values[:, -1] * self.constant - dot(w, self._means_of(support))
         return w, level if self.has_intercept else jnp.zeros_like(level)
+
+    def coefficients(self, point: Point) -> tuple[Array, Array]:
+        """`to_user` of a point. A coefficient that is on a bound stays exactly on it."""
+        w, intercept = self.to_user(point.support, point.values)
+        bounds = self.bounds.take(self.design, point.support)
+        return bounds.snapped(w, self._scales_of(point.support), point.values[:, :-1]), intercept
+
+    def point_at(self, support: Array, w: Array, intercept: Array) -> Point:
+        """From coefficients and intercepts on the columns as they were given."""
+        subspace = self.restrict(support)
+        return subspace.point(subspace.box.clip(self.from_user(support, w, intercept)))
 
     def from_user(self, support: Array, w: Array, intercept: Array) -> Array:
         scales = append(self._scales_of(support), self.constant)[None, :]

@@ -10,14 +10,14 @@ from jaxl0._problem.columns import carried_over
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import choose, when
 from jaxl0._search import budget
+from jaxl0._search.ladder import climb_alone, size_reached
 from jaxl0._search.moves import discarded
 from jaxl0._search.refit import COUNTED, Fit
 from jaxl0._search.rounds import Outcome, is_last_round, search_round
 from jaxl0._steps.methods import Method, accelerated_step
 from jaxl0._steps.state import State, Status
 
-_LEAD_IN_ITERATIONS = 50
-_LEAD_IN_TOLERANCE = 1e-4
+_EXCHANGES = 30
 
 
 class Search(NamedTuple):
@@ -39,9 +39,24 @@ def iterate(problem: Problem, state: State) -> State:
     if not effort:
         state = accelerated_step(problem, state)
         return state.ending(state.residual < state.tol, Status.CONVERGED)
-    if problem.blocks.limit(state.max_s) > budget.window(problem):
-        state = _lead_in(problem, state)
+    if problem.blocks.limit(state.max_s) <= budget.window(problem):
+        return _search(problem, state)
+    large = (state.s > budget.window(problem)) & (state.stats.iterations == 0) & ~state.done
+    return lax.cond(large, lambda: _fill(problem, state), lambda: _search(problem, state))
 
+
+def _fill(problem: Problem, state: State) -> State:
+    """A round reconsiders only a window of the support, while the paper's steps fill any."""
+    start = Fit.unfitted(state.point)
+    fit = climb_alone(problem, state, start, size_reached(problem, state.point), _EXCHANGES)
+    memory = state.memory._replace(fitted=fit.point.objective)
+    state = state.replace(point=fit.point, residual=fit.residual, memory=memory)
+    state = state.counting(**dict(zip(COUNTED, fit.counts, strict=True)))
+    return ended(state, state.options.effort <= 1)
+
+
+def _search(problem: Problem, state: State) -> State:
+    effort = state.options.effort
     fitted, restarting, restarts = state.memory
     residual = jnp.where(state.objective == fitted, state.residual, jnp.inf)
     best = Fit.unfitted(state.point)._replace(residual=residual)
@@ -93,17 +108,6 @@ def descend(problem: Problem, state: State, best: Fit, restarting: Array) -> Out
 
 def moved_to(problem: Problem, point: Point, support: Array) -> Point:
     return problem.restrict(support).point(carried_over(point.support, point.values, support))
-
-
-def _lead_in(problem: Problem, state: State) -> State:
-    """A round adds at most a window's worth of blocks, while the paper's APG+ fills any support."""
-    wanted = (state.s > budget.window(problem)) & (state.stats.iterations == 0) & ~state.done
-
-    def going(state: State) -> Array:
-        unfinished = ~(state.residual < _LEAD_IN_TOLERANCE) & ~state.done
-        return wanted & unfinished & (state.stats.gradients < _LEAD_IN_ITERATIONS)
-
-    return lax.while_loop(going, lambda state: accelerated_step(problem, state), state)
 
 
 def is_swap_optimal(problem: Problem, state: State) -> Array:

@@ -79,6 +79,14 @@ def rounds(problem: Problem, effort: float) -> int:
     return max(2, _afford(MOST_WORK / round_work(problem, effort), ROUNDS, effort))
 
 
+def rounds_after_lanes(problem: Problem, s: int, steps: int, effort: float) -> int:
+    """For the fit after a cross-validation of so many steps. A round costs about s of them."""
+    if s > window(problem):
+        return 0
+    in_proportion = steps / (s + FEWEST_BLOCKS) / _classes(problem)
+    return max(2, int(effort * max(in_proportion, 16 * SPARE_WORK / round_work(problem, effort))))
+
+
 def refits(problem: Problem, effort: float) -> int:
     """Single swaps that are judged on the true objective, before a round gives up."""
     return _afford(2 * STEP_OVERHEAD / problem.shape[0], REFITS, effort)

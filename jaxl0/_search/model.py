@@ -25,8 +25,8 @@ def quadratic_model(
     values = carried_over(point.support, point.values, columns)
     gradient = pool.gradient(point._replace(values=values))
 
-    if pool.box is not None:  # the model takes a member to be at rest where its bound holds it
-        gradient = jnp.where((values != 0) & pool.box.blocks(values, -gradient), 0, gradient)
+    # The model takes a member to be at rest where its bound holds it.
+    gradient = jnp.where((values != 0) & pool.box.blocks(values, -gradient), 0, gradient)
 
     position, real = jnp.arange(columns.size + 1, dtype=jnp.int32), columns < problem.shape[1]
     leader, bins = position, None

@@ -47,9 +47,10 @@ def resize(model: Model, t: Tableau, quota: Array, barred: Array | None = None) 
         excess, gains = members.sum(dtype=jnp.int32) - quota, flip_gains(model, t)
         costs = -gains * model.understatement
         leaves = members & ((excess > 0) | (costs <= model.worthless))
-        if model.box is not None and model.bins is None:  # a member of the wrong sign leaves first
-            wrong = members & jnp.all(model.box.clip(t.sides) == 0, axis=0)
-            leaves, costs = leaves | wrong, jnp.where(wrong, -jnp.inf, costs)
+        if model.bins is None:  # a member of the wrong sign leaves first
+            wrong = members & model.box.forbids_sign(t.sides)
+            leaves |= wrong
+            costs = jnp.where(wrong, -jnp.inf, costs)
         enters = model.eligible & ~t.chosen & (excess < 0) & (gains > model.threshold)
         enters &= t.gain < model.ceiling
         if barred is not None:
@@ -155,7 +156,7 @@ def local_search(
         t = settle(model, best, best.chosen & ~leaving)
         t = resize(model, t, quota, jnp.where(again, leaving, barred))
         t = swap_while_gaining(model, t, 2 * t.chosen.size, model.threshold)[0]
-        if model.box is not None:  # a swap may have turned another member's sign
+        if model.box.limits:  # a swap may have turned another member's sign
             t = resize(model, t, quota)
         same = jnp.all(t.chosen == best.chosen)
         better = ~again | (~same & (t.gain > best.gain + model.threshold))

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxl0._design.support import among
-from jaxl0._problem.columns import magnitudes
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._search import budget
 from jaxl0._steps.state import State
@@ -15,14 +14,6 @@ from jaxl0._steps.state import State
 class Pool(NamedTuple):
     columns: Array  # a support
     fixed: Array  # the support's columns outside the pool; of length zero unless s may be large
-
-
-def steepness(problem: Problem, products: Array) -> Array:
-    """Per column, from its products with the loss's slope. How a group is coded does not matter."""
-    whiteners = problem.statistics.whiteners
-    if (box := problem.box()) is not None:
-        products = jnp.sign(products) * jnp.sqrt(2 * box.gains(-products, 1.0))
-    return magnitudes(problem.blocks.whitened(problem.design, whiteners, products))
 
 
 def screen(

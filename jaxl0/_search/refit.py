@@ -1,5 +1,6 @@
 """Minimising the true objective on a proposed support, with the paper's Newton-CG steps."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -75,7 +76,7 @@ def minimiser(
     if fixed.size:
         stays = append(among(fixed, support), False)[None, :]
         values = jnp.where(stays, carried_over(point.support, point.values, support), values)
-    return subspace, subspace.point(subspace.feasible(problem.loss.identified(values)))
+    return subspace, subspace.point(subspace.box.clip(problem.loss.identified(values)))
 
 
 def refit(
@@ -89,11 +90,7 @@ def refit(
     to_beat: Array,
     rough: Array | bool = False,
 ) -> Fit:
-    """Newton steps until the residual is under `tol`, or `to_beat` is plainly out of reach.
-
-    The residual is the square root of the Newton decrement over twice the objective's magnitude.
-    A `rough` fit also ends once what is left to gain is small beside its lead over `to_beat`.
-    """
+    """The tableau's subset, fitted by `minimise` from the model's coefficients."""
     subspace, start = minimiser(problem, fit.point, pool, fixed, t)
     support, columns = start.support, pool.columns.indices
     if not problem.is_quadratic:  # far from the point, the model's minimiser can be wild
@@ -125,37 +122,67 @@ def refit(
         elsewhere = diagonal_preconditioner(diagonal)
         return lambda r: jnp.where(pooled[None, :], drift * solve_model(drift * r), elsewhere(r))
 
-    def newton(carry: tuple) -> tuple:
-        fit, steps, last_decrement, going = carry
-        curvature = problem.curvature(fit.point.z)
-        scale = precision_at(problem, state, fit.point, curvature)
+    first = Fit.unfitted(start)._replace(counts=fit.counts)
+    fit = minimise(problem, state, subspace, first, preconditioner, to_beat, rough)
+    return fit._replace(point=without_zeros(problem, state, fit.point))
+
+
+class _Descent(NamedTuple):
+    fit: Fit
+    steps: Array
+    decrement: Array  # of the last step
+    going: Array
+
+
+def minimise(
+    problem: Problem,
+    state: State,
+    subspace: Subspace,
+    start: Fit,
+    preconditioner: Callable[[Curvature], LinearMap | None],
+    to_beat: Array,
+    rough: Array | bool = False,
+) -> Fit:
+    """Newton steps until the residual is under `tol`, or `to_beat` is plainly out of reach.
+
+    The residual is the square root of the Newton decrement over twice the objective's magnitude.
+    A `rough` fit also ends once what is left to gain is small beside its lead over `to_beat`.
+    """
+
+    def newton(last: _Descent) -> _Descent:
+        point = last.fit.point
+        curvature = problem.curvature(point.z)
+        scale = precision_at(problem, state, point, curvature)
         unit = 2 * scale.magnitude + scale.floor
         precondition = preconditioner(curvature)
         step = newton_update(
-            subspace, fit.point, curvature, precondition, state.options, unit, scale.rounding, going
+            subspace,
+            point,
+            curvature,
+            precondition,
+            state.options,
+            unit,
+            scale.rounding,
+            last.going,
         )
-        at_noise = (step.decrement <= scale.rounding) & (step.decrement >= 0.5 * last_decrement)
+        at_noise = (step.decrement <= scale.rounding) & (step.decrement >= 0.5 * last.decrement)
         excess = jnp.where(at_noise, 0, jnp.maximum(step.decrement - scale.floor, 0))
-        fit = Fit(step.point, jnp.sqrt(excess / unit), fit.counts)
+        fit = Fit(step.point, jnp.sqrt(excess / unit), last.fit.counts)
         fit = fit.counting(newton_steps=step.moved, cg_steps=step.cg_steps)
-        hopeless = (steps > 0) & (step.point.objective - 3 * step.decrement > to_beat)
+        hopeless = (last.steps > 0) & (step.point.objective - 3 * step.decrement > to_beat)
         lead = jnp.minimum(to_beat - step.point.objective, _ROUGH * scale.magnitude)
         decided = hopeless | (rough & (step.decrement < _ROUGH * lead))
-        going = step.moved & (fit.residual > state.tol) & ~decided & (steps < _MOST_STEPS)
-        return fit, steps + 1, step.decrement, going
+        going = step.moved & (fit.residual > state.tol) & ~decided & (last.steps < _MOST_STEPS)
+        return _Descent(fit, last.steps + 1, step.decrement, going)
 
-    first = Fit.unfitted(start)._replace(counts=fit.counts)
-    carry = (first, jnp.int32(0), first.residual, to_beat > -jnp.inf)
-    fit = lax.while_loop(lambda carry: carry[-1], newton, carry)[0]
-    return (
-        fit
-        if problem.bounds is None
-        else fit._replace(point=_without_zeros(problem, state, fit.point))
-    )
+    first = _Descent(start, jnp.int32(0), start.residual, to_beat > -jnp.inf)
+    return lax.while_loop(lambda descent: descent.going, newton, first).fit
 
 
-def _without_zeros(problem: Problem, state: State, point: Point) -> Point:
+def without_zeros(problem: Problem, state: State, point: Point) -> Point:
     """A block that its bounds hold at zero gives up its place."""
+    if not problem.bounds.limits:
+        return point
     n, leaders = problem.shape[1], problem.blocks.leaders(point.support)
     alive = jnp.any(point.values[:, :-1] != 0, axis=0) | among(state.keep, point.support)
     support = jnp.sort(

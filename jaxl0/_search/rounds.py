@@ -12,7 +12,7 @@ from jaxl0._problem.problem import Problem
 from jaxl0._pytree import choose, when
 from jaxl0._search import budget, moves
 from jaxl0._search.model import quadratic_model
-from jaxl0._search.pool import screen, steepness
+from jaxl0._search.pool import screen
 from jaxl0._search.proposals import (
     Neighbourhood,
     entered,
@@ -22,6 +22,7 @@ from jaxl0._search.proposals import (
 )
 from jaxl0._search.refit import Fit
 from jaxl0._search.scan import scan
+from jaxl0._steps.scaled_gradient import steepness
 from jaxl0._steps.state import State
 
 
@@ -100,7 +101,7 @@ def improve(
         most = budget.refits(problem, effort)
         refits = jnp.where(restarting, jnp.int32(most // 4), most)
         resized = moves.resize(model, near.tableau, quota, barred)
-        if problem.loss.quadratic and model.box is not None:  # it is exact within the bounds too
+        if problem.loss.quadratic and model.box.limits:  # it is exact within the bounds too
             within = jnp.all((model.box.clip(t.sides) == t.sides) | ~t.swept[None, :])
             resized = choose(within & (t.gain > resized.gain), t, resized)
         last = is_last_round(problem, state)

@@ -42,10 +42,5 @@ def scan(
     movable = present & model.movable[positions]
     ratios = jnp.where(movable[:, None], gains / costs[:, None], 0).max(axis=0)
     has_room = movable.sum(dtype=jnp.int32) < quota
-    alone = (
-        0.5 * products**2 / pivots[None, :]
-        if box is None
-        else box.gains(-products, pivots[None, :])
-    )
-    alone = alone.sum(axis=0) / model.threshold
+    alone = box.gains(-products, pivots[None, :]).sum(axis=0) / model.threshold
     return jnp.maximum(ratios, jnp.where(has_room & independent(pivots, diagonal), alone, 0))

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxl0._design.base import dot
 from jaxl0._problem.blocks import whiten
-from jaxl0._problem.box import Box
+from jaxl0._problem.box import Bounds
 
 NONE = -1
 
@@ -33,7 +33,7 @@ class Model(NamedTuple):
     worthless: Array  # a block that costs no more than this leaves
     promising: float  # the least share of an exit's cost that a swap's entry must regain
     bins: Array | None  # rows of positions, padded with NONE, with each group in one row
-    box: Box | None  # it limits what a column gains on entering; only a refit holds members to it
+    box: Bounds  # it limits what a column gains on entering; only a refit holds members to it
 
 
 class Tableau(NamedTuple):
@@ -132,12 +132,8 @@ def flip_gains(model: Model, t: Tableau) -> Array:
     It stands at the block's leader, and is negative for leaving.
     """
     usable = jnp.where(t.chosen, t.swept, independent(t.pivots, model.diagonal))
-    sides = t.sides
-    if model.box is not None:  # the slope that would gain as much without a bound
-        bounded = jnp.sign(sides) * jnp.sqrt(
-            2 * t.pivots[None, :] * model.box.gains(sides, t.pivots[None, :])
-        )
-        sides = jnp.where((t.chosen | ~usable)[None, :], sides, bounded)
+    bounded = model.box.usable(t.sides, t.pivots[None, :])
+    sides = jnp.where((t.chosen | ~usable)[None, :], t.sides, bounded)
     if model.bins is None:
         return jnp.where(usable, 0.5 * jnp.sum(sides**2, axis=0) / t.pivots, 0)
     columns, given = t.rows.T, pick(model.hessian.T, t.members, 1)
@@ -172,12 +168,12 @@ def entry_gains_after_exit(
     pivots: Array,
     sides: Array,
     diagonal: Array,
-    box: Box | None,
+    box: Bounds,
 ) -> Array:
     """What each single column (second axis) gains once a swept one (first axis) has left."""
     lever = rows * (1 / own_pivots)[:, None]
     pivots = pivots[None, :] - lever * rows
-    if box is not None:
+    if box.limits:
         each = jax.vmap(lambda side, own: box.gains(side[None, :] - lever * own[:, None], pivots))
         squares = 2 * pivots * each(sides, own_sides).sum(axis=0)
     elif len(sides) == 1:

@@ -27,8 +27,7 @@ def _extrapolate(problem: Problem, state: State, active: Array) -> State:
     subspace = problem.restrict(point.support)
     gradient = subspace.gradient(point)
     direction = point.values - previous.values
-    if subspace.box is not None:
-        direction = jnp.where(subspace.box.blocks(point.values, direction), 0, direction)
+    direction = jnp.where(subspace.box.blocks(point.values, direction), 0, direction)
     # Not point.z - previous.z: t can be in the millions, and would magnify its rounding error.
     z_direction = subspace.columns.matvec(direction)
 

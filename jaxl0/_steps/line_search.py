@@ -26,9 +26,7 @@ def backtrack(
 
     With bounds, `first` is cut to the step at which a coefficient meets its bound.
     """
-    if (box := subspace.box) is not None:
-        room = box.room(start.values, direction)
-        first = jnp.minimum(first, room.min())
+    first = subspace.box.shortened(first, start.values, direction)
     most_trials = min(ceil(log(_SHORTEST) / log(shrink)), 1000)
 
     def attempt(carry: tuple) -> tuple:
@@ -44,8 +42,6 @@ def backtrack(
         attempt,
         (jnp.int32(0), first, start.objective, jnp.array(False)),
     )
-    values = start.values + step * direction
-    if box is not None:  # exactly on the bound, whatever the rounding
-        values = box.clip(jnp.where(room <= step, jnp.sign(direction) * jnp.inf, values))
+    values = subspace.box.moved(step, start.values, direction)
     end = Point(start.support, values, start.z + step * z_direction, objective)
     return choose(found, end, start), found

@@ -1,6 +1,5 @@
 """Newton-CG on the current support."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -40,23 +39,24 @@ def newton_update(
     damping: Array | float = 0.0
     if options.damping:
         damping = options.damping * jnp.linalg.norm(gradient) ** options.damping_power
-    box = subspace.box
-    identified: Callable[..., Array] = subspace.loss.identified
-    if box is not None:  # a coefficient that presses on its bound stays there
-        pressing = box.blocks(point.values, -gradient)
-        gradient, identified = jnp.where(pressing, 0, gradient), lambda v: jnp.where(pressing, 0, v)
+    # A coefficient that presses on its bound stays there.
+    pressing = subspace.box.blocks(point.values, -gradient)
+    gradient = jnp.where(pressing, 0, gradient)
+
+    def free_part(v: Array) -> Array:
+        return jnp.where(pressing, 0, subspace.loss.identified(v))
+
     if precondition is None:
         precondition = diagonal_preconditioner(subspace.hessian_diagonal(curvature) + damping)
     direction, cg_steps = conjugate_gradient(
         lambda v: subspace.hessian_product(curvature, v) + damping * v,
         -gradient,
-        lambda r: identified(precondition(identified(r))),
+        lambda r: free_part(precondition(free_part(r))),
         lambda energy: jnp.minimum(0.5, jnp.sqrt(energy / unit)),
         jnp.where(active, len(gradient) * jnp.count_nonzero(subspace.columns.scales), 0),
         float(jnp.finfo(gradient.dtype).eps),
     )
-    if box is not None:
-        direction = jnp.where(box.blocks(point.values, direction), 0, direction)
+    direction = jnp.where(subspace.box.blocks(point.values, direction), 0, direction)
     decrement = -jnp.vdot(gradient, direction)
     point, moved = backtrack(
         subspace,

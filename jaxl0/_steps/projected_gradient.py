@@ -14,8 +14,7 @@ _MOST_HALVINGS = 100
 
 def best_support(problem: Problem, state: State, w: Array) -> Array:
     """The kept blocks, and up to s, those that bring the projection nearest to w."""
-    box = problem.box()
-    sizes = magnitudes(w) if box is None else jnp.sqrt(2 * box.gains(w, 1.0).sum(axis=0))
+    sizes = magnitudes(problem.box().usable(w, 1.0))
     return problem.largest(sizes, state.s, problem.blocks.limit(state.max_s), state.keep)
 
 
@@ -27,7 +26,7 @@ def projected_step(
     support = best_support(problem, state, trial)
     level = start.values[:, -1] - step_size * gradient.intercept
     subspace = problem.restrict(support)
-    return subspace.point(subspace.feasible(append(problem.design.take(trial, support), level)))
+    return subspace.point(subspace.box.clip(append(problem.design.take(trial, support), level)))
 
 
 def _movement(

@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
+from jaxl0._checks.sizes import checked_sizes
 from jaxl0._drivers.request import kept_blocks
-from jaxl0._drivers.sizes import checked_sizes
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve, sweep
 from jaxl0._problem.problem import Problem

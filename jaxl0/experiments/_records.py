@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxl0._checks import inputs
 from jaxl0._drivers.request import require_method
 from jaxl0._drivers.solution import Solution
-from jaxl0._problem import inputs
 from jaxl0._problem.lipschitz import lipschitz
 from jaxl0._problem.losses import LogisticLoss, MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem, require_problem

@@ -1,39 +1,42 @@
 """Checking what only some losses take: a family's y, survival times, offsets and bounds."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxl0._problem import inputs
-
-FAMILIES = ("poisson", "gamma", "tweedie", "negative_binomial")
-_PARAMETERS = {"tweedie": ("power", 1.5), "negative_binomial": ("alpha", 1.0)}
-
-
-def family_parameters(family: str, power: Any, alpha: Any) -> dict[str, float]:
-    """The one that this family takes, if any."""
-    name, default = _PARAMETERS.get(family, (None, None))
-    given = {key: value for key, value in (("power", power), ("alpha", alpha)) if value is not None}
-    for key in given.keys() - {name}:
-        owner = next(owner for owner, (own, _) in _PARAMETERS.items() if own == key)
-        raise ValueError(f"{key} is for the {owner} loss, and has no effect on {family}")
-    if name is None:
-        return {}
-    if inputs.is_traced(given):
-        raise TypeError(f"{name} is part of the compiled program, so it cannot be traced")
-    value = float(inputs.as_scalar(name, given.get(name, default), np.float64, positive=True))
-    if name == "power" and not 1 <= value <= 2:
-        raise ValueError(f"power must be from 1 to 2, where the loss is convex; got {value:g}")
-    return {name: value}
+from jaxl0 import _kinds
+from jaxl0._checks import inputs
+from jaxl0._kinds import KINDS, Kind
 
 
-def in_domain(family: str, y: Any, power: float | None = None) -> Any:
+def with_parameters(kind: Kind, power: Any, alpha: Any) -> Kind:
+    """The kind with its parameter set, if that is given; or the kind that it then amounts to."""
+    for name, given in (("power", power), ("alpha", alpha)):
+        if given is None:
+            continue
+        if name not in kind.parameters:
+            owner = _kinds.names(lambda other, name=name: name in other.parameters)[0]  # type: ignore[misc]
+            raise ValueError(f"{name} is for the {owner} loss, and has no effect on {kind.name}")
+        if inputs.is_traced(given):
+            raise TypeError(f"{name} decides the form of the loss, so it cannot be traced")
+        value = float(inputs.as_scalar(name, given, np.float64, positive=True))
+        if name == "power" and not 1 <= value <= 2:
+            raise ValueError(f"power must be from 1 to 2, where the loss is convex; got {value:g}")
+        if value in kind.special_cases:
+            kind = KINDS[kind.special_cases[value]]
+        else:
+            kind = dataclasses.replace(kind, parameters={name: value})
+    return kind
+
+
+def in_domain(kind: Kind, y: Any) -> Any:
     """Whether all of a traced y is; a concrete y raises if not."""
-    strict = family == "gamma" or power == 2
-    good = y > 0 if strict else y >= 0
+    if kind.domain is None:
+        return True
+    good = kind.domain.holds(y)
     if not inputs.is_traced(y):
-        need = "values above zero" if strict else "counts or amounts of zero or more"
-        inputs.require("y", y, good, f"the {family} loss needs {need}")
+        inputs.require("y", y, good, f"the {kind.name} loss needs {kind.domain.description}")
     return good.all()
 
 

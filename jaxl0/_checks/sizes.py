@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxl0._problem import inputs
+from jaxl0._checks import inputs
 
 
 def whole_number(name: str, value: Any) -> int:

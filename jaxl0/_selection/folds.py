@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxl0._problem import inputs
+from jaxl0._checks import inputs
 
 
 class Fold(NamedTuple):

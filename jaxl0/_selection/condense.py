@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxl0._drivers.folds import Fold
+from jaxl0._selection.folds import Fold
 
 _MOST_COLUMNS = 1024
 _LEAST_ROWS = 2**12
@@ -24,10 +24,20 @@ class Rows(NamedTuple):
     weights: np.ndarray
     folds: list[Fold]
 
+    def counted(self, counts: np.ndarray) -> "Rows":
+        """Only the rows that one side of a fold counts."""
+        weights = counts * self.weights
+        used = np.flatnonzero(weights)
+        X = self.X if isinstance(self.X, np.ndarray) else self.X.tocsr()
+        return Rows(X[used], self.y[used], weights[used], [])
+
 
 def condensed(rows: Rows) -> Rows | None:
     """None if that would not pay, or if a Gram matrix overflows."""
-    (m, n), width = rows.X.shape, rows.X.shape[1] + rows.y.shape[1]
+    m, n = rows.X.shape
+    width = n + rows.y.shape[1]
+    if not isinstance(rows.X, np.ndarray):
+        return None
     most_cells = m // (_LEAST_SAVING * 2 * width)
     if m < _LEAST_ROWS or width > _MOST_COLUMNS or len(rows.folds) > most_cells:
         return None

@@ -1,0 +1,1 @@
+"""Checks of the caller's arguments. None of them imports JAX."""

@@ -1,0 +1,88 @@
+"""What the estimators and the command get back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxl0._proof.prover import Proof
+from jaxl0._scaling import Penalty
+
+
+class Curve(NamedTuple):
+    sizes: np.ndarray
+    scores: np.ndarray
+    spread: np.ndarray
+
+
+class ListedSubset(NamedTuple):
+    size: int
+    rank: int
+    columns: np.ndarray
+    objective: float
+    optimal: bool  # whether the best subset of this size is proved
+
+
+class Worth(NamedTuple):
+    """Of a chosen block."""
+
+    columns: list[int]
+    rise: float  # in the objective, if they were dropped and the rest refitted
+    exact: bool  # otherwise the rise is an estimate
+    stand_in: int | None
+    rise_with_stand_in: float
+
+
+class SubsetFit(NamedTuple):
+    """The fit of one size, on all rows."""
+
+    support: np.ndarray
+    coefficients: np.ndarray  # (support, outputs)
+    intercept: np.ndarray
+    objective: float
+    iterations: int
+    cautions: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    proofs: dict[int, Proof] | None = None  # by size
+
+    def subsets(self) -> list[ListedSubset]:
+        return [
+            ListedSubset(size, rank, columns, objective, proof.optimal)
+            for size, proof in (self.proofs or {}).items()
+            for rank, (columns, objective) in enumerate(proof.subsets, start=1)
+        ]
+
+
+class LinearModel(NamedTuple):
+    coefficients: np.ndarray  # (n, outputs)
+    support: np.ndarray  # indices
+    intercept: np.ndarray  # (outputs,)
+    s: int
+    penalty: Penalty
+    iterations: int
+    curve: Curve | None  # None if s was given
+    gap: float  # NaN if no proof was tried
+    optimal: bool
+    subsets: list[ListedSubset]
+    worths: list[Worth]
+    shares: np.ndarray | None  # of half-samples that chose each column
+    cautions: list[str]  # reasons to doubt that the fit is the minimiser
+    notes: list[str]  # other things that the caller would not expect
+
+    def in_units_of(self, unit: float) -> "LinearModel":
+        """For a y that is `unit` times the one that was fitted."""
+        square = unit**2
+        curve = self.curve
+        if curve:
+            curve = Curve(curve.sizes, square * curve.scores, square * curve.spread)
+        return self._replace(
+            coefficients=unit * self.coefficients,
+            intercept=unit * self.intercept,
+            curve=curve,
+            subsets=[row._replace(objective=square * row.objective) for row in self.subsets],
+            worths=[
+                row._replace(
+                    rise=square * row.rise, rise_with_stand_in=square * row.rise_with_stand_in
+                )
+                for row in self.worths
+            ],
+        )

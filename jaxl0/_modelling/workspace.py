@@ -1,0 +1,74 @@
+"""A checked task in the forms that the proof and the search take, each made when first needed."""
+
+import functools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxl0._modelling.task import Task
+from jaxl0._proof.table import Table, moments
+from jaxl0._scaling import Penalty, column_penalties
+from jaxl0._selection.condense import Rows, condensed
+from jaxl0._selection.folds import make_folds
+from jaxl0._selection.ridges import sparse_or_binary
+
+if TYPE_CHECKING:
+    from jaxl0._modelling.search import Search
+
+
+class Workspace:
+    def __init__(self, task: Task) -> None:
+        self.task = task
+
+    @functools.cached_property
+    def rows(self) -> Rows:
+        """With the folds. Tall least squares is condensed to a few rows with the same loss."""
+        data, form, tuning, solving = self.task
+        folds = []
+        if tuning.cross_validates:
+            stratified = form.loss.classifies or form.loss.survives
+            folds = make_folds(tuning.folds, data.y[:, -1], data.weights, stratified, tuning.seed)
+        rows = Rows(data.X, data.y, data.weights, folds)
+        if form.loss.quadratic and tuning.chooses and solving.searches:
+            return condensed(rows) or rows
+        return rows
+
+    @functools.cached_property
+    def unscaled(self) -> np.ndarray:
+        """A mask of the columns that a penalty leaves as they are, if it does not standardise."""
+        data = self.task.data
+        if self.task.tuning.standardize is False:
+            return np.ones(data.X.shape[1], bool)
+        return sparse_or_binary(data.X, data.weights)
+
+    def unscaled_by(self, penalty: Penalty) -> np.ndarray:
+        return np.zeros(self.task.data.X.shape[1], bool) if penalty.standardize else self.unscaled
+
+    def squares_table(self, penalty: Penalty, rows: Rows | None = None) -> Table:
+        """Least squares on these rows, by default the task's. They standardise its columns."""
+        data, form, _, _ = self.task
+        rows = rows or Rows(data.X, data.y, data.weights, [])
+        labels = self.task.labels
+        kept = tuple(np.unique(labels[form.keep]).tolist())
+        X = rows.X if isinstance(rows.X, np.ndarray) else rows.X.tocsc().astype(float, copy=False)
+        table = Table(X, rows.y, rows.weights, np.zeros(labels.size), form.intercept, labels, kept)
+        if not penalty.ridge:
+            return table
+        variances = moments(table)[1] / rows.weights.sum()
+        penalties = column_penalties(penalty.ridge, variances, self.unscaled_by(penalty))
+        return table._replace(penalties=penalties)
+
+    @functools.cached_property
+    def search(self) -> "Search":
+        """This imports JAX, which narrow least squares does without."""
+        from jaxl0._modelling.search import Search
+
+        return Search(self.task, self.rows, self.unscaled_by)
+
+    def stability(self, penalty: Penalty, s: int) -> np.ndarray:
+        """Half-samples are of the real rows, never of condensed ones."""
+        from jaxl0._modelling.search import Search
+
+        data = self.task.data
+        rows = Rows(data.X, data.y, data.weights, [])
+        return Search(self.task, rows, self.unscaled_by).stability(penalty, s)

@@ -1,0 +1,66 @@
+"""When a proof is tried, and for how long. Work is counted in rough nanoseconds, not by a clock."""
+
+from typing import NamedTuple
+
+from jaxl0._proof.convex import newton_work
+
+SECONDS_IF_ASKED = 60.0
+WORK_TO_COMPILE = 5e9  # about what the search takes, so a proof within this makes it needless
+SECONDS_TO_SEARCH = 10
+
+_WORK_TO_CHOOSE = 3e9
+_CHEAP_WORK = 5e7  # for each size
+_SURELY_CHEAP = 20  # blocks; least squares on so few is always finished
+_WIDEST_WITHOUT_JAX = 64
+_MOST_QR_WORK = 1e10
+# Guesses at the size of a tree: how it grows with each block, for one size and for all.
+_GROWTH = 1.3
+_GROWTH_FOR_ALL_SIZES = 1.35
+_SMALLEST_TREE = 1e4
+_GROUPS_COST = 30
+
+
+def obstacle(bounded: bool, survival: bool) -> str | None:
+    """What rules out any proof, if anything does."""
+    if survival:
+        return "a Cox model"
+    return "bounds" if bounded else None
+
+
+class Shape(NamedTuple):
+    """Of a table that the estimators or the command may prove unasked."""
+
+    rows: int
+    columns: int
+    blocks: int
+    outputs: int
+    quadratic: bool
+
+    @property
+    def needs_no_jax(self) -> bool:
+        qr_work = self.rows * self.columns**2
+        return self.quadratic and self.columns <= _WIDEST_WITHOUT_JAX and qr_work <= _MOST_QR_WORK
+
+    def work_to_score(self, trees: int) -> float:
+        """For each of the trees that choose a size. Zero if the search should score instead."""
+        guess = _SMALLEST_TREE * _GROWTH_FOR_ALL_SIZES ** min(self.blocks, _WIDEST_WITHOUT_JAX)
+        if self.blocks < self.columns:
+            guess *= _GROUPS_COST
+        allowed = _WORK_TO_CHOOSE / trees
+        return allowed if self.needs_no_jax and 3 * guess <= allowed else 0
+
+    def work_before_search(self, sizes: int) -> float:
+        if not self.needs_no_jax:
+            return 0
+        return _CHEAP_WORK * sizes * (100 if self.blocks <= _SURELY_CHEAP else 1)
+
+    def work_after_search(self, sizes: int) -> float:
+        """In all, with what was spent before it."""
+        if self.quadratic:
+            cheap = self.needs_no_jax
+        else:
+            refit = newton_work(self.rows, self.columns + 1, self.outputs)
+            cheap = (
+                self.blocks <= 2 * _SURELY_CHEAP and _GROWTH**self.blocks * refit <= 2 * _CHEAP_WORK
+            )
+        return 2 * _CHEAP_WORK * sizes if cheap else 0

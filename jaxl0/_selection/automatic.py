@@ -1,0 +1,200 @@
+"""The automatic range: scoring only those sizes and ridges that may matter.
+
+Sizes grow geometrically until the score has stopped falling. The best ridge changes slowly with the
+size, so each size scores the best one so far and a neighbour. docs/selection.md has the rules.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxl0._scaling import Penalty
+from jaxl0._search.growth import next_size
+from jaxl0._selection.scores import Scorer, Scores, screened
+
+EVERY_SIZE_UP_TO = 32  # free blocks
+_LEAST_RANGE = 16  # free blocks
+_PATIENCE = 4  # sizes without a gain
+_TRAILING = 0.05  # a scaling whose lowest score is this share above the other's is given up
+_REFINED_UP_TO = 256
+_FLAT_OF_SCORE, _FLAT_OF_GAIN = 0.005, 0.01
+_FEW_ROWS = 1000
+
+
+class AutomaticRange(NamedTuple):
+    """Counts of blocks."""
+
+    kept: int
+    free: int
+    rows: float  # how many blocks have as many columns as there are distinct rows
+    cross_validates: bool
+
+    @staticmethod
+    def of(
+        rows: int, columns: int, blocks: int, kept: int, cross_validates: bool
+    ) -> "AutomaticRange":
+        in_blocks = math.inf if columns <= rows else rows * blocks / columns
+        return AutomaticRange(kept, blocks - kept, in_blocks, cross_validates)
+
+    def largest(self, standardize: bool) -> int:
+        """A ridge shrinks an unscaled rare column so much that many more of them are of use."""
+        identified = self.rows / 3 if standardize else self.rows
+        return self.kept + int(min(self.free, max(1, identified)))
+
+    def sizes(self, standardize: bool) -> Iterator[int]:
+        added = 0
+        while self.kept + added < self.largest(standardize):
+            yield self.kept + added
+            added = added + 1 if self.free <= EVERY_SIZE_UP_TO else next_size(added)
+        yield self.largest(standardize)
+
+
+def distinct_rows(X: Any, y: np.ndarray, weights: np.ndarray) -> int:
+    """A repeated row, like a weight, identifies nothing new. That matters only among few rows."""
+    used = np.flatnonzero(weights)
+    if used.size > _FEW_ROWS:
+        return used.size
+    targets = [y[i].tobytes() for i in used]
+    if isinstance(X, np.ndarray):
+        return len(set(zip((hash(X[i].tobytes()) for i in used), targets, strict=True)))
+    rows = X.tocsr()[used].tolil()
+    return len(set(zip(map(tuple, rows.rows), map(tuple, rows.data), targets, strict=True)))
+
+
+class Explored(NamedTuple):
+    penalty: Penalty
+    sizes: np.ndarray
+    scores: Scores  # of that penalty alone
+    flat_margin: float  # scores within this of the lowest are as good
+
+
+class _Seen:
+    """The pairs of a penalty and a size that have been scored."""
+
+    def __init__(self, scorer: Scorer, sizes: AutomaticRange, floor: float) -> None:
+        self._scorer = scorer
+        self._range = sizes
+        self._floor = floor
+        self._found: dict[tuple[Penalty, int], Scores] = {}
+        self.means: dict[tuple[Penalty, int], float] = {}
+
+    def add(self, penalties: Sequence[Penalty], size: int) -> None:
+        new = [penalty for penalty in penalties if (penalty, size) not in self.means]
+        if not new:
+            return
+        found = self._scorer.score(new, np.array([size]))
+        means = screened(found.pooled()[0], found.status).ranked[:, 0]
+        for i, penalty in enumerate(new):
+            self.means[penalty, size] = max(means[i], self._floor)
+            self._found[penalty, size] = Scores(
+                found.losses[:, [i]], found.status[:, [i]], found.weights
+            )
+
+    def best(self) -> tuple[Penalty, int]:
+        return min(self.means, key=self.means.__getitem__)
+
+    def sizes_of(self, penalty: Penalty) -> list[int]:
+        return sorted(size for own, size in self.means if own == penalty)
+
+    def flat_margin(self) -> float:
+        """A share of the lowest score, and of what the features have gained."""
+        lowest = min(self.means.values())
+        if not self._range.cross_validates or not math.isfinite(lowest):
+            return 0.0
+        at_first = min(mean for (_, size), mean in self.means.items() if size == self._range.kept)
+        return min(_FLAT_OF_SCORE * abs(lowest), _FLAT_OF_GAIN * (at_first - lowest))
+
+    def curve(self, penalty: Penalty) -> Explored:
+        sizes = self.sizes_of(penalty)
+        parts = [self._found[penalty, size] for size in sizes]
+        losses = np.concatenate([part.losses for part in parts], axis=2)
+        status = np.concatenate([part.status for part in parts], axis=2)
+        scores = Scores(losses, status, parts[0].weights)
+        return Explored(penalty, np.array(sizes), scores, self.flat_margin())
+
+
+@dataclasses.dataclass
+class _Walk:
+    """Among the ascending ridges of one scaling."""
+
+    penalties: list[Penalty]
+    sizes: list[int]
+    position: int = 0
+    direction: int = 1
+    lowest: float = math.inf
+    idle: int = 0
+
+    def pair(self) -> list[Penalty]:
+        """The best penalty so far, and the neighbour to try next."""
+        if not 0 <= self.position + self.direction < len(self.penalties):
+            self.direction = -self.direction
+        ends = (self.position, self.position + self.direction)
+        return [self.penalties[i] for i in ends if 0 <= i < len(self.penalties)]
+
+    def descend(self, seen: _Seen, size: int) -> None:
+        """Move on while the neighbour is better. The next size looks the other way."""
+        while 0 <= self.position + self.direction < len(self.penalties):
+            here, neighbour = self.pair()
+            seen.add([here, neighbour], size)
+            if not seen.means[neighbour, size] < seen.means[here, size]:
+                break
+            self.position += self.direction
+        self.direction = -self.direction
+        score = seen.means[self.penalties[self.position], size]
+        self.idle = 0 if score < self.lowest - seen.flat_margin() else self.idle + 1
+        self.lowest = min(self.lowest, score)
+
+
+def explore(
+    scorer: Scorer, penalties: Sequence[Penalty], sizes: AutomaticRange, floor: float
+) -> Explored:
+    """The best penalty, with its score at every size reached."""
+    seen = _Seen(scorer, sizes, floor)
+    walks = {
+        standardize: _Walk(list(own), list(sizes.sizes(standardize)))
+        for standardize, own in itertools.groupby(penalties, lambda penalty: penalty.standardize)
+    }
+    _climb(seen, list(walks.values()), sizes)
+
+    # The walk may have passed the best size with only one of its ridge's neighbours.
+    penalty, size = seen.best()
+    ridges = walks[penalty.standardize].penalties
+    position = ridges.index(penalty)
+    seen.add(ridges[max(position - 1, 0) : position + 2], size)
+
+    penalty = seen.best()[0]
+    reached = {size for own, size in seen.means if own.standardize == penalty.standardize}
+    for size in sorted(reached):
+        seen.add([penalty], size)
+    _refine(seen, penalty)
+    return seen.curve(penalty)
+
+
+def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
+    for size in sorted({size for walk in walks for size in walk.sizes}):
+        here = [walk for walk in walks if size in walk.sizes]
+        seen.add([penalty for walk in here for penalty in walk.pair()], size)
+        for walk in here:
+            walk.descend(seen, size)
+        if sizes.free > EVERY_SIZE_UP_TO and size - sizes.kept >= _LEAST_RANGE:
+            lowest = min(seen.means.values())
+            limit = lowest + _TRAILING * abs(lowest)
+            walks = [walk for walk in walks if walk.idle < _PATIENCE and walk.lowest <= limit]
+
+
+def _refine(seen: _Seen, penalty: Penalty) -> None:
+    """Halve the gaps on either side of the size that would be chosen."""
+    while True:
+        sizes = seen.sizes_of(penalty)
+        scores = np.array([seen.means[penalty, size] for size in sizes])
+        at = int(np.argmax(scores <= scores.min() + seen.flat_margin()))
+        chosen = sizes[at]
+        neighbours = sizes[max(at - 1, 0) : at + 2]
+        distant = [size for size in neighbours if abs(size - chosen) > 1 + chosen // 32]
+        if not distant or chosen > _REFINED_UP_TO:
+            return
+        seen.add([penalty], (distant[0] + chosen) // 2)

@@ -1,0 +1,204 @@
+"""Scoring by cross-validation, with the folds as lanes that grow from size to size."""
+
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxl0._drivers.lanes import (
+    Fits,
+    Lanes,
+    Models,
+    fit_lanes,
+    fold_tolerance,
+    for_lanes,
+    in_batches,
+    room_for,
+)
+from jaxl0._drivers.request import Request
+from jaxl0._problem.problem import Problem
+from jaxl0._progress import Advance
+from jaxl0._scaling import Penalty
+from jaxl0._search.growth import next_size
+from jaxl0._selection.folds import Fold
+from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
+from jaxl0._selection.scores import BROKE_DOWN, FITTED, Scores, Start
+
+_MOST_THREADS = 4
+_HELD_ENTRIES = 2**26  # beyond this, a batch's means and norms are computed anew for each size
+
+
+class _Reached(NamedTuple):
+    penalty: Penalty
+    size: int
+
+
+def _scores(held_out: Any, objective: Any, weights: Any) -> Scores:
+    xp = held_out.__array_namespace__()
+    sound = xp.isfinite(objective) & ~xp.isnan(held_out)
+    status = xp.where(sound, xp.int32(FITTED), xp.int32(BROKE_DOWN))
+    return Scores(xp.where(sound, held_out, xp.nan), status, weights)
+
+
+class ByLanes:
+    """It remembers its fits, so that each new size starts from the nearest smaller one."""
+
+    def __init__(
+        self, penalised: Penalised, request: Request, folds: list[Fold], advance: Advance
+    ) -> None:
+        self._penalised = penalised
+        self._problem = problem = penalised(Penalty(0.0))
+        self._request = for_lanes(request)
+        self._advance = advance
+        self._count = len(folds)
+        self._batches = in_batches(problem, folds)
+        self._weights = held_out_weights(problem, folds, np)
+        self._fits: dict[_Reached, list[Fits]] = {}  # for each batch
+
+        @functools.lru_cache(max(1, _HELD_ENTRIES // (len(self._batches[0]) * sum(problem.shape))))
+        def lanes(batch: int) -> Lanes:
+            weights = [fold_weights(problem, fold, np) for fold in self._batches[batch]]
+            return Lanes.of(problem, weights, np)
+
+        self._lanes = lanes
+
+    @property
+    def steps(self) -> int:
+        """Made so far, over all lanes."""
+        return len(self._fits) * self._count
+
+    def score(self, penalties: Sequence[Penalty], sizes: Any) -> Scores:
+        sizes = np.minimum(sizes, self._problem.blocks.count).tolist()
+        for size in sorted(set(sizes)):
+            self._climb(penalties, size)
+
+        def gathered(field: Callable[[Fits], np.ndarray]) -> np.ndarray:
+            table = [
+                [
+                    np.concatenate([field(fits) for fits in self._fits[penalty, size]])
+                    for size in sizes
+                ]
+                for penalty in penalties
+            ]
+            return np.moveaxis(table, -1, 0)[: self._count]
+
+        return _scores(
+            gathered(lambda fits: fits.held_out),
+            gathered(lambda fits: fits.objective),
+            self._weights,
+        )
+
+    def start(self, penalty: Penalty, size: int) -> Start:
+        """The model of the last fold, which the caller may have made all the rows."""
+        models = self._fits[_Reached(penalty, size)][-1].models
+        return Start(models.support[-1], models.w[-1], models.intercept[-1])
+
+    def _climb(self, penalties: Sequence[Penalty], size: int) -> None:
+        """One step at a time, so that progress and interruptions are seen."""
+        while waiting := [each for each in penalties if (each, size) not in self._fits]:
+            origins = [self._nearest_below(penalty, size) for penalty in waiting]
+            goals = [
+                _Reached(penalty, self._size_after(origin, size))
+                for penalty, origin in zip(waiting, origins, strict=True)
+            ]
+            by_batch = [
+                self._in_threads(
+                    functools.partial(self._step, batch, self._lanes(batch)), origins, goals
+                )
+                for batch in range(len(self._batches))
+            ]
+            self._fits.update(zip(goals, map(list, zip(*by_batch, strict=True)), strict=True))
+            self._advance(f"size {max(goal.size for goal in goals)}")
+
+    def _nearest_below(self, penalty: Penalty, size: int) -> _Reached | None:
+        """Of the fits with the same scaling, the largest, and then that of the nearest ridge."""
+        smaller = [
+            each
+            for each in self._fits
+            if each.size < size and each.penalty.standardize == penalty.standardize
+        ]
+        return min(
+            smaller,
+            key=lambda each: (-each.size, abs(each.penalty.ridge - penalty.ridge)),
+            default=None,
+        )
+
+    def _size_after(self, origin: _Reached | None, size: int) -> int:
+        return min(size, next_size(origin.size) if origin else self._request.keep.size)
+
+    def _step(self, batch: int, lanes: Lanes, origin: _Reached | None, goal: _Reached) -> Fits:
+        problem = self._penalised(goal.penalty)
+        request = room_for(self._request, goal.size)
+        request = request.replace(tol=fold_tolerance(problem, np.int32(goal.size)))
+        if origin is None:
+            start = Models.blank(problem, len(lanes.train))
+        else:
+            start = self._fits[origin][batch].models
+        reached = np.int32(origin.size if origin else -1)
+        start = start.with_room(problem, request.max_s)
+        return jax.device_get(
+            fit_lanes(problem, lanes, request, start, reached, np.int32(goal.size))
+        )
+
+    def _in_threads(self, step: Callable[..., Fits], *arguments: Sequence[Any]) -> list[Fits]:
+        """A step is too small for XLA to share out, so penalties run side by side."""
+        count = min(len(arguments[0]), os.cpu_count() or 1, _MOST_THREADS)
+        if count == 1 or self._problem.design.devices > 1:  # collectives must keep one order
+            return list(map(step, *arguments))
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        context = contextvars.copy_context()
+
+        def as_the_caller(*own: Any) -> Fits:
+            with jax.enable_x64(x64):
+                return context.copy().run(step, *own)
+
+        with ThreadPoolExecutor(count) as threads:
+            return list(threads.map(as_the_caller, *arguments))
+
+
+class ByTracedLanes:
+    """The same steps as loops that a transformation can trace."""
+
+    def __init__(self, problem: Problem, request: Request, folds: list[Fold]) -> None:
+        self._problem = problem
+        self._request = for_lanes(request)
+        self._folds = folds
+
+    def score(self, penalties: Sequence[Penalty], sizes: Any) -> Scores:
+        problem = self._problem
+        ridges = jnp.stack([penalty.ridge for penalty in penalties])
+        order = jnp.argsort(sizes)
+        parts = [
+            lax.map(functools.partial(self._along, batch, jnp.asarray(sizes)[order]), ridges)
+            for batch in in_batches(problem, self._folds)
+        ]
+        held_out, objective = (
+            jnp.concatenate(field, axis=2).transpose(2, 0, 1)[
+                : len(self._folds), :, jnp.argsort(order)
+            ]
+            for field in zip(*parts, strict=True)
+        )
+        return _scores(held_out, objective, held_out_weights(problem, self._folds, jnp))
+
+    def _along(self, batch: list[Fold], sizes: Array, ridge: Array) -> tuple[Array, Array]:
+        """Held-out losses and objectives, each shaped (sizes, lanes)."""
+        problem = self._problem.replace(ridge=ridge)
+        lanes = Lanes.of(problem, [fold_weights(problem, fold, jnp) for fold in batch], jnp)
+
+        def step(before: tuple[Models, Array], size: Array) -> tuple[Any, Any]:
+            request = self._request.replace(tol=fold_tolerance(problem, size))
+            fits = fit_lanes(problem, lanes, request, *before, size)
+            return (fits.models, size), (fits.held_out, fits.objective)
+
+        blank = Models.blank(problem, len(batch)).with_room(problem, self._request.max_s)
+        return lax.scan(step, (blank, jnp.int32(-1)), sizes)[1]
+
+    def start(self, penalty: Penalty, size: int) -> None:
+        return None

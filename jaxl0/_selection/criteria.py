@@ -1,0 +1,68 @@
+"""Information criteria, for the search and the proof alike. Arrays may be NumPy's or traced."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+RANKED_UP_TO = 256  # columns; a longer support without groups is taken to be independent
+
+
+class Counts(NamedTuple):
+    """What a criterion counts. The first two have an entry for each fit."""
+
+    columns: Any  # independent ones
+    blocks: Any
+    kept: Any  # blocks
+    candidates: Any  # blocks
+
+
+def independent_columns(gram: Any) -> Any:
+    """The rank of some columns, from their weighted Gram matrix. A ridge has no part in it."""
+    xp = gram.__array_namespace__()
+    norms = xp.diagonal(gram)
+    scale = xp.where(norms > 0, norms, xp.inf) ** -0.5
+    variances = xp.linalg.eigvalsh(gram * scale[:, None] * scale[None, :])
+    return xp.sum(variances > float(xp.finfo(gram.dtype).eps) ** (2 / 3), dtype=xp.int32)
+
+
+def gaussian_deviance(
+    mean_loss: Any, weights: Any, outputs: int, intercept: bool, counts: Counts
+) -> Any:
+    """The noise variance is estimated, which needs a row to spare."""
+    xp = mean_loss.__array_namespace__()
+    spare = counts.columns + int(intercept) < xp.sum(weights != 0, dtype=counts.columns.dtype)
+    deviance = weights.sum() * outputs * xp.log(2 * mean_loss / outputs)
+    return xp.where(spare | (counts.blocks == counts.kept), deviance, xp.inf)
+
+
+def information(
+    criterion: str, deviance: Any, rows: Any, per_column: int, counts: Counts, log_gamma: Callable
+) -> Any:
+    """`per_column` is the number of free coefficients that a column has."""
+    xp = deviance.__array_namespace__()
+    counts = Counts._make(xp.asarray(count, deviance.dtype) for count in counts)
+    price = 2 if criterion == "aic" else xp.log(rows)
+    scores = deviance + price * per_column * counts.columns
+    if criterion != "ebic":
+        return scores
+    free = counts.candidates - counts.kept
+    chosen = counts.blocks - counts.kept
+    return scores + 2 * (log_gamma(free + 1) - log_gamma(chosen + 1) - log_gamma(free - chosen + 1))
+
+
+def require_criterion(criterion: str, one_se: bool) -> None:
+    if criterion not in ("cv", "aic", "bic", "ebic"):
+        raise ValueError(f"criterion must be 'cv', 'aic', 'bic' or 'ebic'; got {criterion!r}")
+    if one_se and criterion != "cv":
+        raise ValueError("one_se needs criterion='cv': only folds give a standard error")
+
+
+def warn_if_not_counts(weights: np.ndarray, criterion: str) -> None:
+    if weights.sum() < np.count_nonzero(weights) / 5:
+        warnings.warn(
+            f"the weights sum to {weights.sum():.3g}, which {criterion} takes as the number of "
+            "rows; rescale them to a mean of 1",
+            stacklevel=3,
+        )

@@ -8,6 +8,8 @@ from reference import LOSSES, MAX_S, M, N, chosen, data, problem_of, solve
 
 import jaxl0
 
+FAMILIES = ("poisson", "gamma", "tweedie", "negative_binomial")
+
 
 def sparse_data(loss="least_squares", seed=0):
     X, y = data(loss, seed)

@@ -12,6 +12,8 @@ from jaxl0._pytree import PyTree
 CompilerSettings = tuple[tuple[str, Any], ...]
 # LLVM's second level compiles a sixth sooner than its third, and the code is as quick.
 SECOND_LEVEL = (("xla_backend_optimization_level", 2),)
+# XLA hands large sums to a library, which for the short rows of a sparse block is the slower way.
+OWN_SUMS = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_DOT"),)
 # XLA's older CPU code generator, where it still exists, compiles the search a fifth sooner.
 _OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
 # A sum taken as a tree compiles to three kernels. Only a long one needs the accuracy.

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from jaxl0._design.base import SECOND_LEVEL, Block, CompilerSettings, Design, ShiftedBlock
+from jaxl0._design.base import OWN_SUMS, SECOND_LEVEL, Block, CompilerSettings, Design, ShiftedBlock
 from jaxl0._pytree import static
 
 _COPIED_ENTRIES = 2**17  # a block this small is quicker dense
@@ -38,7 +38,9 @@ class Sparse(Design):
     @property
     def compiler_settings(self) -> CompilerSettings:
         """The quick code generator's scatters are slow, which tells only on a large matrix."""
-        return super().compiler_settings if self.values.size <= _SMALL_ENTRIES else SECOND_LEVEL
+        if self.values.size <= _SMALL_ENTRIES:
+            return super().compiler_settings + OWN_SUMS
+        return SECOND_LEVEL + OWN_SUMS
 
     def on_host(self) -> Any:
         values, rows = np.asarray(self.values), np.asarray(self.rows)

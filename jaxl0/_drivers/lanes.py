@@ -30,7 +30,7 @@ from jaxl0._steps.state import State
 
 _BATCH_ENTRIES = 2**25
 _MOST_LANES = 12
-_LEAST_ROOM = 48  # blocks
+LEAST_ROOM = 48  # blocks
 _CHEAP_FIT = 2**10  # entries of the chosen columns, up to which a fold is fitted closely
 
 T = TypeVar("T")
@@ -47,17 +47,22 @@ def for_lanes(request: Request) -> Request:
     return request.replace(w0=None, intercept0=None, trace_length=None, options=options)
 
 
-def fold_tolerance(problem: Problem, s: Any) -> Any:
+def fold_tolerances(problem: Problem, lanes: "Lanes", s: Any) -> Any:
     """A fold has to predict well, and does not need the last digits of its coefficients."""
     entries = s.astype(problem.dtype) * (problem.shape[0] * problem.loss.outputs)
-    return (1e-3 * entries / _CHEAP_FIT).clip(1e-3, ROUGH_TOLERANCE).astype(problem.dtype)
+    tolerance = (1e-3 * entries / _CHEAP_FIT).clip(1e-3, ROUGH_TOLERANCE)
+    return (tolerance * np.ones(len(lanes.train))).astype(problem.dtype)
 
 
-def room_for(request: Request, s: int) -> Request:
-    """With one of a few values of `max_s`, since each compiles anew and large ones cost time."""
-    room = _LEAST_ROOM
+def room_for(problem: Problem, request: Request, s: int) -> Request:
+    """With one of a few values of `max_s`, since each compiles anew.
+
+    Spare room costs time where columns are copied, and little where they are read in place.
+    """
+    room = LEAST_ROOM
     while room < s:
-        room *= 4
+        copies = problem.design.block_entries(room) >= room * problem.shape[0]
+        room *= 4 if copies else 32
     return request.replace(max_s=min(room, request.max_s))
 
 
@@ -78,13 +83,6 @@ class Lanes(NamedTuple):
         else:
             statistics = jax.device_put(jax.tree.map(lambda *fields: xp.stack(fields), *each))
         return Lanes(xp.stack(train), xp.stack(test), statistics)
-
-    @staticmethod
-    def alone(problem: Problem) -> "Lanes":
-        """One lane, with the problem's own weights."""
-        assert isinstance(problem.loss, RowLoss)
-        weights = np.asarray(problem.loss.weights)
-        return Lanes.of(problem, [(weights, np.zeros_like(weights))], np)
 
 
 def in_batches(problem: Problem, lanes: list[T]) -> list[list[T]]:
@@ -136,6 +134,7 @@ def fit_lanes(
     lanes: Lanes,
     request: Request,
     start: Models,
+    tolerances: Array,
     reached: Array,
     s: Array,
 ) -> Fits:
@@ -153,7 +152,7 @@ def fit_lanes(
 
     def lane(number: Array) -> tuple[Problem, State]:
         own = problem_of(number)
-        return own, loop.start(own, s, request)
+        return own, loop.start(own, s, request.replace(tol=at(tolerances, number)))
 
     def resumed(each: tuple[Array, Models]) -> Fit:
         own, state = lane(each[0])

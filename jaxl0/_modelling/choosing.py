@@ -62,7 +62,7 @@ def choose_among(space: Workspace, penalties: list[Penalty]) -> Chosen:
         if scorer := _by_proof(space, penalties, sizes, advance):
             with contextlib.suppress(TooMuchWorkError):
                 return _choose(space, scorer, penalties, sizes)
-        with space.search.scorer(advance) as by_search:
+        with space.search.scorer(_largest(sizes, penalties), advance) as by_search:
             return _choose(space, by_search, penalties, sizes)
 
 
@@ -76,6 +76,12 @@ def _sizes(space: Workspace) -> Any:
     )
 
 
+def _largest(sizes: Any, penalties: list[Penalty]) -> int:
+    if isinstance(sizes, AutomaticRange):
+        return max(sizes.largest(penalty.standardize) for penalty in penalties)
+    return int(sizes.max())
+
+
 def _by_proof(
     space: Workspace, penalties: list[Penalty], sizes: Any, advance: Advance
 ) -> Scorer | None:
@@ -86,8 +92,7 @@ def _by_proof(
     if not work:
         return None
     if isinstance(sizes, AutomaticRange):
-        largest = max(sizes.largest(penalty.standardize) for penalty in penalties)
-        sizes = np.arange(sizes.kept, largest + 1)
+        sizes = np.arange(sizes.kept, _largest(sizes, penalties) + 1)
     return ByProof(
         space.squares_table,
         space.rows,

@@ -11,7 +11,7 @@ from jaxl0._proof.table import Table, centres, moments
 
 _ALWAYS_MODELLED = 256  # columns
 _MOST_MODEL_WORK = 4e8
-_MOST_REFIT_WORK = 2e8
+_MOST_REFIT_WORK = 2e6
 _ENTRIES_AT_A_TIME = 2**22
 _COLLINEAR = 1e-10
 _ROUNDING = 1e-8

@@ -11,7 +11,7 @@ from jaxl0._design.transfer import aligned_copy, canonical_csc
 
 _LEAST_ROWS, _LEAST_COLUMNS = 64, 32
 _POWERS_OF_TWO_UP_TO = 256
-_COARSE_UP_TO = 2**22  # entries
+_COARSE_UP_TO = 2**22  # entries, times the outputs
 _PADDED_UP_TO = 2**26  # beyond that, the zeros cost more than compiling does
 
 
@@ -21,14 +21,14 @@ def round_up(count: int, steps: int) -> int:
     return -(-count // grain) * grain
 
 
-def padded(X: Any, pad_columns: bool) -> Any:
+def padded(X: Any, outputs: int, pad_columns: bool) -> Any:
     (m, n), entries = X.shape, X.shape[0] * X.shape[1]
 
     def rounded(count: int, least: int) -> int:
         if entries > _PADDED_UP_TO:
             return count
-        if entries > _COARSE_UP_TO:
-            return round_up(count, 4)
+        if entries * outputs > _COARSE_UP_TO:
+            return round_up(count, 8)
         return round_up(max(count, least), 1 if count <= _POWERS_OF_TWO_UP_TO else 2)
 
     shape = rounded(m, _LEAST_ROWS), rounded(n, _LEAST_COLUMNS) if pad_columns else n

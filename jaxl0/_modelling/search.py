@@ -50,9 +50,9 @@ class Search:
     ) -> None:
         self._task = task
         self._unscaled_by = unscaled_by
-        self._lane_steps = 0
+        self._lanes: ByLanes | None = None
         with self._running():
-            X = padded(rows.X, pad_columns=task.form.feature_groups is None)
+            X = padded(rows.X, task.outputs, pad_columns=task.form.feature_groups is None)
             self._extra_rows = (0, X.shape[0] - len(rows.y))
             self._extra_columns = (0, X.shape[1] - rows.X.shape[1])
             self._problem = self._built(X, rows)
@@ -109,12 +109,12 @@ class Search:
         return request.starting_from(problem, start.support, start.w, start.intercept)
 
     @contextlib.contextmanager
-    def scorer(self, advance: Advance) -> Iterator[Scorer]:
-        """It must be used within this context."""
+    def scorer(self, largest: int, advance: Advance) -> Iterator[Scorer]:
+        """For sizes up to `largest`. It must be used within this context."""
         task = self._task
         with self._running():
             problem = self._penalised(Penalty(0.0))
-            settings = self._settings(task.blocks)
+            settings = self._settings(largest)
             if not self._folds:
                 paths = ResumedPaths(self._penalised, settings)
                 yield ByCriterion(paths, task.tuning.criterion, task.blocks, advance)
@@ -125,11 +125,9 @@ class Search:
                 # The last lane has all the rows, and gives the final fit its start.
                 every_row = np.ones(problem.shape[0], bool)
                 folds = [*self._folds, Fold(every_row, ~every_row)]
-                scorer = ByLanes(
-                    self._penalised, self._request(problem, task.blocks), folds, advance
-                )
-                yield scorer
-                self._lane_steps = scorer.steps
+                request = self._request(problem, min(max(largest, lanes.LEAST_ROOM), task.blocks))
+                self._lanes = ByLanes(self._penalised, request, folds, advance)
+                yield self._lanes
 
     def _compile_the_search(self, problem: Problem) -> None:
         """On another thread, while the folds run."""
@@ -144,18 +142,21 @@ class Search:
         with self._running():
             problem = self._penalised(penalty)
             request = self._request(problem, s, start)
-            most = None
-            if start and self._lane_steps:
-                most = budget.rounds_after_lanes(
-                    problem, s, self._lane_steps, request.options.effort
-                )
-            if most == 0 and start:
-                return self._converged(problem, s, start, 1)
-            solution = self._iterate(problem, request, s, most)
-            if solution.status != Status.RUNNING:
-                return self._as_fit(solution)
-            reached = Start.of(solution)
-            return self._converged(problem, s, reached, int(solution.stats.iterations))
+            if self._lanes is None or start is None:
+                return self._as_fit(self._iterate(problem, request, s, None))
+            most = budget.rounds_after_lanes(problem, s, self._lanes.steps, request.options.effort)
+            iterations = 1
+            if most:
+                solution = self._iterate(problem, request, s, most)
+                if solution.status != Status.RUNNING:
+                    return self._as_fit(solution)
+                start = Start.of(solution)
+                iterations = int(solution.stats.iterations)
+            fit = self._lanes.converged(penalty, s, start)
+        status = Status.CONVERGED if fit.residual <= request.tol else Status.STALLED
+        if not np.isfinite(fit.objective):
+            status = Status.NON_FINITE
+        return self._checked(Start(*fit.models), float(fit.objective), status, iterations)
 
     def _iterate(self, problem: Problem, request: Request, s: int, most: int | None) -> Solution:
         """A few iterations at a time, so that progress and Ctrl-C are seen."""
@@ -169,19 +170,6 @@ class Search:
                 advance()
                 if np.asarray(solution.status) != Status.RUNNING or until == most:
                     return jax.device_get(solution)
-
-    def _converged(self, problem: Problem, s: int, start: Start, iterations: int) -> SubsetFit:
-        """The start's own subset, fitted to `tol` as a single lane."""
-        request = lanes.room_for(lanes.for_lanes(self._request(problem, self._task.blocks)), s)
-        models = lanes.Models(start.support[None], start.w[None], start.intercept[None])
-        models = models.with_room(problem, request.max_s)
-        alone = lanes.Lanes.alone(problem)
-        fits = lanes.fit_lanes(problem, alone, request, models, np.int32(s), np.int32(s))
-        fit = jax.tree.map(lambda field: np.asarray(field)[0], fits)
-        status = Status.CONVERGED if fit.residual <= request.tol else Status.STALLED
-        if not np.isfinite(fit.objective):
-            status = Status.NON_FINITE
-        return self._checked(Start(*fit.models), float(fit.objective), status, iterations)
 
     def _as_fit(self, solution: Solution) -> SubsetFit:
         status = Status(int(solution.status))

@@ -2,7 +2,10 @@
 
 from typing import Any
 
+_DOUBLES_FROM = 256  # by then single columns matter little, and steps are costly
+
 
 def next_size(size: Any) -> Any:
-    """About 1.4 times as large: 0, 1, 2, 3, 5, 8, 12, 17, 24, 34, 48, ..."""
-    return size + 2 * size // 5 + 1
+    """About 1.4 times as large at first: 0, 1, 2, 3, 5, 8, 12, 17, 24, ..., 267, 535, 1071, ..."""
+    fifths = 2 + 3 * (size >= _DOUBLES_FROM)
+    return size + fifths * size // 5 + 1

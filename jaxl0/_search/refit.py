@@ -20,6 +20,8 @@ from jaxl0._steps.state import State
 
 _MOST_STEPS = 200
 _ROUGH = 1e-2
+_CG_STEPS_TIMES_TOL = 0.6
+_FEWEST_CG_STEPS = 6
 COUNTED = ("gradients", "newton_steps", "cg_steps", "swaps")
 
 
@@ -148,6 +150,9 @@ def minimise(
     The residual is the square root of the Newton decrement over twice the objective's magnitude.
     A `rough` fit also ends once what is left to gain is small beside its lead over `to_beat`.
     """
+    # A loose tolerance needs only a rough direction.
+    most_cg_steps = jnp.clip(_CG_STEPS_TIMES_TOL / state.tol, _FEWEST_CG_STEPS, 2**30)
+    most_cg_steps = most_cg_steps.astype(jnp.int32)
 
     def newton(last: _Descent) -> _Descent:
         point = last.fit.point
@@ -164,6 +169,7 @@ def minimise(
             unit,
             scale.rounding,
             last.going,
+            most_cg_steps,
         )
         at_noise = (step.decrement <= scale.rounding) & (step.decrement >= 0.5 * last.decrement)
         excess = jnp.where(at_noise, 0, jnp.maximum(step.decrement - scale.floor, 0))
@@ -175,7 +181,8 @@ def minimise(
         going = step.moved & (fit.residual > state.tol) & ~decided & (last.steps < _MOST_STEPS)
         return _Descent(fit, last.steps + 1, step.decrement, going)
 
-    first = _Descent(start, jnp.int32(0), start.residual, to_beat > -jnp.inf)
+    needed = (to_beat > -jnp.inf) & (state.tol < jnp.inf)
+    first = _Descent(start, jnp.int32(0), start.residual, needed)
     return lax.while_loop(lambda descent: descent.going, newton, first).fit
 
 

@@ -1,7 +1,8 @@
 """The automatic range: scoring only those sizes and ridges that may matter.
 
 Sizes grow geometrically until the score has stopped falling. The best ridge changes slowly with the
-size, so each size scores the best one so far and a neighbour. docs/selection.md has the rules.
+size, so each size scores the best one so far, and every other size a neighbour too.
+docs/selection.md has the rules.
 """
 
 import dataclasses
@@ -16,12 +17,13 @@ from jaxl0._scaling import Penalty
 from jaxl0._search.growth import next_size
 from jaxl0._selection.scores import Scorer, Scores, screened
 
-EVERY_SIZE_UP_TO = 32  # free blocks
+_EVERY_SIZE_UP_TO = 32  # free blocks
 _LEAST_RANGE = 16  # free blocks
-_PATIENCE = 4  # sizes without a gain
+_PATIENCE = 3.5  # the factor by which the size may grow without a gain
 _TRAILING = 0.05  # a scaling whose lowest score is this share above the other's is given up
 _REFINED_UP_TO = 256
-_FLAT_OF_SCORE, _FLAT_OF_GAIN = 0.005, 0.01
+_FLAT_OF_SCORE = 0.005
+_FLAT_OF_GAIN = 0.01
 _FEW_ROWS = 1000
 
 
@@ -49,7 +51,7 @@ class AutomaticRange(NamedTuple):
         added = 0
         while self.kept + added < self.largest(standardize):
             yield self.kept + added
-            added = added + 1 if self.free <= EVERY_SIZE_UP_TO else next_size(added)
+            added = added + 1 if self.free <= _EVERY_SIZE_UP_TO else next_size(added)
         yield self.largest(standardize)
 
 
@@ -66,9 +68,9 @@ def distinct_rows(X: Any, y: np.ndarray, weights: np.ndarray) -> int:
 
 
 class Explored(NamedTuple):
-    penalty: Penalty
     sizes: np.ndarray
-    scores: Scores  # of that penalty alone
+    penalties: list[Penalty]  # for each size, the best that was tried
+    scores: Scores  # of those pairs, as if they shared one penalty
     flat_margin: float  # scores within this of the lowest are as good
 
 
@@ -94,11 +96,18 @@ class _Seen:
                 found.losses[:, [i]], found.status[:, [i]], found.weights
             )
 
-    def best(self) -> tuple[Penalty, int]:
-        return min(self.means, key=self.means.__getitem__)
+    def sizes(self) -> list[int]:
+        return sorted({size for _, size in self.means})
 
-    def sizes_of(self, penalty: Penalty) -> list[int]:
-        return sorted(size for own, size in self.means if own == penalty)
+    def best_at(self, size: int) -> Penalty:
+        """Ties go to the one that was scored first."""
+        tried = [penalty for penalty, own in self.means if own == size]
+        return min(tried, key=lambda penalty: self.means[penalty, size])
+
+    def leading_size(self) -> int:
+        """The smallest that is as good as any."""
+        limit = min(self.means.values()) + self.flat_margin()
+        return min(size for (_, size), mean in self.means.items() if mean <= limit)
 
     def flat_margin(self) -> float:
         """A share of the lowest score, and of what the features have gained."""
@@ -108,13 +117,14 @@ class _Seen:
         at_first = min(mean for (_, size), mean in self.means.items() if size == self._range.kept)
         return min(_FLAT_OF_SCORE * abs(lowest), _FLAT_OF_GAIN * (at_first - lowest))
 
-    def curve(self, penalty: Penalty) -> Explored:
-        sizes = self.sizes_of(penalty)
-        parts = [self._found[penalty, size] for size in sizes]
+    def curve(self) -> Explored:
+        sizes = self.sizes()
+        penalties = [self.best_at(size) for size in sizes]
+        parts = [self._found[pair] for pair in zip(penalties, sizes, strict=True)]
         losses = np.concatenate([part.losses for part in parts], axis=2)
         status = np.concatenate([part.status for part in parts], axis=2)
         scores = Scores(losses, status, parts[0].weights)
-        return Explored(penalty, np.array(sizes), scores, self.flat_margin())
+        return Explored(np.array(sizes), penalties, scores, self.flat_margin())
 
 
 @dataclasses.dataclass
@@ -126,7 +136,7 @@ class _Walk:
     position: int = 0
     direction: int = 1
     lowest: float = math.inf
-    idle: int = 0
+    gained_at: int = 0  # the last size that lowered the score by more than the flat margin
 
     def pair(self) -> list[Penalty]:
         """The best penalty so far, and the neighbour to try next."""
@@ -136,7 +146,7 @@ class _Walk:
         return [self.penalties[i] for i in ends if 0 <= i < len(self.penalties)]
 
     def descend(self, seen: _Seen, size: int) -> None:
-        """Move on while the neighbour is better. The next size looks the other way."""
+        """Move on while the neighbour is better. The next descent looks the other way."""
         while 0 <= self.position + self.direction < len(self.penalties):
             here, neighbour = self.pair()
             seen.add([here, neighbour], size)
@@ -144,57 +154,58 @@ class _Walk:
                 break
             self.position += self.direction
         self.direction = -self.direction
-        score = seen.means[self.penalties[self.position], size]
-        self.idle = 0 if score < self.lowest - seen.flat_margin() else self.idle + 1
-        self.lowest = min(self.lowest, score)
+
+    def record(self, seen: _Seen, size: int) -> None:
+        penalty = self.penalties[self.position]
+        seen.add([penalty], size)
+        if seen.means[penalty, size] < self.lowest - seen.flat_margin():
+            self.gained_at = size
+        self.lowest = min(self.lowest, seen.means[penalty, size])
 
 
 def explore(
     scorer: Scorer, penalties: Sequence[Penalty], sizes: AutomaticRange, floor: float
 ) -> Explored:
-    """The best penalty, with its score at every size reached."""
+    """The sizes reached, each with its best penalty and that pair's score."""
     seen = _Seen(scorer, sizes, floor)
     walks = {
         standardize: _Walk(list(own), list(sizes.sizes(standardize)))
         for standardize, own in itertools.groupby(penalties, lambda penalty: penalty.standardize)
     }
     _climb(seen, list(walks.values()), sizes)
+    while seen.leading_size() <= _REFINED_UP_TO and _refine(seen, walks):
+        pass
+    return seen.curve()
 
-    # The walk may have passed the best size with only one of its ridge's neighbours.
-    penalty, size = seen.best()
+
+def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
+    for rung, size in enumerate(sorted({size for walk in walks for size in walk.sizes})):
+        here = [walk for walk in walks if size in walk.sizes]
+        if rung % 2:
+            seen.add([penalty for walk in here for penalty in walk.pair()], size)
+            for walk in here:
+                walk.descend(seen, size)
+        for walk in here:
+            walk.record(seen, size)
+        added = size - sizes.kept
+        if sizes.free > _EVERY_SIZE_UP_TO and added >= _LEAST_RANGE:
+            lowest = min(seen.means.values())
+            walks = [walk for walk in walks if walk.lowest <= lowest + _TRAILING * abs(lowest)]
+            walks = [walk for walk in walks if added < _PATIENCE * (walk.gained_at - sizes.kept)]
+
+
+def _refine(seen: _Seen, walks: dict[bool, _Walk]) -> bool:
+    """Score the leading pair's neighbours in the ridge and in the size, and tell if any was new."""
+    count = len(seen.means)
+    size = seen.leading_size()
+    penalty = seen.best_at(size)
     ridges = walks[penalty.standardize].penalties
     position = ridges.index(penalty)
     seen.add(ridges[max(position - 1, 0) : position + 2], size)
 
-    penalty = seen.best()[0]
-    reached = {size for own, size in seen.means if own.standardize == penalty.standardize}
-    for size in sorted(reached):
-        seen.add([penalty], size)
-    _refine(seen, penalty)
-    return seen.curve(penalty)
-
-
-def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
-    for size in sorted({size for walk in walks for size in walk.sizes}):
-        here = [walk for walk in walks if size in walk.sizes]
-        seen.add([penalty for walk in here for penalty in walk.pair()], size)
-        for walk in here:
-            walk.descend(seen, size)
-        if sizes.free > EVERY_SIZE_UP_TO and size - sizes.kept >= _LEAST_RANGE:
-            lowest = min(seen.means.values())
-            limit = lowest + _TRAILING * abs(lowest)
-            walks = [walk for walk in walks if walk.idle < _PATIENCE and walk.lowest <= limit]
-
-
-def _refine(seen: _Seen, penalty: Penalty) -> None:
-    """Halve the gaps on either side of the size that would be chosen."""
-    while True:
-        sizes = seen.sizes_of(penalty)
-        scores = np.array([seen.means[penalty, size] for size in sizes])
-        at = int(np.argmax(scores <= scores.min() + seen.flat_margin()))
-        chosen = sizes[at]
-        neighbours = sizes[max(at - 1, 0) : at + 2]
-        distant = [size for size in neighbours if abs(size - chosen) > 1 + chosen // 32]
-        if not distant or chosen > _REFINED_UP_TO:
-            return
-        seen.add([penalty], (distant[0] + chosen) // 2)
+    sizes = seen.sizes()
+    at = sizes.index(size)
+    for neighbour in sizes[max(at - 1, 0) : at + 2]:
+        is_distant = abs(neighbour - size) > 1 + size // 32
+        seen.add([seen.best_at(size)], (neighbour + size) // 2 if is_distant else neighbour)
+    return len(seen.means) > count

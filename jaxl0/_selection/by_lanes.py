@@ -17,7 +17,7 @@ from jaxl0._drivers.lanes import (
     Lanes,
     Models,
     fit_lanes,
-    fold_tolerance,
+    fold_tolerances,
     for_lanes,
     in_batches,
     room_for,
@@ -100,6 +100,19 @@ class ByLanes:
         models = self._fits[_Reached(penalty, size)][-1].models
         return Start(models.support[-1], models.w[-1], models.intercept[-1])
 
+    def converged(self, penalty: Penalty, size: int, start: Start) -> Fits:
+        """The last fold's fit on the start's subset, to the request's `tol`.
+
+        The other lanes of its batch idle beside it, so that no further program is compiled.
+        """
+        lanes = self._lanes(len(self._batches) - 1)
+        count = len(lanes.train)
+        model = Models(start.support, start.w, start.intercept)
+        models = jax.tree.map(lambda field: np.stack([field] * count), model)
+        tolerances = np.append(np.full(count - 1, np.inf), self._request.tol)
+        fits = self._fit(lanes, models, tolerances, size, _Reached(penalty, size))
+        return jax.tree.map(lambda field: field[-1], fits)
+
     def _climb(self, penalties: Sequence[Penalty], size: int) -> None:
         """One step at a time, so that progress and interruptions are seen."""
         while waiting := [each for each in penalties if (each, size) not in self._fits]:
@@ -108,13 +121,14 @@ class ByLanes:
                 _Reached(penalty, self._size_after(origin, size))
                 for penalty, origin in zip(waiting, origins, strict=True)
             ]
-            by_batch = [
-                self._in_threads(
-                    functools.partial(self._step, batch, self._lanes(batch)), origins, goals
-                )
+            jobs = [
+                functools.partial(self._step, batch, origin, goal)
+                for origin, goal in zip(origins, goals, strict=True)
                 for batch in range(len(self._batches))
             ]
-            self._fits.update(zip(goals, map(list, zip(*by_batch, strict=True)), strict=True))
+            done = iter(self._in_threads(jobs))
+            for goal in goals:
+                self._fits[goal] = [next(done) for _ in self._batches]
             self._advance(f"size {max(goal.size for goal in goals)}")
 
     def _nearest_below(self, penalty: Penalty, size: int) -> _Reached | None:
@@ -133,34 +147,38 @@ class ByLanes:
     def _size_after(self, origin: _Reached | None, size: int) -> int:
         return min(size, next_size(origin.size) if origin else self._request.keep.size)
 
-    def _step(self, batch: int, lanes: Lanes, origin: _Reached | None, goal: _Reached) -> Fits:
-        problem = self._penalised(goal.penalty)
-        request = room_for(self._request, goal.size)
-        request = request.replace(tol=fold_tolerance(problem, np.int32(goal.size)))
+    def _step(self, batch: int, origin: _Reached | None, goal: _Reached) -> Fits:
+        lanes = self._lanes(batch)
         if origin is None:
-            start = Models.blank(problem, len(lanes.train))
+            start = Models.blank(self._problem, len(lanes.train))
         else:
             start = self._fits[origin][batch].models
-        reached = np.int32(origin.size if origin else -1)
-        start = start.with_room(problem, request.max_s)
-        return jax.device_get(
-            fit_lanes(problem, lanes, request, start, reached, np.int32(goal.size))
-        )
+        tolerances = fold_tolerances(self._problem, lanes, np.int32(goal.size))
+        return self._fit(lanes, start, tolerances, origin.size if origin else -1, goal)
 
-    def _in_threads(self, step: Callable[..., Fits], *arguments: Sequence[Any]) -> list[Fits]:
-        """A step is too small for XLA to share out, so penalties run side by side."""
-        count = min(len(arguments[0]), os.cpu_count() or 1, _MOST_THREADS)
+    def _fit(
+        self, lanes: Lanes, start: Models, tolerances: np.ndarray, reached: int, goal: _Reached
+    ) -> Fits:
+        problem = self._penalised(goal.penalty)
+        request = room_for(problem, self._request, goal.size)
+        start = start.with_room(problem, request.max_s)
+        sizes = np.int32(reached), np.int32(goal.size)
+        return jax.device_get(fit_lanes(problem, lanes, request, start, tolerances, *sizes))
+
+    def _in_threads(self, jobs: list[Callable[[], Fits]]) -> list[Fits]:
+        """A step is too small for XLA to share out, so several run side by side."""
+        count = min(len(jobs), os.cpu_count() or 1, _MOST_THREADS)
         if count == 1 or self._problem.design.devices > 1:  # collectives must keep one order
-            return list(map(step, *arguments))
+            return [job() for job in jobs]
         x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         context = contextvars.copy_context()
 
-        def as_the_caller(*own: Any) -> Fits:
+        def as_the_caller(job: Callable[[], Fits]) -> Fits:
             with jax.enable_x64(x64):
-                return context.copy().run(step, *own)
+                return context.copy().run(job)
 
         with ThreadPoolExecutor(count) as threads:
-            return list(threads.map(as_the_caller, *arguments))
+            return list(threads.map(as_the_caller, jobs))
 
 
 class ByTracedLanes:
@@ -193,8 +211,9 @@ class ByTracedLanes:
         lanes = Lanes.of(problem, [fold_weights(problem, fold, jnp) for fold in batch], jnp)
 
         def step(before: tuple[Models, Array], size: Array) -> tuple[Any, Any]:
-            request = self._request.replace(tol=fold_tolerance(problem, size))
-            fits = fit_lanes(problem, lanes, request, *before, size)
+            models, reached = before
+            tolerances = fold_tolerances(problem, lanes, size)
+            fits = fit_lanes(problem, lanes, self._request, models, tolerances, reached, size)
             return (fits.models, size), (fits.held_out, fits.objective)
 
         blank = Models.blank(problem, len(batch)).with_room(problem, self._request.max_s)

@@ -58,7 +58,7 @@ class ResumedPaths(Paths):
         origin = self.start(penalty, max(smaller, default=-1)) or Start.empty(problem.loss.outputs)
         padded = np.pad(sizes, (0, -sizes.size % _SIZES_AT_A_TIME), "edge")
         padded, request = prepare(problem, padded, many=True, **self.settings)
-        request = room_for(request, int(sizes.max()))
+        request = room_for(problem, request, int(sizes.max()))
         request = request.starting_from(problem, origin.support, origin.w, origin.intercept)
         fits = run_path(problem, padded, request)
 

@@ -11,7 +11,7 @@ from jaxl0._selection.scores import Scorer, Scores, first_within, require_a_scor
 
 
 class Choice(NamedTuple):
-    """Arrays have an entry for each size compared, and are those of the chosen penalty."""
+    """Arrays have an entry for each size compared."""
 
     position: Any  # of the chosen size
     penalty: Penalty
@@ -46,34 +46,36 @@ def choose(
         floor: scores up to this are exact fits, and count as equal.
         status_on_all_rows: for the chosen penalty, a further `Status` code for each size.
     """
-    flat_margin = 0.0
     if isinstance(sizes, AutomaticRange):
         explored = explore(scorer, penalties, sizes, floor)
-        penalties = [explored.penalty]
-        sizes = explored.sizes
-        found = explored.scores
-        flat_margin = explored.flat_margin
-    else:
-        found = scorer.score(penalties, sizes)
-    xp = found.losses.__array_namespace__()
-    sizes = xp.asarray(sizes)
+        choice = _best_size(explored.scores, explored.sizes, one_se, floor, explored.flat_margin)
+        return choice._replace(penalty=explored.penalties[choice.position])
 
+    found = scorer.score(penalties, sizes)
+    xp = found.losses.__array_namespace__()
     ridges = xp.stack([penalty.ridge for penalty in penalties])
-    which = _best_ridge(found, ridges, floor)
     standardize = xp.asarray([penalty.standardize for penalty in penalties])
+    which = _best_ridge(found, ridges, floor)
     penalty = Penalty(ridges[which], standardize[which])
 
     status = found.status[:, which]
     if status_on_all_rows:
         status = xp.concatenate([status, xp.asarray(status_on_all_rows(penalty))[None, :]])
+    found = Scores(found.losses[:, which][:, None], status[:, None], found.weights)
+    return _best_size(found, xp.asarray(sizes), one_se, floor, 0.0)._replace(penalty=penalty)
+
+
+def _best_size(found: Scores, sizes: Any, one_se: bool, floor: Any, flat_margin: float) -> Choice:
+    """From the scores of a single penalty, which the caller fills in."""
+    xp = found.losses.__array_namespace__()
     means, spreads = found.pooled()
-    scores, ranked, failed = screened(means[which], status)
+    scores, ranked, failed = screened(means[0], found.status[:, 0])
     if xp is np:
-        require_a_score(scores, status)
-    spread = spreads[which]
+        require_a_score(scores, found.status)
+    spread = spreads[0]
     margins = xp.maximum(spread if one_se else xp.zeros_like(spread), flat_margin)
     position = first_within(ranked, sizes, margins, floor)
-    return Choice(position, penalty, sizes, scores, spread, found.losses[:, which], failed)
+    return Choice(position, Penalty(0.0), sizes, scores, spread, found.losses[:, 0], failed)
 
 
 def _best_ridge(found: Scores, ridges: Any, floor: Any) -> Any:

@@ -12,7 +12,7 @@ from jaxl0._drivers.lanes import (
     Lanes,
     Models,
     fit_lanes,
-    fold_tolerance,
+    fold_tolerances,
     for_lanes,
     in_batches,
     suit,
@@ -74,13 +74,13 @@ def stability(
 
 
 def _by_lanes(problem: Problem, request: Request, s: Any, halves: list[Fold]) -> Iterator[Any]:
-    request = for_lanes(request).replace(tol=fold_tolerance(problem, s))
+    request = for_lanes(request)
     for batch in in_batches(problem, halves):
         lanes = Lanes.of(problem, [fold_weights(problem, half, np) for half in batch], np)
         blank = Models.blank(problem, len(batch)).with_room(problem, request.max_s)
-        yield from np.asarray(
-            fit_lanes(problem, lanes, request, blank, np.int32(-1), s).models.support
-        )
+        tolerances = fold_tolerances(problem, lanes, s)
+        fits = fit_lanes(problem, lanes, request, blank, tolerances, np.int32(-1), s)
+        yield from np.asarray(fits.models.support)
 
 
 def _by_solves(

@@ -30,6 +30,7 @@ def newton_update(
     unit: Array,
     rounding: Array,
     active: Array,
+    most_cg_steps: Array | int = 2**30,
 ) -> NewtonResult:
     """One inexact Newton step with Armijo's rule, by default preconditioned with the diagonal.
 
@@ -48,12 +49,13 @@ def newton_update(
 
     if precondition is None:
         precondition = diagonal_preconditioner(subspace.hessian_diagonal(curvature) + damping)
+    dimension = len(gradient) * jnp.count_nonzero(subspace.columns.scales)
     direction, cg_steps = conjugate_gradient(
         lambda v: subspace.hessian_product(curvature, v) + damping * v,
         -gradient,
         lambda r: free_part(precondition(free_part(r))),
         lambda energy: jnp.minimum(0.5, jnp.sqrt(energy / unit)),
-        jnp.where(active, len(gradient) * jnp.count_nonzero(subspace.columns.scales), 0),
+        jnp.where(active, jnp.minimum(dimension.astype(jnp.int32), most_cg_steps), 0),
         float(jnp.finfo(gradient.dtype).eps),
     )
     direction = jnp.where(subspace.box.blocks(point.values, direction), 0, direction)

@@ -39,8 +39,7 @@ def test_the_known_optima(data_folder):
         by_solve += [jaxl0.solve(problem, s, max_s=max(best)).objective / best[s] for s in best]
         by_path += list(jaxl0.path(problem, list(best)).objective / np.array(list(best.values())))
     for ratios in (np.array(by_solve), np.array(by_path)):
-        assert ratios.size == 42 and np.sum(np.abs(ratios - 1) < 1e-7) >= 41
-        assert ratios.max() < 1.02
+        assert ratios.size == 42 and np.all(np.abs(ratios - 1) < 1e-7)
 
 
 @pytest.mark.parametrize(

@@ -13,12 +13,27 @@ _UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
 _KEEP_EVERY_PROGRAM = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
 
+def _last_report(command: list[str], env: dict[str, str], limit: float | None) -> dict[str, Any]:
+    """The last line of JSON that the command prints. Without one, `failure` says why."""
+    try:
+        done = subprocess.run(command, env=env, capture_output=True, timeout=limit)
+        output = done.stdout
+        failure = (done.stderr.decode().splitlines() or [f"exit {done.returncode}"])[-1]
+    except subprocess.TimeoutExpired as expired:
+        output = expired.stdout or b""
+        failure = f"> {limit:g}"
+    reports = [line for line in output.splitlines() if line.startswith(b"{")]
+    return json.loads(reports[-1]) if reports else {"failure": failure[:60]}
+
+
 class Bench(NamedTuple):
     scratch: Path
     data: Path | None
     limit: float  # seconds, for a peer
     solvers: list[str]
     quick: bool
+    adelie_python: str | None
+    prototype: str | None
 
     def measure(self, what: str, limit: float | None = None, **arguments: Any) -> dict[str, Any]:
         """The measurement's last figures. Without any, `failure` says why."""
@@ -27,18 +42,19 @@ class Bench(NamedTuple):
         env |= _KEEP_EVERY_PROGRAM | {"JAX_COMPILATION_CACHE_DIR": str(self.scratch / "jax")}
         env["BENCH_STARTED"] = str(time.time())
         command = [sys.executable, str(Path(__file__).with_name("measurements.py")), what]
-        try:
-            done = subprocess.run(
-                [*command, json.dumps(arguments)], env=env, capture_output=True, timeout=limit
-            )
-            output = done.stdout
-            failure = (done.stderr.decode().splitlines() or [f"exit {done.returncode}"])[-1]
-        except subprocess.TimeoutExpired as expired:
-            output, failure = expired.stdout or b"", f"> {limit:g}"
-        reports = [line for line in output.splitlines() if line.startswith(b"{")]
-        if not reports and limit is None:
-            raise RuntimeError(f"{what} failed: {failure}")
-        return json.loads(reports[-1]) if reports else {"failure": failure[:60]}
+        figures = _last_report([*command, json.dumps(arguments)], env, limit)
+        if "failure" in figures and limit is None:
+            raise RuntimeError(f"{what} failed: {figures['failure']}")
+        return figures
+
+    def default_fit(self, solver: str, table: str) -> dict[str, Any]:
+        """With an empty store. A peer that reaches the limit reports the splits made so far."""
+        env = {key: value for key, value in os.environ.items() if key not in _UNSET}
+        env["XDG_CACHE_HOME"] = str(self.scratch / table)
+        python = self.adelie_python if solver == "adelie" else sys.executable
+        script = Path(__file__).with_name("default_fit.py")
+        command = [str(word) for word in (python, script, solver, table, self.data, self.prototype)]
+        return _last_report(command, env, None if solver == "jaxl0" else self.limit)
 
     def script(self, script: str, *arguments: str, cache: str = "programs") -> tuple[float, str]:
         """Seconds from the start of the process to its end, and its last line of output."""

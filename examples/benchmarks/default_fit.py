@@ -20,7 +20,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.model_selection import train_test_split
 
-# The number of 70/30 splits. Generated tables are named by their loss.
+# The number of 70/30 splits.
 SPLITS = {
     "pcmac": 5,
     "bank": 5,
@@ -29,6 +29,7 @@ SPLITS = {
     "news20_unigram": 1,
     "news20_bigram": 1,
 }
+PEERS = ("lasso", "abess", "adelie", "prototype")
 _TIMED_ONCE_FROM = 20  # seconds
 
 

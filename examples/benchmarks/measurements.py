@@ -105,6 +105,48 @@ def growing(file: str, estimator: bool) -> Figures:
     return {"warm": medians(call, least=1)[0]}
 
 
+def sizes_up_to(largest: int) -> Figures:
+    from jaxl0.sklearn import BestSubsetClassifier
+
+    X, y = cases.generated("logistic", 3000, 3000, 100)[1:3]
+    estimator = BestSubsetClassifier(np.geomspace(1, largest, 10).astype(int), ridge=10)
+    estimator.fit(X, y)
+    return {"warm": medians(lambda: estimator.fit(X, y), least=1)[0]}
+
+
+def beside_the_classifier(model: str, m: int, n: int, s: int) -> Figures:
+    from jaxl0.sklearn import BestSubsetClassifier, BestSubsetCox, BestSubsetRegressor
+
+    X, y = cases.generated(model, m, n, s)[1:3]
+    classes = cases.generated("logistic", m, n, s).y
+    own = BestSubsetCox() if model == "cox" else BestSubsetRegressor(loss=model)
+    calls = (lambda: own.fit(X, y).s_, lambda: BestSubsetClassifier().fit(X, classes).s_)
+    for call in calls:
+        call()
+    return dict(zip(("own", "classifier"), medians(*calls), strict=True))
+
+
+def cosine(n: int, rows: int, s: int) -> Figures:
+    """A sparse signal from some rows of its cosine transform, with no matrix formed."""
+    import jax.scipy.fft
+
+    import jaxl0
+
+    def misfit(w: Any, taken: Any, y: Any) -> Any:
+        return ((jax.scipy.fft.dct(w, norm="ortho")[taken] - y) ** 2).sum() / 2
+
+    rng = np.random.default_rng(0)
+    planted = rng.choice(n, s, replace=False)
+    signal = np.zeros(n)
+    signal[planted] = rng.choice([-1, 1], s) * rng.uniform(1, 2, s)
+    taken = rng.choice(n, rows, replace=False)
+    y = np.asarray(jax.scipy.fft.dct(signal, norm="ortho"))[taken] + 1e-3 * rng.normal(size=rows)
+    problem = jaxl0.smooth(misfit, n, args=(taken, y))
+    calls = [functools.partial(jaxl0.solve, problem, s, method=name) for name in ("auto", "apg+")]
+    recovered = [float(np.isin(planted, call().support).mean()) for call in calls]
+    return dict(zip(("auto", "apg+"), medians(*calls), strict=True)) | {"recovered": recovered}
+
+
 def predicting(name: str, folder: str, splits: int) -> Figures:
     """For each solver: the mean test loss, the mean size, and the median seconds of a fit."""
     classifies, runs = name in prediction.CLASSIFIED, {"jaxl0": [], "lasso": [], "abess": []}

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import default_fit
 import picture
 import prediction
 import proofs
@@ -70,6 +71,27 @@ def predictions(bench: Bench) -> Rows:
     yield {"data": "geometric mean", **means}
 
 
+def defaults(bench: Bench) -> Rows:
+    """The default cross-validated fit on large real tables, beside each peer's."""
+    for table in default_fit.SPLITS if bench.data else ():
+        for solver in ("jaxl0", *(name for name in default_fit.PEERS if name in bench.solvers)):
+            yield {"table": table, "solver": solver, **bench.default_fit(solver, table)}
+
+
+def tall(bench: Bench) -> Rows:
+    """The default fit of counts and of survival times, beside the classifier's on the same X."""
+    for model, m in (("poisson", 50_000), ("cox", 10_000)):
+        found = bench.measure("beside_the_classifier", model=model, m=m, n=80, s=25)
+        times = {"warm s": found["own"], "classifier s": found["classifier"]}
+        yield {"model": model, "rows": m, **times, "ratio": found["own"] / found["classifier"]}
+
+
+def cosine(bench: Bench) -> Rows:
+    found = bench.measure("cosine", n=65_536, rows=8192, s=400)
+    times = {"auto s": found["auto"], "apg+ s": found["apg+"]}
+    yield {**times, "ratio": found["auto"] / found["apg+"], "planted found": found["recovered"]}
+
+
 def growth(bench: Bench) -> Rows:
     """At ten times the rows, and at ten times the columns."""
     tasks = [(loss, estimator, (1000, 3000)) for loss in LOSSES for estimator in (False, True)]
@@ -84,6 +106,15 @@ def growth(bench: Bench) -> Rows:
             row[f"{side}: time"] = found["warm"] / base["warm"]
             row[f"{side}: memory"] = found["peak"] / base["peak"]
         yield row
+    base, larger = (bench.measure("sizes_up_to", largest=largest) for largest in (100, 1000))
+    yield {
+        "model": "logistic",
+        "call": "estimator, sizes to 100 and to 1,000",
+        "warm s": base["warm"],
+        "peak GB": base["peak"] / 1e9,
+        "size: time": larger["warm"] / base["warm"],
+        "size: memory": larger["peak"] / base["peak"],
+    }
 
 
 def reading(bench: Bench) -> Rows:
@@ -192,6 +223,9 @@ SECTIONS = {
     for f in (
         start,
         predictions,
+        defaults,
+        tall,
+        cosine,
         races.dense,
         races.real,
         races.sparse,
@@ -215,13 +249,19 @@ if __name__ == "__main__":
     parser.add_argument("--data", type=Path, help="the folder of real data; see docs/paper.md")
     parser.add_argument("--limit", type=float, default=30, help="seconds allowed to each peer")
     parser.add_argument("--peers", default="abess,l0learn,omp,lasso,okridge", help="or skscope")
+    parser.add_argument("--adelie", help="the Python of an environment that has adelie")
+    parser.add_argument("--prototype", help="the file of that peer; see default_fit.py")
     parser.add_argument("--picture", type=Path, help="where to draw the section efforts")
     parser.add_argument("--quick", action="store_true", help="one small problem, as a check")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(SECTIONS):
         parser.error(f"no section {min(unknown)}; choose from {', '.join(SECTIONS)}")
     with tempfile.TemporaryDirectory() as scratch:
-        bench = Bench(Path(scratch), args.data, args.limit, args.peers.split(","), args.quick)
+        peers = args.peers.split(",")
+        peers += [name for name in ("adelie", "prototype") if getattr(args, name)]
+        bench = Bench(
+            Path(scratch), args.data, args.limit, peers, args.quick, args.adelie, args.prototype
+        )
         for name in args.sections or (["dense"] if args.quick else SECTIONS):
             rows = []
             for row in SECTIONS[name](bench):

@@ -14,6 +14,8 @@ CompilerSettings = tuple[tuple[str, Any], ...]
 SECOND_LEVEL = (("xla_backend_optimization_level", 2),)
 # XLA hands large sums to a library, which for the short rows of a sparse block is the slower way.
 OWN_SUMS = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_DOT"),)
+# That library is also slow to multiply a block by a few rows, one for each output.
+OWN_PRODUCTS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 # XLA's older CPU code generator, where it still exists, compiles the search a fifth sooner.
 _OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
 # A sum taken as a tree compiles to three kernels. Only a long one needs the accuracy.

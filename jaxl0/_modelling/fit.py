@@ -1,5 +1,6 @@
 """A linear model of a given size, or of the best size and ridge, fitted in float64."""
 
+import contextlib
 import math
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from jaxl0._modelling.proving import final_fit
 from jaxl0._modelling.results import LinearModel, SubsetFit
 from jaxl0._modelling.task import Task
 from jaxl0._modelling.workspace import Workspace
+from jaxl0._selection.scores import SeparatedError
 
 
 class _Outcome(NamedTuple):
@@ -41,15 +43,20 @@ def _choose_and_fit(space: Workspace) -> _Outcome:
     if not tuning.chooses:
         return _fit(space, Chosen(int(tuning.s), given))
 
+    if not tuning.may_choose_ridge:
+        return _fit(space, choosing.choose_among(space, [given]))
+
     penalties = [given]
-    if tuning.may_choose_ridge and choosing.needs_ridge(space):
+    if choosing.needs_ridge(space):
         penalties = choosing.automatic_penalties(space)
-    outcome = _fit(space, choosing.choose_among(space, penalties))
-    if outcome.diverges and tuning.may_choose_ridge:
-        # Only a fit shows that several columns separate the rows together.
-        penalties = [penalty for penalty in choosing.automatic_penalties(space) if penalty.ridge]
+    # Only a fit shows that several columns separate the rows together. The folds say so at the
+    # first size where they do.
+    with contextlib.suppress(SeparatedError):
         outcome = _fit(space, choosing.choose_among(space, penalties))
-    return outcome
+        if not outcome.diverges:
+            return outcome
+    penalties = [penalty for penalty in choosing.automatic_penalties(space) if penalty.ridge]
+    return _fit(space, choosing.choose_among(space, penalties))
 
 
 def _fit(space: Workspace, chosen: Chosen) -> _Outcome:

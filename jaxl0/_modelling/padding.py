@@ -11,7 +11,7 @@ from jaxl0._design.transfer import aligned_copy, canonical_csc
 
 _LEAST_ROWS, _LEAST_COLUMNS = 64, 32
 _POWERS_OF_TWO_UP_TO = 256
-_COARSE_UP_TO = 2**22  # entries, times the outputs
+_COARSE_UP_TO = 2**20  # entries, times the outputs
 _PADDED_UP_TO = 2**26  # beyond that, the zeros cost more than compiling does
 
 

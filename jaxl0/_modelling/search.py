@@ -126,8 +126,18 @@ class Search:
                 every_row = np.ones(problem.shape[0], bool)
                 folds = [*self._folds, Fold(every_row, ~every_row)]
                 request = self._request(problem, min(max(largest, lanes.LEAST_ROOM), task.blocks))
-                self._lanes = ByLanes(self._penalised, request, folds, advance)
+                self._lanes = ByLanes(
+                    self._penalised, request, folds, advance, self._separated_below
+                )
                 yield self._lanes
+
+    @property
+    def _separated_below(self) -> float:
+        """One row on the wrong side costs at least this. It matters only if a ridge may follow."""
+        data, form, tuning, _ = self._task
+        if not (form.loss.classifies and tuning.may_choose_ridge):
+            return -np.inf
+        return np.log(2) * data.weights[data.weights > 0].min()
 
     def _compile_the_search(self, problem: Problem) -> None:
         """On another thread, while the folds run."""
@@ -136,7 +146,7 @@ class Search:
         loop.resume.prepare(problem, loop.initial_state(problem, np.int32(s), request), np.int32(0))
 
     def fit(self, penalty: Penalty, s: int, start: Start | None) -> SubsetFit:
-        """On all rows. After lanes, the search gets a budget in proportion to theirs."""
+        """On all rows. After lanes, the search is a short one from their fit."""
         if start and start.searched:
             return self._as_fit(start.searched)
         with self._running():
@@ -144,7 +154,7 @@ class Search:
             request = self._request(problem, s, start)
             if self._lanes is None or start is None:
                 return self._as_fit(self._iterate(problem, request, s, None))
-            most = budget.rounds_after_lanes(problem, s, self._lanes.steps, request.options.effort)
+            most = budget.rounds_after_lanes(problem, s)
             iterations = 1
             if most:
                 solution = self._iterate(problem, request, s, most)

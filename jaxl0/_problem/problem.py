@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxl0._checks import inputs
-from jaxl0._design.base import CompilerSettings, CopiedBlock, Design, dot
+from jaxl0._design.base import OWN_PRODUCTS, CompilerSettings, CopiedBlock, Design, dot
 from jaxl0._design.support import locate
 from jaxl0._problem.blocks import Blocks
 from jaxl0._problem.box import Bounds, Unbounded
@@ -132,6 +132,8 @@ class Problem(PyTree):
 
     @property
     def compiler_settings(self) -> CompilerSettings:
+        if self.loss.outputs > 1:
+            return self.design.compiler_settings + OWN_PRODUCTS
         return self.design.compiler_settings
 
     def __repr__(self) -> str:

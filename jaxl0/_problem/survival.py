@@ -135,6 +135,9 @@ class CoxLoss(RowLoss):
             :, None
         ] * z
 
+    def best_constant(self, offset: Array | None) -> Array:
+        return jnp.zeros(1, self.y.dtype)  # any is as good
+
     def value(self, z: Array) -> Array:
         return jnp.subtract(*self._parts(z)).sum()
 

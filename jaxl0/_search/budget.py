@@ -79,12 +79,12 @@ def rounds(problem: Problem, effort: float) -> int:
     return max(2, _afford(MOST_WORK / round_work(problem, effort), ROUNDS, effort))
 
 
-def rounds_after_lanes(problem: Problem, s: int, steps: int, effort: float) -> int:
-    """For the fit after a cross-validation of so many steps. A round costs about s of them."""
-    if s > window(problem):
-        return 0
-    in_proportion = steps / (s + FEWEST_BLOCKS) / _classes(problem)
-    return max(2, int(effort * max(in_proportion, 16 * SPARE_WORK / round_work(problem, effort))))
+def rounds_after_lanes(problem: Problem, s: int) -> int:
+    """For the fit that follows a cross-validation. Two rounds cost less than its folds did.
+
+    A longer search fits noise that the folds never had to, and predicts worse.
+    """
+    return 2 if s <= window(problem) else 0
 
 
 def refits(problem: Problem, effort: float) -> int:

@@ -29,7 +29,7 @@ from jaxl0._scaling import Penalty
 from jaxl0._search.growth import next_size
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
-from jaxl0._selection.scores import BROKE_DOWN, FITTED, Scores, Start
+from jaxl0._selection.scores import BROKE_DOWN, FITTED, Scores, SeparatedError, Start
 
 _MOST_THREADS = 4
 _HELD_ENTRIES = 2**26  # beyond this, a batch's means and norms are computed anew for each size
@@ -48,11 +48,20 @@ def _scores(held_out: Any, objective: Any, weights: Any) -> Scores:
 
 
 class ByLanes:
-    """It remembers its fits, so that each new size starts from the nearest smaller one."""
+    """It remembers its fits, so that each new size starts from the nearest smaller one.
+
+    A fit with no ridge whose objective is under `separated_below` raises `SeparatedError`.
+    """
 
     def __init__(
-        self, penalised: Penalised, request: Request, folds: list[Fold], advance: Advance
+        self,
+        penalised: Penalised,
+        request: Request,
+        folds: list[Fold],
+        advance: Advance,
+        separated_below: float = -np.inf,
     ) -> None:
+        self._separated_below = separated_below
         self._penalised = penalised
         self._problem = problem = penalised(Penalty(0.0))
         self._request = for_lanes(request)
@@ -68,11 +77,6 @@ class ByLanes:
             return Lanes.of(problem, weights, np)
 
         self._lanes = lanes
-
-    @property
-    def steps(self) -> int:
-        """Made so far, over all lanes."""
-        return len(self._fits) * self._count
 
     def score(self, penalties: Sequence[Penalty], sizes: Any) -> Scores:
         sizes = np.minimum(sizes, self._problem.blocks.count).tolist()
@@ -154,7 +158,10 @@ class ByLanes:
         else:
             start = self._fits[origin][batch].models
         tolerances = fold_tolerances(self._problem, lanes, np.int32(goal.size))
-        return self._fit(lanes, start, tolerances, origin.size if origin else -1, goal)
+        fits = self._fit(lanes, start, tolerances, origin.size if origin else -1, goal)
+        if not goal.penalty.ridge and np.any(fits.objective < self._separated_below):
+            raise SeparatedError
+        return fits
 
     def _fit(
         self, lanes: Lanes, start: Models, tolerances: np.ndarray, reached: int, goal: _Reached

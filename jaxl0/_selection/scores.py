@@ -10,6 +10,10 @@ from jaxl0._scaling import Penalty
 FITTED, HIT_MAX_ITER, BROKE_DOWN = 0, 1, 3  # `Status` codes; from the last up, there is no fit
 
 
+class SeparatedError(Exception):
+    """Some fold's classes are apart, so its fit has no finite estimate without a ridge."""
+
+
 class Scores(NamedTuple):
     """Lower is better. An information criterion counts as a single fold."""
 

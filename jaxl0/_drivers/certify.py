@@ -12,7 +12,6 @@ from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_sizes, whole_number
 from jaxl0._compiled import is_tracing
 from jaxl0._drivers.loop import as_given
-from jaxl0._drivers.path import path
 from jaxl0._drivers.request import kept_blocks
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve
@@ -22,6 +21,7 @@ from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._progress import progress_bar
 from jaxl0._proof import policy
 from jaxl0._proof.prover import NO_BOUND, Proof, Prover
+from jaxl0._proof.table import Fitted
 from jaxl0._steps.state import Stats, Status
 
 
@@ -63,12 +63,16 @@ def certify(
     """The best subset of size `s` by branch and bound, as a `Certificate`; for a list, one of each.
 
     Args:
-        problem: any but `smooth`. It cannot be traced.
+        problem: any but `smooth` and `cox`, and without bounds. It cannot be traced.
         s: a size, or a list of sizes.
         keep: as in `solve`.
         best: how many subsets of each size to list.
-        time_limit: seconds, after which the certificate has a gap. None for no limit.
+        time_limit: seconds, after which the certificate has a gap. None for no limit. A size
+            that is not proved by then still gets `solve`'s search, so it is never the worse.
         progress: whether to show progress on standard error.
+
+    Returns:
+        The certificate. Where rounding leaves doubt, its `optimal` is false.
 
     >>> import jaxl0, numpy as np
     >>> problem = jaxl0.least_squares(np.eye(4), np.array([3.0, 0.5, -2.0, 1.0]))
@@ -95,36 +99,40 @@ def certify(
     if prover.tree is None:
         warnings.warn(NO_BOUND, stacklevel=2)
     with progress_bar(None, "proving", progress, anywhere=True) as advance:
-        ended = prover.run(policy.WORK_TO_COMPILE, until, advance)
-        if prover.tree is None or not (
-            ended or time.monotonic() + policy.SECONDS_TO_SEARCH > until
-        ):
-            _offer_the_search(
-                prover, problem, np.unique(np.minimum(sizes, problem.blocks.count)), keep
-            )
+        prover.run(policy.WORK_TO_COMPILE, until, advance)
+        # The search's subsets shorten the proof, and stand wherever it cannot be finished.
+        largest = min(int(sizes.max()), problem.blocks.count)
+        for size in np.unique(np.minimum(sizes, largest)).tolist():
+            if not prover.has_proved(size):
+                prover.offer(_as_fitted(solve(problem, size, max_s=largest, keep=keep)), size)
         prover.run(math.inf, until, advance)
     certificates = [_certificate(problem, int(size), prover.proof(int(size))) for size in sizes]
     return certificates if many else certificates[0]
 
 
-def _offer_the_search(prover: Prover, problem: Problem, sizes: np.ndarray, keep: Any) -> None:
-    found = (
-        path(problem, sizes, keep=keep) if sizes.size > 1 else solve(problem, sizes[0], keep=keep)
+def _as_fitted(solution: Solution) -> Fitted:
+    used = np.asarray(solution.support) < solution.n
+    w = np.asarray(solution.values, float).reshape(used.size, -1)
+    return Fitted(
+        np.asarray(solution.support)[used],
+        w[used],
+        np.asarray(solution.intercept, float).reshape(-1),
+        float(solution.objective),
+        bool(solution.converged),
     )
-    for size, support in zip(sizes, np.atleast_2d(found.support), strict=True):
-        prover.offer(support[support < problem.shape[1]], int(size))
 
 
 def _certificate(problem: Problem, s: int, proof: Proof) -> Certificate:
-    (columns, w, intercept, objective), n = proof.fitted, problem.shape[1]
+    columns, w, intercept, objective, converged = proof.fitted
+    n = problem.shape[1]
     spare, dtype = problem.blocks.columns_in(s) - columns.size, problem.dtype
     values = np.vstack([w, np.zeros((spare, w.shape[1]))])
     solution = Solution(
         support=np.append(columns, [n] * spare).astype(np.int32),  # type: ignore[arg-type]
         **as_given(values.T.astype(dtype), intercept.astype(dtype)),
         objective=dtype.type(objective),
-        residual=dtype.type(0),
-        status=np.int32(Status.CONVERGED),  # type: ignore[arg-type]
+        residual=dtype.type(0 if converged else np.inf),
+        status=np.int32(Status.CONVERGED if converged else Status.STALLED),  # type: ignore[arg-type]
         swap_optimal=np.bool_(proof.optimal),  # type: ignore[arg-type]
         stats=Stats._make(np.zeros(len(Stats._fields), np.int32)),
         trace=None,

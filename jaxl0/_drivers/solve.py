@@ -36,7 +36,7 @@ def solve(
     """Minimise the problem's objective over coefficients with at most `s` nonzeros.
 
     Args:
-        problem: from `least_squares`, `logistic`, `erm` or `smooth`.
+        problem: from `least_squares`, `logistic` or any other builder.
         s: the most features to use, or groups if the problem has `feature_groups`.
             It may be traced if `max_s` is given.
         method: "auto" searches for a good subset. "pg", "apg", "pg+", "apg+", "pg-ll", "apg-ll+"
@@ -48,12 +48,13 @@ def solve(
         tol: the bound on `Solution.residual`. The default follows the method and the dtype.
         max_iter: the most iterations; for "auto", rounds of the search.
         lipschitz: L for the named methods. If omitted it is estimated for least squares and
-            logistic; for other problems the step backtracks. "auto" does not use it.
+            classes; for other problems the step backtracks. "auto" does not use it.
         trace: whether to record each iteration in `Solution.trace`.
         options: an `Options`, or a dict of its fields.
 
-    The coefficients, intercept and objective can be differentiated with respect to the problem's
-    data. Concrete bad input raises; traced bad input sets `Solution.status`.
+    Returns:
+        A `Solution`. Its coefficients, intercept and objective can be differentiated with respect
+        to the problem's data. Concrete bad input raises; traced bad input sets its `status`.
 
     >>> import jaxl0, numpy as np
     >>> X = np.random.default_rng(0).normal(size=(50, 20))

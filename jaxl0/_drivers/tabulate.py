@@ -33,19 +33,31 @@ def table_of(problem: Problem, keep: np.ndarray, columns: int | None = None) -> 
         if isinstance(problem.blocks, Groups)
         else np.arange(n)
     )
-    return Table(
-        problem.design.on_host()[:, :n].astype(float, copy=False),
-        np.asarray(loss.y).T,
-        np.asarray(loss.weights),
-        penalties,
-        problem.means is not None,
-        labels,
-        tuple(np.unique(labels[keep]).tolist()),
-        None
-        if loss.quadratic
-        else _in_batches(loss, np.asarray(0.0 if problem.offset is None else problem.offset)),
-        loss.curvature_bound,
+    table = Table(
+        X=problem.design.on_host()[:, :n].astype(float, copy=False),
+        y=np.asarray(loss.y).T,
+        weights=np.asarray(loss.weights),
+        penalties=penalties,
+        intercept=problem.means is not None,
+        labels=labels,
+        kept=tuple(np.unique(labels[keep]).tolist()),
     )
+    if loss.quadratic:
+        return table
+    offset = np.zeros_like(loss.y) if problem.offset is None else np.asarray(problem.offset, float)
+    with jax.enable_x64(True):
+        level = np.asarray(_level(loss, offset))
+    return table._replace(
+        derivatives=_in_batches(loss, offset),
+        curvature_bound=loss.curvature_bound,
+        nonnegative=loss.nonnegative,
+        level=level,
+    )
+
+
+@compiled()
+def _level(loss: RowLoss, offset: Array) -> Array:
+    return loss.best_constant(offset)
 
 
 def _in_batches(loss: RowLoss, offset: np.ndarray) -> Derivatives:

@@ -7,6 +7,7 @@ from jaxl0._modelling.choosing import Chosen
 from jaxl0._modelling.results import SubsetFit
 from jaxl0._modelling.workspace import Workspace
 from jaxl0._proof.prover import NO_BOUND, Prover
+from jaxl0._proof.table import Fitted
 
 
 def final_fit(space: Workspace, chosen: Chosen) -> SubsetFit:
@@ -37,11 +38,10 @@ def final_fit(space: Workspace, chosen: Chosen) -> SubsetFit:
     prover = prover or _prover(space, chosen, sizes)
     if prover.tree is None:
         return found._replace(notes=(NO_BOUND,))
-    prover.offer(found.support, s)
+    prover.offer(Fitted(found.support, found.coefficients, found.intercept, found.objective), s)
     with solving.progress("proving") as advance:
-        prover.run(
-            work, deadline(), advance
-        )  # the time is the proof's, however long compiling took
+        # The time is the proof's, however long compiling took.
+        prover.run(work, deadline(), advance)
     return _proved(prover, s, found)
 
 
@@ -60,7 +60,8 @@ def _proved(prover: Prover, s: int, found: SubsetFit | None) -> SubsetFit:
     margin = 1e-9 * abs(best.objective) + prover.ledger.floor
     if found is None or best.objective < found.objective - margin:
         iterations = found.iterations if found else 1
+        cautions = () if best.converged else ("the fit stalled; add a ridge",)
         found = SubsetFit(
-            best.columns, best.coefficients, best.intercept, best.objective, iterations
+            best.columns, best.coefficients, best.intercept, best.objective, iterations, cautions
         )
     return found._replace(proofs=proofs)

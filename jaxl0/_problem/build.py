@@ -244,9 +244,19 @@ def erm(
                 f"loss must return one value per row, shape {rows.shape}, but returns shape "
                 f"{shape}; leave out the sum or mean, or use jaxl0.smooth"
             )
-        return ElementwiseLoss(y, weights, loss)
+        return ElementwiseLoss(y, weights, *_opened(loss, y[0], y[0]))
 
     return on_rows(make, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh)
+
+
+def _opened(function: Callable[..., Array], *example: Any) -> tuple[Callable[..., Array], tuple]:
+    """A function that takes, as further arguments, any traced values that this one closes over.
+
+    Derivatives reach a solution only through a problem's arrays, so such a value would get zero.
+    """
+    # A new function each time, since JAX would remember what the same one held before.
+    opened, captured = jax.closure_convert(lambda *arguments: function(*arguments), *example)
+    return (opened, tuple(captured)) if captured else (function, ())
 
 
 def huber(X: Any, y: Any, **settings: Any) -> Problem:
@@ -263,7 +273,7 @@ def smooth(f: Callable[..., Array], n: int, *, args: tuple[Any, ...] = ()) -> Pr
     """The problem `f(w, *args)` for `w` of length `n`, with derivatives by autodiff.
 
     Pass data through `args`, a tuple of arrays or pytrees of arrays. Data that `f` captures is
-    compiled into the program, and cannot be batched or differentiated.
+    compiled into the program, so each new `f` compiles anew.
 
     >>> import jaxl0, jax.numpy as jnp
     >>> def distance(w, target):
@@ -287,6 +297,8 @@ def smooth(f: Callable[..., Array], n: int, *, args: tuple[Any, ...] = ()) -> Pr
     shape = getattr(jax.eval_shape(f, jax.ShapeDtypeStruct((n,), dtype), *args), "shape", None)
     if shape != ():
         raise ValueError(f"f must return a single number, but returns shape {shape}; sum it")
+    f, captured = _opened(f, np.zeros(n, dtype), *args)
+    args = (*args, *captured)
     zero: Any = np.zeros((), dtype)
     valid: Any = np.array(True)
     design, statistics = Identity(int(n), dtype), Statistics(None, None, zero)

@@ -17,12 +17,14 @@ _SMALLEST_MEAN = 1e-30
 
 
 class Family(PointwiseLoss):
+    nonnegative: ClassVar[bool] = True
+
     def best_constant(self, offset: Array | None) -> Array:
-        exposure = (
-            self.weights if offset is None else self.weights * jnp.exp(offset[0] - offset.max())
-        )
-        level = jnp.log(jnp.maximum(jnp.dot(self.y, self.weights) / exposure.sum(), _SMALLEST_MEAN))
-        return level if offset is None else level - offset.max()
+        counted = self.weights > 0
+        shifts = jnp.where(counted, 0 if offset is None else offset[0], -jnp.inf)
+        exposure = jnp.dot(self.weights, jnp.exp(shifts - shifts.max()))
+        mean = jnp.dot(self.y, self.weights) / exposure
+        return jnp.log(jnp.maximum(mean, _SMALLEST_MEAN)) - shifts.max()
 
     def curvature(self, z: Array, damped: bool = False) -> Curvature:
         return super().curvature(z)  # never flat, so never damped

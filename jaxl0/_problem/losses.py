@@ -19,6 +19,7 @@ class Loss(PyTree):
     classifies: ClassVar[bool] = False
     shift_invariant: ClassVar[bool] = False  # then columns are centred, and there is no intercept
     curvature_bound: ClassVar[float | None] = None
+    nonnegative: ClassVar[bool] = False
 
     @property
     def outputs(self) -> int:
@@ -90,6 +91,7 @@ class RowLoss(Loss):
 
 class SquaredLoss(RowLoss):
     quadratic: ClassVar[bool] = True
+    nonnegative: ClassVar[bool] = True
     curvature_bound: ClassVar[float | None] = 1.0
 
     def terms(self, z: Array) -> Array:
@@ -110,6 +112,7 @@ class LogisticLoss(RowLoss):
     """`y` holds -1 and +1."""
 
     classifies: ClassVar[bool] = True
+    nonnegative: ClassVar[bool] = True
     curvature_bound: ClassVar[float | None] = 0.25
 
     def terms(self, z: Array) -> Array:
@@ -131,6 +134,7 @@ class MultinomialLoss(RowLoss):
     """`y` has a row of indicators for each class. A column's coefficients sum to zero."""
 
     classifies: ClassVar[bool] = True
+    nonnegative: ClassVar[bool] = True
     curvature_bound: ClassVar[float | None] = 0.5
 
     def terms(self, z: Array) -> Array:
@@ -187,10 +191,11 @@ class PointwiseLoss(RowLoss):
 
 
 class ElementwiseLoss(PointwiseLoss):
-    function: Callable[[Array, Array], Array] = static()
+    function: Callable[..., Array] = static()
+    captured: tuple[Array, ...] = ()  # traced values that the user's function closed over
 
     def pointwise(self, z: Array, y: Array) -> Array:
-        return self.function(z, y)
+        return self.function(z, y, *self.captured)
 
 
 class FunctionLoss(Loss):

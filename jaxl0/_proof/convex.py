@@ -4,13 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._proof.duality import Linearised, dual_bounds
 from jaxl0._proof.squares import Squares
-from jaxl0._proof.table import EPS, Fitted, Table, centres
+from jaxl0._proof.table import EPS, Fitted, Table, medians
 
-_MOST_STEPS = 100
+_MOST_STEPS = 150
 _MOST_HALVINGS = 40
 _TOLERANCE = 1e-11  # of the objective
 _PRODUCTS_KEPT = 2**23
+_USUAL_STEPS = 5
 
 
 class Fits(NamedTuple):
@@ -18,129 +20,198 @@ class Fits(NamedTuple):
     bounds: np.ndarray  # (batch,): at most the least objective
     starts: np.ndarray  # (batch, ...): what a smaller subset's fit can start from
     usefulness: np.ndarray  # (batch, n): about what dropping each column would cost
+    work: float
 
 
 class SquaresRefits:
     def __init__(self, squares: Squares) -> None:
-        self.squares, self.start = squares, np.zeros(0)
+        self.squares = squares
+        self.start = np.zeros(0)
         self.work_per_fit = (squares.n + 4) ** 2 * (25 + squares.n / 2)
 
     def fit(self, masks: np.ndarray, starts: np.ndarray) -> Fits:
-        n, factor = self.squares.n, self.squares.factor
+        n = self.squares.n
+        factor = self.squares.factor
         present = np.pad(masks, ((0, 0), (0, len(factor) - n)), constant_values=True)[:, None, :]
         # An absent column becomes a unit vector in a row of its own.
         R = np.linalg.qr(
             np.concatenate([factor * present, np.eye(n, len(factor)) * ~present], 1), "r"
         )
-        inverse, values = np.linalg.inv(R[:, :n, :n]), np.sum(R[:, n:, n:] ** 2, axis=(1, 2))
+        inverse = np.linalg.inv(R[:, :n, :n])
+        values = np.sum(R[:, n:, n:] ** 2, axis=(1, 2))
         w = inverse @ R[:, :n, n:]
         usefulness = np.sum(w**2, axis=2) / np.minimum(np.sum(inverse**2, axis=2), 1e4)
-        return Fits(values, values, starts, usefulness)
+        return Fits(values, values, starts, usefulness, len(masks) * self.work_per_fit)
 
 
 def newton_work(rows: int, columns: int, outputs: int) -> float:
     """Of one fit from a warm start."""
-    return 5 * outputs**2 * (rows * (40 + columns**2 / 20) + outputs * columns**3 / 2)
+    step = outputs**2 * (rows * (40 + columns**2 / 20) + outputs * columns**3 / 2)
+    return _USUAL_STEPS * step
+
+
+class _Points(NamedTuple):
+    """A batch of coefficients, with the objective and the loss's derivatives at each."""
+
+    v: np.ndarray  # (batch, outputs, columns + 1)
+    values: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+
+    def at(self, which: np.ndarray) -> "_Points":
+        return _Points(*(field[which] for field in self))
+
+    def put(self, which: np.ndarray, others: "_Points") -> None:
+        for field, new in zip(self, others, strict=True):
+            field[which] = new
 
 
 class NewtonRefits:
-    """Coefficients are on centred unit columns, with the intercept last."""
+    """Coefficients are on shifted unit columns, with the intercept last."""
 
     def __init__(self, table: Table) -> None:
         assert table.derivatives is not None
-        X, weights, self.derivatives = table.dense(), table.weights, table.derivatives
-        self.means = centres(X, weights) * table.intercept
-        norms = np.sqrt(weights @ (X - self.means) ** 2)
-        alive = norms > 4 * EPS * np.abs(self.means) * np.sqrt(weights.sum())
-        self.scales = np.append(
-            np.where(alive, 1 / np.where(alive, norms, 1), 0),
-            table.intercept / np.sqrt(weights.sum()),
-        )
-        self.A = np.column_stack([X - self.means, np.ones(len(X))]) * self.scales
-        self.ridge = np.append(table.penalties, 0) * self.scales**2
-        (m, p), outputs = self.A.shape, table.y.shape[1]
-        self.start, self.nonnegative = np.zeros((outputs, p)), table.curvature_bound is not None
-        self.floor = 1e-12 * abs(float(self.derivatives(np.zeros((1, outputs, m)))[0][0]))
+        self._table = table
+        self._derivatives = table.derivatives
+        X = table.dense()
+        weights = table.weights
+        # One extreme cell would drag a mean so far that the other cells lost their digits.
+        self._origins = medians(X, weights) * table.intercept
+        X = np.where(weights[:, None] > 0, X - self._origins, 0)
+        norms = np.sqrt(weights @ X**2)
+        alive = norms > 4 * EPS * np.abs(self._origins) * np.sqrt(weights.sum())
+        constant = table.intercept / np.sqrt(weights.sum())
+        self._scales = np.append(1 / np.where(alive, norms, np.inf), constant)
+        self._A = np.column_stack([X, np.ones(len(X))]) * self._scales
+        self._ridge = np.append(table.penalties, 0) * self._scales**2
+
+        m, p = self._A.shape
+        outputs = table.y.shape[1]
+        self.start = np.zeros((outputs, p))
+        self.start[:, -1] = table.level * table.intercept * np.sqrt(weights.sum())
+        self._null = self._evaluate(self.start[None])
         self.work_per_fit = newton_work(m, p, outputs)
         self._products = None
         if m * p * p <= _PRODUCTS_KEPT:
-            self._products = (self.A[:, :, None] * self.A[:, None, :]).reshape(m, -1)
+            self._products = (self._A[:, :, None] * self._A[:, None, :]).reshape(m, -1)
 
-    def _evaluate(self, v: np.ndarray) -> list[np.ndarray]:
-        values, slopes, curvatures = self.derivatives(v @ self.A.T)
-        values = values + np.sum(self.ridge * v**2, axis=(1, 2)) / 2
-        return [np.nan_to_num(values, nan=np.inf, posinf=np.inf), slopes, curvatures]
+    @property
+    def floor(self) -> float:
+        """Objectives this close are ties. Classes that separate approach zero and never arrive."""
+        weights = self._table.weights[self._table.weights > 0]
+        if self._table.curvature_bound is not None:
+            return float(1e-10 * weights.size * weights.min())
+        return float(1e-24 * abs(self._null.values[0]))
+
+    def _evaluate(self, v: np.ndarray) -> _Points:
+        values, slopes, curvatures = self._derivatives(v @ self._A.T)
+        values = values + np.sum(self._ridge * v**2, axis=(1, 2)) / 2
+        return _Points(v, np.where(np.isnan(values), np.inf, values), slopes, curvatures)
 
     def _hessians(self, curvatures: np.ndarray) -> np.ndarray:
-        (batch, outputs, _, m), p = curvatures.shape, self.A.shape[1]
+        batch, outputs, _, m = curvatures.shape
+        p = self._A.shape[1]
         rows = curvatures.reshape(-1, m)
         if self._products is None:
-            blocks = np.array([(self.A.T * row) @ self.A for row in rows])
+            blocks = np.array([(self._A.T * row) @ self._A for row in rows])
         else:
             blocks = rows @ self._products
         blocks = blocks.reshape(batch, outputs, outputs, p, p).transpose(0, 1, 3, 2, 4)
-        return blocks.reshape(batch, outputs * p, -1) + np.diag(np.tile(self.ridge, outputs))
+        return blocks.reshape(batch, outputs * p, -1) + np.diag(np.tile(self._ridge, outputs))
 
+    @np.errstate(all="ignore")  # a trial may overflow, and is then rejected
     def fit(self, masks: np.ndarray, starts: np.ndarray) -> Fits:
+        """A fit that cannot be finished has the bound that holds for any fit."""
         batch = len(masks)
-        live = np.column_stack([masks, np.ones(batch, bool)]) & (self.scales > 0)
-        v, live = starts * live[:, None, :], np.tile(live, len(self.start))
-        state, bounds = self._evaluate(v), np.full(batch, 0.0 if self.nonnegative else -np.inf)
-        usefulness, active = np.zeros(v.shape), np.flatnonzero(np.isfinite(state[0]))
+        live = (np.column_stack([masks, np.ones(batch, bool)]) & (self._scales > 0))[:, None, :]
+        points = self._evaluate(starts * live)
+        # What a superset's near copies cancelled between them is wild once one of them has gone.
+        points.put(points.values > self._null.values, self._null)
+
+        bounds = np.full(batch, 0.0 if self._table.nonnegative else -np.inf)
+        usefulness = np.zeros(points.v.shape)
+        active = np.flatnonzero(np.isfinite(points.values))
+        steps_made = 0
         for _ in range(_MOST_STEPS):
             if not active.size:
                 break
-            values, slopes, curvatures = (field[active] for field in state)
-            gradients = (slopes @ self.A + self.ridge * v[active]).reshape(active.size, -1) * live[
-                active
-            ]
-            inverses = _inverses(self._hessians(curvatures), live[active])
-            steps = -(inverses @ gradients[..., None])[..., 0]
-            decrements = -np.sum(gradients * steps, axis=1)
-            variances = np.einsum("bii->bi", inverses).reshape(-1, *self.start.shape)
-            usefulness[active] = v[active] ** 2 / variances
+            steps_made += active.size
+            here = points.at(active)
+            gradients = (here.slopes @ self._A + self._ridge * here.v) * live[active]
+            steps, variances = _newton(self._hessians(here.curvatures), gradients, live[active])
+            decrements = -np.sum(gradients * steps, axis=(1, 2))
+            usefulness[active] = np.nan_to_num(here.v**2 / variances)
 
-            # Near the minimum, half the decrement is what is left to gain. Where classes separate
-            # it is all of it. The bound allows ten times that, and only this near.
-            near = decrements <= _TOLERANCE * np.abs(values) + self.floor
-            bounds[active[near]] = (values - 10 * decrements)[near]
-            moved = self._search_line(v, state, active[~near], steps[~near], decrements[~near])
-            active = active[~near][moved]
-        return Fits(state[0], bounds, v, usefulness.sum(axis=1)[:, :-1])
+            tolerances = _TOLERANCE * np.abs(here.values) + self.floor / 100
+            near = np.flatnonzero(decrements <= tolerances)
+            self._raise(bounds, active[near], here.at(near), steps[near], live)
+            going = np.flatnonzero(here.values - bounds[active] > 100 * tolerances)
+
+            moved = self._search_line(points, active[going], steps[going], decrements[going])
+            stalled = going[~moved]
+            self._raise(bounds, active[stalled], here.at(stalled), steps[stalled], live)
+            active = active[going[moved]]
+        work = steps_made / _USUAL_STEPS * self.work_per_fit
+        return Fits(points.values, bounds, points.v, usefulness.sum(axis=1)[:, :-1], work)
+
+    def _raise(
+        self,
+        bounds: np.ndarray,
+        which: np.ndarray,
+        points: _Points,
+        steps: np.ndarray,
+        live: np.ndarray,
+    ) -> None:
+        """In place, to what the dual points of these Newton steps prove."""
+        if which.size:
+            fits = Linearised(*points, steps, live[which])
+            proved = dual_bounds(self._A, self._ridge, self._derivatives, fits)
+            bounds[which] = np.fmax(bounds[which], proved)
 
     def _search_line(
-        self,
-        v: np.ndarray,
-        state: list[np.ndarray],
-        rows: np.ndarray,
-        steps: np.ndarray,
-        decrements: np.ndarray,
+        self, points: _Points, which: np.ndarray, steps: np.ndarray, decrements: np.ndarray
     ) -> np.ndarray:
-        """Armijo's rule, in place. Returns which of the rows moved."""
-        moved = np.zeros(rows.size, bool)
+        """Armijo's rule, in place. Returns which of them moved."""
+        moved = np.zeros(which.size, bool)
+        values = points.values[which]
+        # A gain below rounding cannot be seen, but one extreme cell may take many such steps.
+        rounding = 4 * EPS * np.abs(values)
         for length in 0.5 ** np.arange(_MOST_HALVINGS):
-            if not (trying := np.flatnonzero(~moved)).size:
+            trying = np.flatnonzero(~moved & (decrements > 1e-30 * np.abs(values)))
+            if not trying.size:
                 break
-            trial = v[rows[trying]] + length * steps[trying].reshape(-1, *self.start.shape)
-            found = self._evaluate(trial)
-            good = found[0] <= state[0][rows[trying]] - 1e-3 * length * decrements[trying]
+            trial = self._evaluate(points.v[which[trying]] + length * steps[trying])
+            allowed = values - 1e-3 * length * decrements + rounding * (length == 1)
+            good = (trial.values < allowed[trying]) & np.isfinite(trial.slopes).all(axis=(1, 2))
             moved[trying[good]] = True
-            for field, new in zip((v, *state), (trial, *found), strict=True):
-                field[rows[trying[good]]] = new[good]
+            points.put(which[trying[good]], trial.at(good))
         return moved
 
     def fitted(self) -> Fitted:
         """On all the table's columns."""
-        n = self.means.size
+        n = self._origins.size
         fits = self.fit(np.ones((1, n), bool), self.start[None])
-        w = fits.starts[0].T * self.scales[:, None]
-        return Fitted(np.arange(n), w[:-1], w[-1] - self.means @ w[:-1], float(fits.values[0]))
+        w = fits.starts[0].T * self._scales[:, None]
+        value = float(fits.values[0])
+        converged = bool(value - fits.bounds[0] <= 1e-7 * abs(value) + self.floor)
+        return Fitted(np.arange(n), w[:-1], w[-1] - self._origins @ w[:-1], value, converged)
 
 
-def _inverses(hessians: np.ndarray, live: np.ndarray) -> np.ndarray:
-    """On the live coordinates. A shift makes up for copies, and for a loss that is flat."""
-    hessians = hessians * live[:, :, None] * live[:, None, :]
+def _newton(
+    hessians: np.ndarray, gradients: np.ndarray, live: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The steps on the live coordinates, and the diagonals of the inverse Hessians.
+
+    A small shift makes up for copies, and for a loss that is flat. No bound rests on it.
+    """
+    shape = gradients.shape
+    live = np.broadcast_to(live, shape).reshape(len(gradients), -1)
     diagonals = np.einsum("bii->bi", hessians)
-    least = 1e-14 * diagonals.max(axis=1, keepdims=True)
-    diagonals += np.where(live, 1e-13 * diagonals + np.where(least > 0, least, 1e-8), 1)
-    return np.linalg.inv(hessians)
+    units = np.where(diagonals > 1e-200, diagonals, 1e-8) ** -0.5 * live
+    scaled = np.nan_to_num(hessians * units[:, :, None] * units[:, None, :])
+    np.einsum("bii->bi", scaled)[:] = 1 + 1e-13
+    identities = np.broadcast_to(np.eye(live.shape[1]), scaled.shape)
+    right_sides = -units * gradients.reshape(live.shape)
+    solved = np.linalg.solve(scaled, np.concatenate([identities, right_sides[..., None]], axis=2))
+    variances = units**2 * np.einsum("bii->bi", solved[..., :-1])
+    return (units * solved[..., -1]).reshape(shape), variances.reshape(shape)

@@ -6,7 +6,6 @@ from jaxl0._proof.convex import newton_work
 
 SECONDS_IF_ASKED = 60.0
 WORK_TO_COMPILE = 5e9  # about what the search takes, so a proof within this makes it needless
-SECONDS_TO_SEARCH = 10
 
 _WORK_TO_CHOOSE = 3e9
 _CHEAP_WORK = 5e7  # for each size

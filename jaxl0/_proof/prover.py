@@ -11,16 +11,16 @@ from jaxl0._proof import relaxation
 from jaxl0._proof.convex import NewtonRefits, SquaresRefits
 from jaxl0._proof.dropping import DroppingTree
 from jaxl0._proof.dual import DualTree
+from jaxl0._proof.duality import ROUNDING_OF_SUMS
 from jaxl0._proof.ledger import Ledger
 from jaxl0._proof.refitting import RefittingTree
 from jaxl0._proof.squares import Squares
-from jaxl0._proof.table import EPS, Fitted, Subset, Table
+from jaxl0._proof.table import Fitted, Subset, Table
 
 OPTIMAL_GAP = 1e-6
 NARROW = 100  # columns
 _WIDEST_ENUMERATED = 1000
 _MOST_ENUMERATED = 1e12  # in work, which is about nanoseconds
-_FLAT = 1e-6  # the singular value, on unit columns, below which Newton's method loses a direction
 
 NO_BOUND = (
     "there is no useful lower bound for a table this wide, so the subset is not proved; add a "
@@ -43,20 +43,20 @@ class Prover:
     """`tree` is None if no useful bound exists. Work is counted in rough nanoseconds."""
 
     def __init__(self, table: Table, sizes: Iterable[int], best: int = 1) -> None:
-        self.table, (m, n) = table, table.X.shape
-        sizes, outputs = [min(int(size), table.blocks) for size in sizes], table.y.shape[1]
-        if table.derivatives is None:
-            null = Squares(table.restricted(np.zeros(0, int)))
-            self._scale, floor = null.total, null.floor
-        else:
-            self._scale = abs(float(table.derivatives(np.zeros((1, outputs, m)))[0][0]))
-            floor = 1e-10 * self._scale
-        self.ledger, self._squares = Ledger(sizes, table.blocks, best, floor), None
+        self.table = table
+        n = table.X.shape[1]
+        sizes = [min(int(size), table.blocks) for size in sizes]
+        null = table.restricted(np.zeros(0, int))
+        floor = NewtonRefits(null).floor if table.derivatives else Squares(null).floor
+        self.ledger = Ledger(sizes, table.blocks, best, floor)
         self.tree: DroppingTree | RefittingTree | DualTree | None = None
+        self._squares: Squares | None = None
+        self._smooth = _smooth_part(table) if n > NARROW else None
+        self._offered: dict[Subset, Fitted] = {}
 
-        if n > NARROW and (smooth := _smooth_part(table)):
+        if self._smooth:
             self.tree = DualTree(
-                table, smooth, lambda subset: self._fit(subset).objective, self.ledger
+                table, self._smooth, lambda subset: self._fit(subset).objective, self.ledger
             )
         elif n <= _WIDEST_ENUMERATED and _has_bounds_or_few_subsets(table, max(sizes)):
             self._squares = Squares(table)
@@ -86,18 +86,28 @@ class Prover:
             advance()
         return tree is not None and tree.done
 
-    def offer(self, columns: np.ndarray, size: int) -> None:
-        """A subset found by other means. If it is short of the size, any blocks fill it."""
-        subset = dict.fromkeys(
-            [*self.table.kept, *self.table.labels[columns].tolist(), *range(size)]
-        )
-        blocks = tuple(subset)[: min(size, self.table.blocks)]
-        self.ledger.record(self._fit(blocks).objective, blocks)
+    def offer(self, fit: Fitted, size: int) -> None:
+        """A fit found by other means. If it is short of the size, any blocks fill it.
+
+        It stands for its subset wherever a refit here falls short of it.
+        """
+        listed = [*self.table.kept, *self.table.labels[fit.columns].tolist(), *range(size)]
+        subset = tuple(sorted(list(dict.fromkeys(listed))[: min(size, self.table.blocks)]))
+        self._offered[subset] = fit._replace(objective=self.table.objective(fit))
+        self.ledger.record(self._fit(subset).objective, subset)
+
+    def has_proved(self, size: int) -> bool:
+        return bool(self.tree and self.ledger.entries[size]) and self.proof(size).optimal
 
     def best_fit(self, size: int) -> Fitted:
         return self._fit(self.ledger.entries[size][0][1])
 
     def _fit(self, subset: Subset) -> Fitted:
+        own = self._refit(subset)
+        offered = self._offered.get(subset, own)
+        return offered if offered.objective < own.objective - 1e-9 * abs(own.objective) else own
+
+    def _refit(self, subset: Subset) -> Fitted:
         columns = self.table.columns_of(subset)
         if self.table.derivatives is None and self._squares:
             return self._squares.fit(columns)
@@ -124,7 +134,7 @@ class Prover:
         )
         if size not in (len(self.table.kept), self.table.blocks):  # else there is no rival
             bound -= self._rounding(objective)
-        if self.table.curvature_bound is not None:
+        if self.table.nonnegative:
             bound = max(bound, 0.0)
         gap = max(objective - bound - 4 * floor, 0) / max(abs(objective), np.finfo(float).tiny)
         return Proof(
@@ -132,11 +142,14 @@ class Prover:
         )
 
     def _rounding(self, objective: float) -> float:
+        """How far rounding can have raised the bound."""
         if self._squares is None:
-            return 1e3 * EPS * self._scale * (objective > self.ledger.floor)
+            return self._smooth.rounding if self._smooth else 0.0
         if self.table.derivatives is None:
             return self._squares.error(objective)
-        return np.inf if self._squares.least_singular_value < _FLAT else 0.0
+        # A slope that passes for rounding may hide a gain along a direction that is nearly flat.
+        hidden = ROUNDING_OF_SUMS / self._squares.least_singular_value
+        return hidden**2 * self.table.X.size * abs(objective)
 
     def _tidied(self, fitted: Fitted, subset: Subset) -> Fitted:
         """Without blocks that add nothing, and with the first of any copies."""

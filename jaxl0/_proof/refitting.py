@@ -50,7 +50,7 @@ class RefittingTree:
             return
         bounds, present, fixed = bounds[wanted], present[wanted], fixed[wanted]
         fits = self._refits.fit(present @ self._members.T, starts[wanted])
-        self.work += len(bounds) * self._refits.work_per_fit + _BATCH_WORK / 20
+        self.work += fits.work + _BATCH_WORK / 20
         bounds, usefulness = np.maximum(bounds, fits.bounds), fits.usefulness @ self._members
         for i, size in enumerate(present.sum(axis=1)):
             self.ledger.record(fits.values[i], np.flatnonzero(present[i]))

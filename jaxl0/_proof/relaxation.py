@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxl0._proof.table import EPS, Table, moments
+from jaxl0._proof.table import EPS, Table, centres, moments, without_offsets
 
 _LANCZOS_STEPS = 64
 _MOST_GRAM_COLUMNS = 8192
@@ -44,9 +44,10 @@ class OnGram:
     """Least squares with more rows than columns. Most of its least eigenvalue joins the ridge."""
 
     def __init__(self, table: Table) -> None:
-        weights, (means, norms) = table.weights, moments(table)
+        weights = table.weights
+        means, norms = moments(table)
         n, root = means.size, np.sqrt(weights)[:, None]
-        y = table.y - weights @ table.y / weights.sum() * table.intercept
+        y = table.y - centres(table.y, weights) * table.intercept
         unit = np.where(norms > weights.sum() * (4 * EPS * means) ** 2, norms, np.inf) ** -0.5
         gram, self.products = np.zeros((n, n)), np.zeros((y.shape[1], n))
         for band in (slice(i, i + 2048) for i in range(0, len(y), 2048)):
@@ -69,7 +70,11 @@ class OnGram:
             float(weights @ np.sum(y**2, axis=1) / 2),
             1.01 * most * scales.max() ** 2,
         )
-        self.useful, self.work = bool(np.all((self.ridges > 1e-10) | (unit == 0))), n * n / 8
+        least_ridge = self.ridges[unit > 0].min(initial=1)
+        self.useful = bool(least_ridge > 1e-10)
+        self.work = n * n / 8
+        # The Gram matrix's errors meet coefficients whose squares sum to total / ridge at most.
+        self.rounding = EPS * self.total * (1e3 + 8 * np.sqrt(n) / max(least_ridge, 1e-10))
 
     def evaluate(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         flat = w.reshape(-1, w.shape[2])
@@ -92,14 +97,19 @@ class OnRows:
 
     def __init__(self, table: Table) -> None:
         assert table.curvature_bound is not None
-        self.table, (self.means, norms) = table, moments(table)
-        alive = norms > table.weights.sum() * (4 * EPS * self.means) ** 2
+        means, norms = moments(table)
+        alive = norms > table.weights.sum() * (4 * EPS * means) ** 2
+        self.table = table = without_offsets(table)
+        self.means = moments(table)[0]
+        self._y = table.y - centres(table.y, table.weights) * table.intercept
+        scale = table.weights.sum() if table.derivatives else table.weights @ self._y**2
+        self.rounding = 1e3 * EPS * float(np.sum(scale))
         self.useful = bool(np.all((table.penalties > 1e-6 * norms) | ~alive))
         self.scales = np.where(alive & (table.penalties > 0), table.penalties, np.inf) ** -0.5
         self.work = table.X.size / (8 if isinstance(table.X, np.ndarray) else 0.5) + 100 * len(
             table.y
         )
-        self._level = 0.0
+        self._level = float(np.sum(table.level)) * table.intercept
 
         def product(v: np.ndarray) -> np.ndarray:
             return self._transposed(table.weights * self._predictor(v[None]))[0]
@@ -121,11 +131,7 @@ class OnRows:
         table = self.table
         z = self._predictor(w.reshape(-1, w.shape[2])).reshape(*w.shape[:2], -1)
         if table.derivatives is None:
-            errors = (
-                z
-                - table.y.T
-                + (table.weights @ table.y / table.weights.sum() * table.intercept)[:, None]
-            )
+            errors = z - self._y.T
             slopes = table.weights * errors
             values = np.sum(slopes * errors, axis=(1, 2)) / 2
         else:

@@ -4,12 +4,34 @@ import functools
 
 import numpy as np
 
-from jaxl0._proof.table import EPS, Fitted, Table, centres
+from jaxl0._proof.table import EPS, Fitted, Table, centres, medians
 
 # Each unit column gets a row of its own with this entry. A column that the others span then adds
 # nothing, where Householder's method would fit y to its rounding errors.
 _GUARD = 4096 * EPS
 _ROWS_AT_A_TIME = 4096
+
+
+def _usual_floor(table: Table) -> float:
+    """The floor if every row were usual. An extreme y must not make ties of the other errors."""
+    counted = table.weights > 0
+    level = medians(table.y, table.weights) * table.intercept
+    squares = table.weights * np.sum((table.y - level) ** 2, axis=1)
+    usual = np.median(squares[squares > 0]) if squares.any() else 0.0
+    offset = np.median(table.weights[counted]) * np.sum(level**2)
+    return float(counted.sum() * (1e-19 * usual + (16 * EPS) ** 2 * offset))
+
+
+def _rank_row_by_row(table: Table) -> int:
+    """The rank with every row at one scale. Columns that share an extreme cell are not copies."""
+    X = table.dense()[table.weights > 0]
+    origins = medians(X, np.ones(len(X))) * table.intercept
+    X = np.where(np.abs(X - origins) > 4 * EPS * np.abs(origins), X - origins, 0)
+    usual = np.array([np.median(np.abs(x[x != 0])) if x.any() else np.inf for x in X.T])
+    X = np.column_stack([X / usual, np.full(len(X), float(table.intercept))])
+    X /= np.maximum(np.abs(X).max(axis=1, keepdims=True), 1)
+    noise = 1e-9 + 1e3 * EPS * np.max(np.abs(origins) / usual, initial=0)
+    return int(np.linalg.matrix_rank(X, rtol=noise)) - table.intercept
 
 
 class Squares:
@@ -48,13 +70,17 @@ class Squares:
         )
         self.n, self.total = n, float(np.sum(self.bare[:, n:] ** 2))
         level = float(np.sum(self.means[n:] ** 2) * weights.sum())
-        self.floor = 1e-20 * self.total + (8 * EPS) ** 2 * level
+        self.floor = min(1e-20 * self.total + (8 * EPS) ** 2 * level, _usual_floor(table))
+        self._table = table
 
     @functools.cached_property
     def least_singular_value(self) -> float:
         """In units of each column's own precision, and leaving out exact dependences."""
         singular = np.linalg.svd(self.bare[:, : self.n] / (self.guards / _GUARD), compute_uv=False)
-        return float(singular[singular > 64 * EPS].min(initial=1))
+        resolved = singular[singular > 64 * EPS]
+        if resolved.size < singular.size and resolved.size < _rank_row_by_row(self._table):
+            return EPS
+        return float(resolved.min(initial=1))
 
     @functools.cached_property
     def first_copies(self) -> np.ndarray:

@@ -99,7 +99,8 @@ def require_a_score(scores: np.ndarray, status: np.ndarray) -> None:
         return
     if status.max(initial=0) >= BROKE_DOWN:
         raise ValueError(
-            "no size could be fitted: the objective or gradient is not finite; check the loss"
+            "no size could be fitted: the objective or gradient is not finite; set a ridge, "
+            "such as 1, or check the loss"
         )
     raise ValueError(
         "no size has a finite score: each leaves no row to spare, or its held-out loss overflows; "

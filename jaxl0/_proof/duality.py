@@ -1,0 +1,80 @@
+"""Lower bounds on a convex fit that hold whether or not it has converged.
+
+Any slopes a give one: each row's loss lies above its tangent of slope a_i, and the ridge above its
+own. Newton's step predicts slopes that sum to nearly nothing against the columns, which makes the
+bound close. docs/proof.md has the argument.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxl0._proof.table import EPS, Derivatives
+
+# A sum that is under this share of its terms' magnitudes is zero for a table that differs from the
+# given one by that share of each entry.
+ROUNDING_OF_SUMS = 256 * EPS
+
+
+class Linearised(NamedTuple):
+    """A batch of fits, each with its Newton step."""
+
+    v: np.ndarray  # (batch, outputs, columns)
+    values: np.ndarray  # (batch,)
+    slopes: np.ndarray  # (batch, outputs, m)
+    curvatures: np.ndarray  # (batch, outputs, outputs, m)
+    steps: np.ndarray  # as v
+    live: np.ndarray  # (batch, 1, columns): those in the subset
+
+
+def dual_bounds(
+    A: np.ndarray, ridge: np.ndarray, derivatives: Derivatives, fits: Linearised
+) -> np.ndarray:
+    """For `loss(v A') + sum(ridge * v**2) / 2`. Minus infinity where nothing can be shown."""
+    moves = fits.steps @ A.T
+    changes = np.einsum("bklm,blm->bkm", fits.curvatures, moves)
+    if moves.shape[1] == 1:
+        row_gaps = _gaps_by_convexity(derivatives, fits, fits.v @ A.T, moves, changes)
+    else:
+        row_gaps = _gaps_of_softmax(fits, moves, changes)
+
+    dual = fits.slopes + changes
+    residuals = (dual @ A + ridge * fits.v) * fits.live
+    masses = np.abs(dual).sum(axis=1, keepdims=True) @ np.abs(A) + np.abs(ridge * fits.v)
+    # A ridge pays for whatever is left of a column's sum. Without one, nothing may be left.
+    by_ridge = np.where(residuals == 0, 0, residuals**2 / (2 * ridge))
+    unexplained = np.abs(residuals + ridge * fits.steps) > ROUNDING_OF_SUMS * masses
+    by_rounding = np.where(unexplained, np.inf, ridge * fits.steps**2)
+    column_gaps = np.fmin(by_ridge, by_rounding) * fits.live
+
+    rounding = 16 * EPS * (np.sum(masses * np.abs(fits.v), axis=(1, 2)) + np.abs(fits.values))
+    gaps = row_gaps + np.nansum(column_gaps, axis=(1, 2)) + rounding
+    return np.where(np.isnan(gaps + residuals.sum(axis=(1, 2))), -np.inf, fits.values - gaps)
+
+
+def _gaps_by_convexity(
+    derivatives: Derivatives,
+    fits: Linearised,
+    z: np.ndarray,
+    moves: np.ndarray,
+    changes: np.ndarray,
+) -> np.ndarray:
+    """How far the rows' tangents can lie below their losses at z, for one output.
+
+    If the slope has changed by as much within a distance t, the tangent touches within t, and so
+    lies at most `change * t` below.
+    """
+    natural = np.sqrt(np.abs(fits.values) / fits.curvatures.sum(axis=(1, 2, 3)))
+    least = 1e-6 * np.nan_to_num(natural, posinf=0)[:, None, None] + 1e-12 * np.abs(z)
+    reach = np.sign(changes) * np.maximum(2 * np.abs(moves), least)
+    further = derivatives(z + reach)[1] - fits.slopes
+    reached = np.sign(changes) * further >= np.abs(changes) - 8 * EPS * np.abs(fits.slopes)
+    return np.where(reached.all(axis=(1, 2)), np.sum(changes * reach, axis=(1, 2)), np.inf)
+
+
+def _gaps_of_softmax(fits: Linearised, moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """The same for classes. The predicted chances must stay positive; the gap is then their
+    Kullback-Leibler divergence from the present ones, which is at most chi-squared."""
+    in_doubt = np.any(fits.curvatures != 0, axis=(1, 2))
+    positive = np.all((np.ptp(moves, axis=1) <= 0.5) | ~in_doubt, axis=1)
+    return np.where(positive, np.abs(np.sum(changes * moves, axis=(1, 2))), np.inf)

@@ -1,19 +1,24 @@
 """`jax.jit` for the solver's programs, with compiler settings and an optional store on disk."""
 
+import collections
 import contextlib
 import contextvars
 import functools
 import os
 import re
+import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
 from jaxl0 import _store
 
+T = TypeVar("T")
+
+_STRUCTURES_KEPT = 20  # of each function; a structure covers the static settings, such as `effort`
 _storing = contextvars.ContextVar("storing", default=False)
 
 
@@ -36,40 +41,71 @@ def compiled(*static: str) -> Callable[[Callable[..., Any]], "Program"]:
     return lambda function: Program(function, static)
 
 
+class _Recent:
+    """The values used last. A compiled program holds tens of megabytes until it is dropped."""
+
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
+        self._lock = threading.RLock()
+        with contextlib.suppress(AttributeError):  # so that `jax.clear_caches` empties it too
+            sys.modules["jax._src.util"].register_cache(self, "jaxl0")
+
+    def get(self, key: Hashable, make: Callable[[], T]) -> T:
+        with self._lock:
+            if key not in self._values:
+                self._values[key] = make()
+            self._values.move_to_end(key)
+            if len(self._values) > self._most:
+                self._values.popitem(last=False)
+            return self._values[key]
+
+    def cache_clear(self) -> None:
+        with self._lock:
+            self._values.clear()
+
+
+_loaded = _Recent(24)  # a default fit uses up to ten
+
+
 class Program:
     def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
         functools.update_wrapper(self, function)
+        self._function = function
+        self._static = static
         self._name = f"{function.__module__}.{function.__name__}"
-        self._stored: dict[Hashable, Future] = {}
-        self._lock = threading.Lock()
-
-        @functools.cache
-        def jitted(*settings: tuple[str, Any]) -> Any:
-            options = {name: value for name, value in settings if _is_ours_to_set(name, value)}
-            return jax.jit(function, static_argnames=static, compiler_options=options or None)
-
-        self._jitted = jitted
+        self._within_a_trace = jax.jit(function, static_argnames=static)
+        self._jitted = _Recent(_STRUCTURES_KEPT)
 
     def __call__(self, *args: Any, **static: Any) -> Any:
-        # Only an outermost jit may carry settings.
-        if is_tracing(args):
-            return self._jitted()(*args, **static)
-        stored = self.prepare(*args, **static)
-        if stored is None:
-            return self._jitted(*getattr(args[0], "compiler_settings", ()))(*args, **static)
-        return stored.result()(*args)
+        leaves, structure = jax.tree.flatten(args)
+        if is_tracing(leaves):  # only an outermost jit may carry settings
+            return self._within_a_trace(*args, **static)
+        if stored := self._prepared(args, static, leaves, structure):
+            return stored.result()(*args)
+        settings = _settings_of(args)
+        return self._jitted.get((structure, settings), lambda: self._jit(settings))(*args, **static)
 
     def prepare(self, *args: Any, **static: Any) -> Future | None:
         """Load the stored program, or begin to compile it on another thread."""
+        return self._prepared(args, static, *jax.tree.flatten(args))
+
+    def _jit(self, settings: tuple[tuple[str, Any], ...]) -> Any:
+        """Of a new function, since JAX keeps what it compiles for as long as the function lives."""
+
+        @functools.wraps(self._function)
+        def function(*args: Any, **static: Any) -> Any:
+            return self._function(*args, **static)
+
+        options = {name: value for name, value in settings if _is_ours_to_set(name, value)}
+        return jax.jit(function, static_argnames=self._static, compiler_options=options or None)
+
+    def _prepared(self, args: Any, static: Any, leaves: list[Any], structure: Any) -> Future | None:
         if not (_storing.get() and _store.applies()):
             return None
-        leaves, structure = jax.tree.flatten(args)
         types = tuple((a.shape, a.dtype.char, a.weak_type) for a in map(jax.typeof, leaves))
-        key = (structure, types, tuple(static.items()), _store.mode())
-        with self._lock:
-            if key not in self._stored:
-                self._stored[key] = self._load_or_compile(f"{self._name}{key}", args, static)
-            return self._stored[key]
+        key = (self._name, structure, types, tuple(static.items()), _store.mode())
+        return _loaded.get(key, lambda: self._load_or_compile(str(key), args, static))
 
     def _load_or_compile(self, description: str, args: Any, static: dict[str, Any]) -> Future:
         entry = _store.entry(re.sub(" at 0x[0-9a-f]+", "", description))
@@ -77,11 +113,15 @@ class Program:
         if program := _store.load(entry):
             future.set_result(program)
             return future
-        lowered = self._jitted(*getattr(args[0], "compiler_settings", ())).lower(*args, **static)
+        lowered = self._jit(_settings_of(args)).lower(*args, **static)
         thread = ThreadPoolExecutor(1)
         future = thread.submit(lambda: _store.save(entry, lowered.compile()))
         thread.shutdown(wait=False)
         return future
+
+
+def _settings_of(args: Any) -> tuple[tuple[str, Any], ...]:
+    return getattr(args[0], "compiler_settings", ())
 
 
 def is_tracing(*values: Any) -> bool:

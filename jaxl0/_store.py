@@ -22,6 +22,8 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxl0 import __version__, _source
+
 MOST_BYTES = 2**28
 _OURS = ("*.program", "*.partial", "jit*-cache")  # the last is what JAX's own cache leaves
 _CPU_FIELDS = ("vendor_id", "model name", "flags", "Features", "CPU implementer", "CPU part")
@@ -50,8 +52,11 @@ def mode() -> tuple[Any, ...]:
 
 
 def entry(description: str) -> Path | None:
-    """The file for a program, or None if there is no folder to trust."""
-    name = hashlib.sha256(f"{_environment()}{description}".encode()).hexdigest()
+    """The file for a program, or None if there is no folder or no source to trust."""
+    source = _source.digest()
+    if source is None:
+        return None
+    name = hashlib.sha256(f"{source}{_environment()}{description}".encode()).hexdigest()
     return (folder := _folder()) and folder / f"{name}.program"
 
 
@@ -91,14 +96,9 @@ def _is_private(status: os.stat_result) -> bool:
 
 @functools.cache
 def _environment() -> str:
-    source = hashlib.sha256()
-    for file in sorted(Path(__file__).parent.rglob("*.py")):
-        source.update(file.read_bytes())
-    versions = (sys.version, jax.__version__, jaxlib.__version__, np.__version__)
+    versions = (__version__, sys.version, jax.__version__, jaxlib.__version__, np.__version__)
     machine = (platform.system(), platform.machine(), _processor(), os.cpu_count())
-    return repr(
-        (source.hexdigest(), versions, machine, jax.local_devices(), os.getenv("XLA_FLAGS"))
-    )
+    return repr((versions, machine, jax.local_devices(), os.getenv("XLA_FLAGS")))
 
 
 def _processor() -> list[str]:

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ require_extra("sklearn", "sklearn", "jaxl0.sklearn")
 
 # ruff: noqa: E402
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxl0 import _kinds
@@ -147,7 +148,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         kind = with_parameters(kind, self.power, alpha)
         several = kind.quadratic or np.asarray(y).shape[1:] > (1,)
         with self._unchanged_on_failure():
-            X, y = self._validated(X, y, y_numeric=True, multi_output=several)
+            X, y = self._validated(X, y, sample_weight, y_numeric=True, multi_output=several)
             y = y.toarray() if hasattr(y, "toarray") else y
             model = self._fit(Data(X, y, sample_weight, offset), kind, groups)
         single = model.intercept.size == 1
@@ -158,6 +159,11 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The mean of y for each row of X. `offset` is added to the linear predictor."""
         return mean_response(self._kind(), self._linear_predictor(X, offset))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """R squared of `predict(X, offset)` against y, with the rows weighted if so asked."""
+        self._warn_if_offset_is_lost(offset)
+        return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 
 class BestSubsetClassifier(ClassifierMixin, BestSubset):
@@ -204,14 +210,14 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         in `BestSubsetRegressor.fit`.
         """
         with self._unchanged_on_failure():
-            X, y = self._validated(X, y)
+            X, y = self._validated(X, y, sample_weight)
             check_classification_targets(y)
             classes, codes = np.unique(y, return_inverse=True)
             if classes.size == 1:
                 raise ValueError(f"y has only one class ({classes[0]}); two are needed")
             weights = row_weights(sample_weight, len(y), "sample_weight")
             by_class = self._class_weights(classes.tolist(), np.bincount(codes, weights))
-            data = Data(X, codes, weights * by_class[codes], offset)
+            data = Data(X, codes, weights * by_class[codes], offset, classes=classes.tolist())
             model = self._fit(data, _kinds.for_classes(classes.size), groups)
         self.classes_ = classes
         self.coef_ = model.coefficients.T
@@ -250,6 +256,11 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         """The logarithm of `predict_proba`, which keeps its digits where that is tiny."""
         return log_probabilities(self.decision_function(X, offset))
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The accuracy of `predict(X, offset)` against y, with the rows weighted if so asked."""
+        self._warn_if_offset_is_lost(offset)
+        return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
+
 
 class BestSubsetCox(BestSubset):
     """Cox's proportional hazards model on the best `s` features. It is also a feature selector.
@@ -260,6 +271,8 @@ class BestSubsetCox(BestSubset):
     training events.
     """
 
+    __metadata_request__fit: ClassVar = {"strata": True}
+    __metadata_request__score: ClassVar = {"strata": True}
     certify = "auto"
 
     def __init__(
@@ -307,20 +320,19 @@ class BestSubsetCox(BestSubset):
         """
         kind = dataclasses.replace(_kinds.COX, parameters={"ties": self.ties})
         with self._unchanged_on_failure():
-            X, y = self._validated(X, _times_and_events(y), multi_output=True)
+            X, y = self._validated(X, _times_and_events(y), sample_weight, multi_output=True)
             model = self._fit(Data(X, y, sample_weight, offset, strata), kind, groups)
         self.coef_ = model.coefficients[:, 0]
         z = X @ self.coef_ + (0 if offset is None else np.ravel(offset))
         weights = row_weights(sample_weight, len(y))
         labels = _labels(strata, len(y))
         self._level = float(np.average(z, weights=weights))
-        self._hazards = {
-            label: survival.cumulative_hazard(
+        self._hazards = {}
+        for label in set(labels[weights > 0].tolist()):
+            rows = (labels == label) & (weights > 0)
+            self._hazards[label] = survival.cumulative_hazard(
                 z[rows] - self._level, y[rows, 0], y[rows, 1], weights[rows], self.ties == "efron"
             )
-            for label in set(labels.tolist())
-            for rows in [labels == label]
-        }
         self.event_times_ = np.unique(y[y[:, 1] * weights > 0, 0])
         return self
 
@@ -331,7 +343,10 @@ class BestSubsetCox(BestSubset):
     def predict_survival_function(
         self, X: Any, times: Any = None, *, offset: Any = None, strata: Any = None
     ) -> np.ndarray:
-        """For each row, the chance of lasting beyond each of `times`, by default `event_times_`."""
+        """For each row, the chance of lasting beyond each of `times`, by default `event_times_`.
+
+        Each row of the result can also be called with times, as scikit-survival's scorers do.
+        """
         z = self.predict(X, offset) - self._level
         times = self.event_times_ if times is None else np.atleast_1d(as_numbers("times", times))
         labels, curves = _labels(strata, z.size), np.empty((z.size, times.size))
@@ -346,11 +361,13 @@ class BestSubsetCox(BestSubset):
             steps, hazards = self._hazards[label]
             baseline = np.append(0, hazards)[np.searchsorted(steps, times, "right")]
             curves[labels == label] = np.exp(-np.outer(np.exp(z[labels == label]), baseline))
-        return curves
+        return survival.Curves.of(curves, times)
 
     def score(self, X: Any, y: Any, offset: Any = None, strata: Any = None) -> float:
         """Harrell's concordance index, over pairs within a stratum."""
-        z, y = self.predict(X, offset), _times_and_events(y)
+        self._warn_if_offset_is_lost(offset)
+        z = self.predict(X, offset)
+        y = _times_and_events(y)
         return survival.concordance(z, *checked_survival(y[:, 0], y[:, 1], strata, np.ones(z.size)))
 
 

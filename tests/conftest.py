@@ -12,20 +12,15 @@ if not os.environ.get("JAXL0_OPTIMISED"):
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_numpy_rank_promotion", "raise")
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)  # it would take the place of the store
 os.environ["MPLBACKEND"] = "Agg"
 
 
 def pytest_configure(config):
-    # Workers and child processes share one compilation cache.
+    # Workers and child processes share one store of programs, which starts empty.
     if not hasattr(config, "workerinput"):
-        cache = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxl0-tests-")
+        cache = os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp(prefix="jaxl0-tests-")
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
-    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
-    # An entry may be half written, or the disk full. JAX goes on, and the test must not fail.
-    for action in ("reading", "writing"):
-        warning = f"Error {action} persistent compilation cache"
-        config.addinivalue_line("filterwarnings", f"ignore:{warning}")
 
 
 @pytest.fixture(scope="session")

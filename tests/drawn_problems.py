@@ -22,7 +22,14 @@ from jaxl0._proof import prover
 M, N = 40, 6
 FAMILIES = ("poisson", "gamma", "tweedie", "negative_binomial", "binomial")
 LOSSES = ("least_squares", "logistic", "multinomial", "huber", *FAMILIES)
-TROUBLES = ("float32 copy", "rounded copy", "extreme cell", "extreme row", "large mean", "one level")
+TROUBLES = (
+    "float32 copy",
+    "rounded copy",
+    "extreme cell",
+    "extreme row",
+    "large mean",
+    "one level",
+)
 
 
 class Drawn(NamedTuple):

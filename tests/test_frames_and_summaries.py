@@ -80,7 +80,7 @@ def test_many_levels_stay_sparse(table, monkeypatch):
     frame, y = table[0].drop(columns="day"), table[1]
     dense = BestSubsetRegressor(2).fit(frame, y).coef_
     monkeypatch.setattr("jaxl0._tables.encoder._DENSE_DUMMIES", 0)
-    assert sp.issparse(jaxl0._modelling.frames.learn(frame, False)[0])
+    assert sp.issparse(jaxl0._modelling.frames.learn(frame, False, np.ones(M))[0])
     np.testing.assert_allclose(BestSubsetRegressor(2).fit(frame, y).coef_, dense)
 
 

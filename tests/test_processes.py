@@ -13,7 +13,6 @@ from reference import data
 import jaxl0
 from jaxl0 import _compiled, _store
 from jaxl0._compiled import stored_programs
-from jaxl0._problem import assemble
 from jaxl0.sklearn import BestSubsetRegressor
 
 FIT = """
@@ -34,12 +33,9 @@ print(len(compiled))
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """The store, in place of the cache that JAX keeps for the other tests."""
+    """An empty store, apart from the one that the other tests share."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
-    monkeypatch.setattr(_store, "applies", lambda: True)
-    with jax._src.config.enable_compilation_cache(True):
-        yield tmp_path / "jaxl0"
+    return tmp_path / "jaxl0"
 
 
 @pytest.fixture
@@ -49,7 +45,7 @@ def build_anew(folder, monkeypatch):
     monkeypatch.setattr(_store, "save", lambda *args: lowered.append(1) or save(*args))
 
     def build_anew(columns=3):
-        monkeypatch.setattr(assemble._survey, "_stored", {})
+        _compiled._loaded.cache_clear()
         lowered.clear()
         X = np.arange(5.0 * columns).reshape(5, columns)
         with stored_programs():

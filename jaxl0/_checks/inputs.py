@@ -118,6 +118,7 @@ def row_weights(weights: Any, m: int, name: str = "weights") -> Any:
         require(name, weights, weights >= 0, "weights cannot be negative")
         if not weights.any():
             raise ValueError("the weights are all zero; at least one row must count")
+        return weights.astype(float)
     return weights
 
 

@@ -71,15 +71,22 @@ class TableFile:
         others = [name for name in table.columns if name not in {*needed, *dropped}]
         self.drop_rows_that_lack(needed + others * (self.missing == "drop"), categorical)
 
+        weights = roles.read_weights(self.cells)
+        if weights is not None and not weights.all():  # such a row must not shape the terms either
+            if not weights.any():
+                raise ValueError("the weights are all zero; at least one row must count")
+            self.cells = Cells(self.table.only(weights > 0), self.cells.decimal)
+
         cells = self.cells
         outputs = [self._target(name, categorical, numeric) for name in targets]
         for name, output in zip(targets, outputs, strict=True):
             if len(targets) > 1 and output.dtype == object:
                 raise ValueError(f"several targets must all be numbers, but {name!r} holds text")
         y = roles.read_survival(cells) if roles.time else np.column_stack(outputs)
-        X, terms = encoder.learn(cells, others, self._if_missing, categorical, numeric)
+        weights = roles.read_weights(cells)
+        X, terms = encoder.learn(cells, others, self._if_missing, categorical, numeric, weights)
         groups = [term.column for term in terms] if args.whole_columns else None
-        per_row = roles.read_offset(cells), roles.read_weights(cells), roles.read_strata(cells)
+        per_row = roles.read_offset(cells), weights, roles.read_strata(cells)
         return Training(X, y, targets, terms, None, groups, roles, *per_row)
 
     def drop_rows_that_lack(self, names: list[str], declared: Collection[str]) -> None:

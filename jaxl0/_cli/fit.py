@@ -50,7 +50,8 @@ def _fit(args: Namespace) -> dict[str, Any]:
     loss, classes = loss_and_classes(data, args.loss)
     test = open_data(args.test, args) if args.test else None
     y = encoded(data.y, classes, args.file)
-    fitted = fit_linear_model(_task(args, file, data, loss, y))
+    rows = Data(data.X, y, data.weights, data.offset, data.strata, classes)
+    fitted = fit_linear_model(_task(args, file, data, loss, rows))
     for message in fitted.cautions + fitted.notes:
         warnings.warn(message, stacklevel=1)
     features = [data.feature(j) for j in fitted.support]
@@ -110,7 +111,7 @@ def _fit(args: Namespace) -> dict[str, Any]:
 
 
 def _task(
-    args: Namespace, file: TableFile | LibsvmFile, data: Training, loss: Kind, y: np.ndarray
+    args: Namespace, file: TableFile | LibsvmFile, data: Training, loss: Kind, rows: Data
 ) -> Task:
     form = Form(
         with_parameters(loss, args.power, args.alpha),
@@ -141,7 +142,7 @@ def _task(
         stability=args.stability,
         verbose=None,
     )
-    return Task(Data(data.X, y, data.weights, data.offset, data.strata), form, tuning, solving)
+    return Task(rows, form, tuning, solving)
 
 
 def _names(data: Training, columns: np.ndarray) -> list[str]:

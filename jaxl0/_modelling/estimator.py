@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any, ClassVar
@@ -16,7 +17,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
 from jaxl0._checks.domains import checked_bounds, checked_offset
-from jaxl0._checks.inputs import require_finite
+from jaxl0._checks.inputs import require_finite, row_weights
 from jaxl0._checks.labels import column_index, group_labels
 from jaxl0._checks.sizes import checked_keep
 from jaxl0._kinds import Kind
@@ -33,9 +34,38 @@ _X_CHECKS = {"accept_sparse": ("csr", "csc"), "dtype": "numeric", "ensure_all_fi
 class BestSubset(SelectorMixin, BaseEstimator):
     """Fitted state is plain NumPy, so that a pickle depends on nothing internal."""
 
-    __metadata_request__fit: ClassVar = {"groups": False}
+    # A score without the offset that the fit had would be of another model.
+    __metadata_request__fit: ClassVar = {"groups": False, "offset": True}
+    __metadata_request__score: ClassVar = {"offset": True}
+    _had_offset = False
     _terms: list[tuple] | None = None  # None unless X was a frame that needed encoding
     _means: np.ndarray | None = None  # otherwise, what fills a NaN
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """A coefficient for each of `term_names_`."""
+        if "coef_" not in vars(self):
+            raise AttributeError(f"{type(self).__name__} has no coef_ until it is fitted")
+        # SelectFromModel takes any coef_ to have an entry for each column, and asks nothing else.
+        selects = sys._getframe(1).f_globals.get("__name__") == "sklearn.feature_selection._base"
+        if selects and not np.array_equal(self._owners(), np.arange(self.n_features_in_)):
+            raise ValueError(
+                "coef_ has an entry for each term of this frame, not for each column; leave out "
+                "SelectFromModel, since this estimator is a feature selector itself"
+            )
+        return vars(self)["coef_"]
+
+    @coef_.setter
+    def coef_(self, coefficients: np.ndarray) -> None:
+        vars(self)["coef_"] = coefficients
+
+    def _warn_if_offset_is_lost(self, offset: Any) -> None:
+        if self._had_offset and offset is None:
+            warnings.warn(
+                "the model was fitted with an offset, but is scored without one; pass offset=, or "
+                "in cross-validation, call sklearn.set_config(enable_metadata_routing=True)",
+                stacklevel=3,
+            )
 
     def _remember(self, arguments: dict[str, Any]) -> None:
         """Store the arguments of `__init__`, given as its `locals()`."""
@@ -77,7 +107,9 @@ class BestSubset(SelectorMixin, BaseEstimator):
             vars(self).update(before)
             raise
 
-    def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+    def _validated(
+        self, X: Any, y: Any, sample_weight: Any, **checks: Any
+    ) -> tuple[Any, np.ndarray]:
         """X as terms, with nothing missing."""
         if self.missing not in ("error", "impute"):
             raise ValueError(f"missing must be 'error' or 'impute'; got {self.missing!r}")
@@ -86,17 +118,20 @@ class BestSubset(SelectorMixin, BaseEstimator):
         checks |= {"ensure_min_samples": 1 if isinstance(self.s, numbers.Real) else 2, **_X_CHECKS}
         self._terms = self._means = None
         if frames.needs_encoding(X):
-            X, terms, names = frames.learn(X, self.missing == "impute")
-            self._terms, self.term_names_ = (
-                [tuple(term) for term in terms],
-                np.array([t.name for t in terms], object),
-            )
-            self.feature_names_in_, self.n_features_in_ = np.array(names, object), len(names)
+            weights = row_weights(sample_weight, len(X), "sample_weight")
+            X, terms, names = frames.learn(X, self.missing == "impute", weights)
+            self._terms = [tuple(term) for term in terms]
+            self.term_names_ = np.array([term.name for term in terms], object)
+            self.feature_names_in_ = np.array(names, object)
+            self.n_features_in_ = len(names)
             return check_X_y(X, y, **checks)
         X, y = validate_data(self, X, y, **checks)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
         self.term_names_ = np.array(names, object)
-        self._means = frames.column_means(X) if self.missing == "impute" else None
+        if self.missing == "impute":
+            self._means = frames.column_means(
+                X, row_weights(sample_weight, len(y), "sample_weight")
+            )
         return frames.filled(X, self._means), y
 
     def _owners(self) -> np.ndarray:
@@ -142,6 +177,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
             warnings.warn(caution, ConvergenceWarning, stacklevel=3)
         for note in model.notes:
             warnings.warn(note, stacklevel=3)
+        self._had_offset = data.offset is not None
         self.optimal_ = model.optimal
         self.gap_ = model.gap
         self.support_ = np.isin(np.arange(self.n_features_in_), self._owners()[model.support])
@@ -219,8 +255,8 @@ class BestSubset(SelectorMixin, BaseEstimator):
         """A dict for each chosen term, in a list that prints as a table.
 
         `rise` is the rise in the objective if the term, or its group, were dropped and the rest
-        refitted; unless `exact`, it comes from a quadratic model. `stand_in` is the term left out
-        that would best replace it, and `rise_with_stand_in` is the rise then.
+        refitted. `stand_in` is the term left out that would best replace it, and
+        `rise_with_stand_in` is the rise then. Unless `exact`, both rises are estimates.
         """
         check_is_fitted(self, "coef_")
         if not hasattr(self, "_summary"):

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxl0._modelling.results import SubsetFit, Worth
-from jaxl0._proof.table import Table, centres, moments
+from jaxl0._proof.table import Table, centres, moments, without_offsets
 
 _ALWAYS_MODELLED = 256  # columns
 _MOST_MODEL_WORK = 4e8
@@ -20,73 +20,112 @@ _ROUNDING = 1e-8
 Probe = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
 
 
-def explain(table: Table, bounds: Any, result: SubsetFit, probe: Probe | None) -> list[Worth]:
-    """`probe` is None for least squares."""
-    used = result.coefficients.any(axis=1)
-    columns, weights, centred = result.support[used], table.weights, table.intercept
+class _Model(NamedTuple):
+    """The quadratic model at the fit, on its columns centred and scaled to unit curvature."""
+
+    table: Table  # weighted by the curvature
+    slope: np.ndarray  # (outputs, m)
+    A: np.ndarray
+    w: np.ndarray
+    root: np.ndarray  # of the inverse Hessian
+
+
+class _Block(NamedTuple):
+    positions: np.ndarray  # among the model's columns
+    whitener: np.ndarray  # turns its part of the inverse Hessian into the identity
+
+
+class _StandIn(NamedTuple):
+    gain: float  # on the model, once the block has left
+    column: int | None
+
+
+def explain(table: Table, bounds: Any, fit: SubsetFit, probe: Probe | None) -> list[Worth]:
+    """`probe` is None for least squares, where the model is exact unless there are bounds."""
+    used = fit.coefficients.any(axis=1)
+    columns = fit.support[used]
+    m, n = table.X.shape
     if not columns.size:
         return []
-    m, n = table.X.shape
     if columns.size > _ALWAYS_MODELLED and columns.size**2 * (m + n) > _MOST_MODEL_WORK:
-        return _by_the_diagonal(table, result, probe)
-    A, w, penalties = table.dense(columns), result.coefficients[used], table.penalties[columns]
-    z = (A @ w + result.intercept).T
-    _, slope, curvature = probe(z) if probe else (0.0, weights * (z - table.y.T), weights)
-    curvature = np.maximum(curvature, 1e-12 * weights)
-    A -= centres(A, curvature) * centred
-    scales = (curvature @ A**2 + penalties) ** -0.5
-    A, w, penalties = A * scales, w / scales[:, None], penalties * scales**2
-    root = np.linalg.pinv(
-        np.linalg.qr(np.vstack([A * np.sqrt(curvature)[:, None], np.diag(penalties**0.5)]), "r")
-    )
-    inverse = root @ root.T
+        return _by_the_diagonal(table, fit, probe)
 
-    blocks = [
-        np.flatnonzero(table.labels[columns] == b) for b in dict.fromkeys(table.labels[columns])
-    ]
-    # Each block's part of the inverse, as a factor that turns it into the identity.
-    whiteners = [np.linalg.pinv(np.linalg.qr(root[block].T, "r")).T for block in blocks]
-    rises = [
-        float(np.sum((W @ w[block]) ** 2) / 2) for block, W in zip(blocks, whiteners, strict=True)
-    ]
-    best = _stand_ins(
-        table._replace(weights=curvature, intercept=centred),
-        result.support,
-        A,
-        slope,
-        inverse,
-        w,
-        blocks,
-        whiteners,
-    )
+    model_is_exact = probe is None and bounds is None
+    probe = probe or _squares_probe(table)
+    z = (table.dense(columns) @ fit.coefficients[used] + fit.intercept).T
+    model = _model_at(table, columns, fit.coefficients[used], *probe(z)[1:])
+    labels = table.labels[columns]
+    blocks = [_block(model, np.flatnonzero(labels == label)) for label in dict.fromkeys(labels)]
+    stand_ins = _stand_ins(model, blocks, fit.support, bounds)
+    # Classes add steps to a refit, as well as making each longer.
+    refits = not model_is_exact and len(blocks) * model.A.size * len(z) ** 2 <= _MOST_REFIT_WORK
 
-    refits = (
-        probe is not None
-        and bounds is None
-        and len(blocks) * A.size * len(z) ** 2 <= _MOST_REFIT_WORK  # classes add steps too
-    )
+    def refitted_rise(subset: np.ndarray) -> float:
+        start = np.zeros((n, len(z)))
+        start[columns] = fit.coefficients[used]
+        level = np.average(z, axis=1, weights=model.table.weights)
+        least = _least_objective(model.table, bounds, probe, subset, start[subset], level)
+        rise = least - fit.objective
+        return 0.0 if abs(rise) <= _ROUNDING * abs(fit.objective) else rise
+
     worths = []
-    for block, rise, (gain, stand_in) in zip(blocks, rises, best, strict=True):
-        true_rise = rise
-        if refits and probe:
-            level = np.full((len(A), int(table.intercept)), curvature.sum() ** -0.5)
-            true_rise = (
-                _refitted(probe, z, A, level, w, penalties, inverse, block) - result.objective
-            )
-        exact = refits or (probe is None and bounds is None)
-        own = result.support[table.labels[result.support] == table.labels[columns[block[0]]]]
-        is_copy = math.isclose(gain, rise, rel_tol=_ROUNDING)
-        left = true_rise * (1 - gain / rise) if rise > 0 and not is_copy else 0.0
-        worths.append(Worth(own.tolist(), true_rise, exact, stand_in, left))
+    for block, (gain, stand_in) in zip(blocks, stand_ins, strict=True):
+        rise = float(np.sum((block.whitener @ model.w[block.positions]) ** 2) / 2)
+        left = 0.0 if math.isclose(gain, rise, rel_tol=_ROUNDING) else rise - gain
+        if refits:
+            rest = np.delete(columns, block.positions)
+            rise = refitted_rise(rest)
+            left = rise if stand_in is None else refitted_rise(np.append(rest, stand_in))
+        elif not model_is_exact:  # an estimate cannot show that a swap would gain
+            left = max(left, 0.0)
+        own = fit.support[table.labels[fit.support] == labels[block.positions[0]]]
+        worths.append(Worth(own.tolist(), rise, model_is_exact or refits, stand_in, left))
     return worths
+
+
+def _squares_probe(table: Table) -> Probe:
+    def probe(z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        slope = table.weights * (z - table.y.T)
+        return float(np.sum(slope * (z - table.y.T)) / 2), slope, table.weights
+
+    return probe
+
+
+def _weighted_by(table: Table, curvature: np.ndarray) -> Table:
+    least = 1e-12 * table.weights * curvature.sum() / table.weights.sum()
+    return table._replace(weights=np.maximum(curvature, least + 1e-100 * table.weights))
+
+
+def _model_at(
+    table: Table, columns: np.ndarray, w: np.ndarray, slope: np.ndarray, curvature: np.ndarray
+) -> _Model:
+    table = _weighted_by(table, curvature)
+    A, scales, root = _unit_columns(table, columns)
+    return _Model(table, slope, A, w / scales[:, None], root)
+
+
+def _unit_columns(table: Table, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The columns centred and scaled, their scales, and a root of their inverse Hessian."""
+    A = table.dense(columns)
+    A -= centres(A, table.weights) * table.intercept
+    A[table.weights == 0] = 0
+    penalties = table.penalties[columns]
+    diagonal = table.weights @ A**2 + penalties
+    scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
+    A *= scales
+    stacked = np.vstack([A * np.sqrt(table.weights)[:, None], np.diag(penalties**0.5 * scales)])
+    return A, scales, np.linalg.pinv(np.linalg.qr(stacked, "r"))
+
+
+def _block(model: _Model, positions: np.ndarray) -> _Block:
+    return _Block(positions, np.linalg.pinv(np.linalg.qr(model.root[positions].T, "r")).T)
 
 
 def _by_the_diagonal(table: Table, fit: SubsetFit, probe: Probe | None) -> list[Worth]:
     """For a large support: the rise if no other coefficient moved, and no stand-in."""
     chosen = table._replace(X=table.X[:, fit.support])
     if probe:
-        z = (chosen.X @ fit.coefficients + fit.intercept).T
-        chosen = chosen._replace(weights=np.maximum(probe(z)[2], 1e-12 * table.weights))
+        chosen = _weighted_by(chosen, probe((chosen.X @ fit.coefficients + fit.intercept).T)[2])
     diagonal = moments(chosen)[1] + table.penalties[fit.support]
     rises = diagonal * np.sum(fit.coefficients**2, axis=1) / 2
     members: dict[int, list[int]] = {}
@@ -99,82 +138,83 @@ def _by_the_diagonal(table: Table, fit: SubsetFit, probe: Probe | None) -> list[
 
 
 def _stand_ins(
-    table: Table,
-    support: np.ndarray,
-    A: np.ndarray,
-    slope: np.ndarray,
-    inverse: np.ndarray,
-    w: np.ndarray,
-    blocks: list[np.ndarray],
-    whiteners: list[np.ndarray],
-) -> list[tuple[float, int | None]]:
-    """For each block, the most that one other column gains once it has left, and that column."""
-    (means, norms), n = moments(table), table.X.shape[1]
-    rows, step = np.vstack([A.T * table.weights, slope]), max(1, _ENTRIES_AT_A_TIME // A.shape[1])
-    best: list[tuple[float, int | None]] = [(0.0, None)] * len(blocks)
-    for some in (slice(j, j + step) for j in range(0, n, step)):
-        products = rows @ table.X[:, some] - np.outer(rows.sum(axis=1), means[some])
-        cross, pull = products[: A.shape[1]], -products[A.shape[1] :]
-        coupling, diagonal, indices = (
-            inverse @ cross,
-            (norms + table.penalties)[some],
-            np.arange(n)[some],
-        )
-        pivots = diagonal - np.sum(cross * coupling, axis=0)
-        outside = ~np.isin(indices, support) & (
-            norms[some] > 1e-20 * table.weights.sum() * means[some] ** 2
-        )
-        for i, (block, W) in enumerate(zip(blocks, whiteners, strict=True)):
-            lever = W @ coupling[block]
+    model: _Model, blocks: list[_Block], support: np.ndarray, bounds: Any
+) -> list[_StandIn]:
+    """For each block, the column that gains most, within its bounds, once the block has left."""
+    table = model.table
+    n = table.X.shape[1]
+    k = model.A.shape[1]
+    means, norms = moments(table)
+    outside = norms > 1e-20 * table.weights.sum() * means**2
+    outside[support] = False
+    diagonals = norms + table.penalties
+    if not isinstance(table.X, np.ndarray):  # a dense X is centred a part at a time
+        table = without_offsets(table)
+        means = moments(table)[0]
+    inverse = model.root @ model.root.T
+    rows = np.vstack([model.A.T * table.weights, model.slope])
+
+    best = [_StandIn(0.0, None)] * len(blocks)
+    step = max(1, _ENTRIES_AT_A_TIME // max(k, len(table.y) * isinstance(table.X, np.ndarray)))
+    for first in range(0, n, step):
+        some = slice(first, first + step)
+        if isinstance(table.X, np.ndarray):
+            products = rows @ (table.X[:, some] - means[some])
+        else:
+            products = rows @ table.X[:, some] - np.outer(rows.sum(axis=1), means[some])
+        coupling = inverse @ products[:k]
+        pivots = diagonals[some] - np.sum(products[:k] * coupling, axis=0)
+        for i, block in enumerate(blocks):
+            lever = block.whitener @ coupling[block.positions]
             freed = pivots + np.sum(lever**2, axis=0)
-            usable = outside & (freed > _COLLINEAR * diagonal)
-            gains = np.sum((pull + (W @ w[block]).T @ lever) ** 2, axis=0) / np.where(
-                usable, 2 * freed, np.inf
-            )
-            if gains.max() > best[i][0]:
-                best[i] = float(gains.max()), int(indices[gains.argmax()])
+            usable = outside[some] & (freed > _COLLINEAR * diagonals[some])
+            pull = (block.whitener @ model.w[block.positions]).T @ lever - products[k:]
+            w = pull / np.where(usable, freed, np.inf)
+            if bounds is not None:
+                w = np.clip(w, bounds[0][some], bounds[1][some])
+            gains = np.sum(w * (pull - freed * w / 2), axis=0)
+            if gains.max() > best[i].gain:
+                best[i] = _StandIn(float(gains.max()), first + int(gains.argmax()))
     return best
 
 
-def _refitted(
-    probe: Probe,
-    z: np.ndarray,
-    A: np.ndarray,
-    level: np.ndarray,
-    w: np.ndarray,
-    penalties: np.ndarray,
-    inverse: np.ndarray,
-    block: np.ndarray,
+def _least_objective(
+    table: Table, bounds: Any, probe: Probe, columns: np.ndarray, w: np.ndarray, level: np.ndarray
 ) -> float:
-    """The least objective without the block, by BFGS on columns made orthonormal."""
-    from scipy.optimize import minimize
+    """By L-BFGS from coefficients w and a mean predictor `level`. The weights are curvatures."""
+    from scipy.optimize import Bounds, minimize
 
-    rest = np.setdiff1d(np.arange(len(w)), block)
-    lever = inverse[np.ix_(rest, block)] @ np.linalg.pinv(inverse[np.ix_(block, block)])
-    values, vectors = np.linalg.eigh(
-        inverse[np.ix_(rest, rest)] - lever @ inverse[np.ix_(block, rest)]
-    )
-    basis, start = vectors * np.sqrt(np.maximum(values, 0)), w[rest]
-    B, base = np.hstack([A[:, rest] @ basis, level]), z - (A[:, block] @ w[block]).T
+    A, scales, root = _unit_columns(table, columns)
+    # Orthonormal columns converge in a few steps, but would turn bounds into a polytope.
+    basis = root if bounds is None else np.eye(columns.size)
+    constant = np.full((len(A), 1), table.intercept * table.weights.sum() ** -0.5)
+    B = np.hstack([A @ basis, constant])
+    start = w / scales[:, None]
+    base = (A @ start + level * table.intercept).T
+    penalties = (table.penalties[columns] * scales**2)[:, None]
+    # In these units the objective is about 1, as the optimiser's tolerances take it to be.
+    unit = math.sqrt(abs(probe(base)[0])) or 1.0
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        u = flat.reshape(B.shape[1], len(z))
-        v = start + basis @ u[: rest.size]
+        u = unit * flat.reshape(B.shape[1], len(base))
+        v = start + basis @ u[:-1]
         value, slope, _ = probe(base + (B @ u).T)
         gradient = B.T @ slope.T
-        gradient[: rest.size] += basis.T @ (penalties[rest, None] * v)
-        return value + np.sum(penalties[rest, None] * v**2) / 2, gradient.ravel()
+        gradient[:-1] += basis.T @ (penalties * v)
+        return (value + np.sum(penalties * v**2) / 2) / unit**2, gradient.ravel() / unit
 
-    origin = np.zeros(B.shape[1] * len(z))
-    if not origin.size:
-        return objective(origin)[0]
+    box = None
+    if bounds is not None:
+        lower, upper = (((side[columns] / scales)[:, None] - start) / unit for side in bounds)
+        free = np.full(len(base), np.inf)
+        box = Bounds(np.append(lower, -free), np.append(upper, free))
     with np.errstate(all="ignore"):
-        return float(
-            minimize(
-                objective,
-                origin,
-                jac=True,
-                method="L-BFGS-B",
-                options={"ftol": 1e-10, "maxiter": 200},
-            ).fun
+        found = minimize(
+            objective,
+            np.zeros(B.shape[1] * len(base)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=box,
+            options={"ftol": 1e-12, "gtol": 1e-7, "maxiter": 300},
         )
+    return float(found.fun * unit**2)

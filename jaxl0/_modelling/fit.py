@@ -74,22 +74,30 @@ def _described(space: Workspace, outcome: _Outcome) -> LinearModel:
     coefficients[fit.support] = fit.coefficients
     proof = fit.proofs[s] if fit.proofs else None
     probe = None if task.form.loss.quadratic else space.search.probe
+    table = space.squares_table(chosen.penalty)
     return LinearModel(
         coefficients=coefficients,
         support=fit.support,
         intercept=fit.intercept,
-        s=chosen.s,
+        s=_size_reached(task, outcome),
         penalty=chosen.penalty,
         iterations=fit.iterations,
         curve=chosen.curve,
         gap=proof.gap if proof else math.nan,
         optimal=bool(proof and proof.optimal),
         subsets=fit.subsets(),
-        worths=explain(space.squares_table(chosen.penalty), task.form.bounds, fit, probe),
+        worths=explain(table, task.form.bounds, fit, probe),
         shares=space.stability(chosen.penalty, s) if task.solving.stability else None,
         cautions=_cautions(task, outcome),
         notes=[*fit.notes, *_shortfall(task, outcome)],
     )
+
+
+def _size_reached(task: Task, outcome: _Outcome) -> int:
+    """A chosen size whose fit has no use for all its places ties with the smaller one."""
+    chosen = outcome.chosen
+    found = np.unique(task.labels[outcome.fit.support]).size
+    return found if chosen.curve and found in chosen.curve.sizes else chosen.s
 
 
 def _what_diverges(task: Task) -> str:

@@ -43,13 +43,19 @@ def _cells(frame: Any) -> Any:
     return Cells(from_frame(frame), on_command_line=False)
 
 
-def learn(frame: Any, imputes: bool) -> tuple[Any, list[Term], list[str]]:
-    """X, its terms, and the frame's column names."""
+def learn(frame: Any, imputes: bool, weights: np.ndarray) -> tuple[Any, list[Term], list[str]]:
+    """X, its terms, and the frame's column names. A row of weight zero is left unread."""
     from jaxl0._tables import encoder
+    from jaxl0._tables.cells import Cells
 
-    cells = _cells(frame)
-    names = list(cells.table.columns)
-    return *encoder.learn(cells, names, None if imputes else REMEDY), names
+    table = _cells(frame).table
+    names = list(table.columns)
+    counted = weights > 0
+    cells = Cells(table if counted.all() else table.only(counted), on_command_line=False)
+    X, terms = encoder.learn(cells, names, None if imputes else REMEDY, weights=weights[counted])
+    if not counted.all():  # any row will do in its place
+        X = X[np.maximum(np.cumsum(counted) - 1, 0)]
+    return X, terms, names
 
 
 def encode(frame: Any, terms: list[Term], imputes: bool) -> np.ndarray:
@@ -58,13 +64,12 @@ def encode(frame: Any, terms: list[Term], imputes: bool) -> np.ndarray:
     return encoder.encode(_cells(frame), terms, None if imputes else REMEDY)
 
 
-def column_means(X: Any) -> np.ndarray:
-    """Of the cells that are not NaN; zero if all are."""
-    gaps = filled(X, np.zeros(X.shape[1])) != filled(X, np.ones(X.shape[1]))
-    counts = X.shape[0] - np.asarray(gaps.sum(axis=0)).ravel()
-    return np.asarray(
-        filled(X, np.zeros(X.shape[1])).sum(axis=0, dtype=float)
-    ).ravel() / np.maximum(counts, 1)
+def column_means(X: Any, weights: np.ndarray) -> np.ndarray:
+    """Weighted, of the cells that are not NaN; zero if all are."""
+    with_zeros = filled(X, np.zeros(X.shape[1]))
+    gaps = filled(X, np.ones(X.shape[1])) != with_zeros
+    present = weights.sum() - weights @ gaps
+    return weights @ with_zeros / np.where(present > 1e-12 * weights.sum(), present, np.inf)
 
 
 def filled(X: Any, means: np.ndarray | None) -> Any:

@@ -45,7 +45,8 @@ def as_table(rows: list[dict[str, Any]], outputs: list[Any] | None = None) -> li
 def _text(row: dict[str, Any], key: str) -> str:
     if row[key] is None or key in _TEXTS:
         return row[key] or ""
-    return "~" * (key == "rise" and not row["exact"]) + f"{row[key]:.4g}"
+    is_estimate = key.startswith("rise") and not row["exact"]
+    return f"~{row[key]:.4g}" if is_estimate else f"{row[key]:.4g}"
 
 
 def summarised(

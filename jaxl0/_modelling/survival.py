@@ -1,8 +1,47 @@
 """What follows from a fitted Cox model: its baseline hazard, and how well it ranks."""
 
+from typing import Any
+
 import numpy as np
 
 _CHUNK = 1024
+
+
+class Curves(np.ndarray):
+    """Chances of survival, with a column for each of the times `x`. It is a step function too."""
+
+    x: np.ndarray | None
+
+    @staticmethod
+    def of(chances: np.ndarray, times: np.ndarray) -> "Curves":
+        curves = chances.view(Curves)
+        curves.x = times
+        return curves
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.x = None  # a view may have dropped or reordered the times
+
+    def __getitem__(self, index: Any) -> Any:
+        part = np.asarray(self)[index]
+        whole_rows = self.ndim == 2 and isinstance(index, int | np.integer | slice)
+        return Curves.of(part, self.x) if whole_rows and self.x is not None else part
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return array[()] if return_scalar else np.asarray(array)
+
+    def __reduce__(self) -> Any:
+        return np.asarray(self).__reduce__()
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+    def __call__(self, times: Any) -> np.ndarray:
+        """The chance at the last of `x` that is not later, or 1 before them all."""
+        if self.x is None:
+            raise TypeError("only whole rows of predict_survival_function can be called")
+        order = np.argsort(self.x)
+        chances = np.insert(np.asarray(self)[..., order], 0, 1, axis=-1)
+        return chances[..., np.searchsorted(self.x[order], times, "right")]
 
 
 def cumulative_hazard(

@@ -15,6 +15,7 @@ class Data(NamedTuple):
     weights: Any = None
     offset: Any = None
     strata: Any = None
+    classes: Any = None  # their labels, for messages
 
 
 class Form(NamedTuple):

@@ -9,8 +9,9 @@ from jaxl0._modelling.task import Task
 from jaxl0._proof.table import Table, moments
 from jaxl0._scaling import Penalty, column_penalties
 from jaxl0._selection.condense import Rows, condensed
-from jaxl0._selection.folds import make_folds
+from jaxl0._selection.folds import Fold, make_folds
 from jaxl0._selection.ridges import sparse_or_binary
+from jaxl0._selection.tallies import Labels, folds_of_classes
 
 if TYPE_CHECKING:
     from jaxl0._modelling.search import Search
@@ -24,14 +25,18 @@ class Workspace:
     def rows(self) -> Rows:
         """With the folds. Tall least squares is condensed to a few rows with the same loss."""
         data, form, tuning, solving = self.task
-        folds = []
-        if tuning.cross_validates:
-            stratified = form.loss.classifies or form.loss.survives
-            folds = make_folds(tuning.folds, data.y[:, -1], data.weights, stratified, tuning.seed)
-        rows = Rows(data.X, data.y, data.weights, folds)
+        rows = Rows(data.X, data.y, data.weights, self._folds() if tuning.cross_validates else [])
         if form.loss.quadratic and tuning.chooses and solving.searches:
             return condensed(rows) or rows
         return rows
+
+    def _folds(self) -> list[Fold]:
+        data, form, tuning, _ = self.task
+        y = data.y[:, -1]
+        if not form.loss.classifies:
+            return make_folds(tuning.folds, y, data.weights, form.loss.survives, tuning.seed)
+        labels = Labels(y.astype(int), data.weights, data.classes)
+        return folds_of_classes(tuning.folds, data.X.dot, data.X.shape[1], labels, tuning.seed)
 
     @functools.cached_property
     def unscaled(self) -> np.ndarray:

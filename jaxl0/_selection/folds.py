@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxl0._checks import inputs
 
+_RARE = 0.25  # of the weight that a fold holds out
+
 
 class Fold(NamedTuple):
     """How often each row counts in fitting, and in scoring."""
@@ -44,6 +46,18 @@ def make_folds(folds: Any, y: Any, weights: Any, stratified: bool, seed: int) ->
     return made
 
 
+def require_classes(folds: list[Fold], classes: np.ndarray, weights: Any, names: Any) -> None:
+    """No fit can predict a class that it never saw. A rare one is only left out of the score."""
+    for i, fold in enumerate(folds):
+        fitted, held_out = (np.bincount(classes, weights * side) for side in fold)
+        unseen = np.where(fitted == 0, held_out, 0)
+        if unseen.sum() > _RARE * held_out.sum():
+            raise ValueError(
+                f"fold {i} holds out every row of the class {names[unseen.argmax()]!r}, so its fit "
+                "cannot predict that class; shuffle the rows, or use stratified folds"
+            )
+
+
 def _deal(count: int, classes: Any, weights: Any, seed: int) -> Any:
     """Shuffle, group by class, and deal the rows out in turn; rows of weight zero come last."""
     traced = [array for array in (classes, weights) if inputs.is_traced(array)]
@@ -52,7 +66,9 @@ def _deal(count: int, classes: Any, weights: Any, seed: int) -> Any:
     rows = unused.size if traced else int((~unused).sum())
     if not 2 <= count <= rows:
         raise ValueError(f"folds must be from 2 to the number of rows, {rows}; got {count}")
-    order = xp.asarray(np.argsort(np.random.default_rng(seed).random(unused.size)))
+    # The rows that count draw the numbers that they would if there were no others.
+    draws = np.random.default_rng(seed).random(unused.size).argsort().argsort()
+    order = xp.argsort(xp.asarray(draws, xp.int32)[xp.cumsum(~unused, dtype=xp.int32) - 1])
     for key in [unused] if classes is None else [xp.asarray(classes), unused]:
         order = order[xp.argsort(key[order], stable=True)]
     turns = np.arange(unused.size, dtype=np.int32) % count

@@ -6,21 +6,34 @@ from typing import Any
 import numpy as np
 
 from jaxl0._checks import inputs
+from jaxl0._compiled import is_tracing
 from jaxl0._problem.losses import MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._scaling import Penalty
 from jaxl0._selection.folds import Fold, make_folds
+from jaxl0._selection.tallies import Labels, folds_of_classes
 
 Penalised = Callable[[Penalty], Problem]  # one problem, with whichever penalty it is given
 
 
-def folds_of(loss: RowLoss, folds: Any, seed: int) -> list[Fold]:
+def folds_of(problem: Problem, folds: Any, seed: int) -> list[Fold]:
+    loss = problem.loss
+    assert isinstance(loss, RowLoss)
     y = loss.y if inputs.is_traced(loss.y) else np.asarray(loss.y)
     if isinstance(loss, MultinomialLoss):
         targets = y.argmax(axis=0)
+    elif loss.classifies:
+        targets = (y[0] > 0).astype(np.int32)
     else:
         targets = y[0] if len(y) == 1 else y.T
-    return make_folds(folds, targets, loss.weights, loss.stratifies, seed)
+    if not loss.classifies or is_tracing(problem):
+        return make_folds(folds, targets, loss.weights, loss.stratifies, seed)
+
+    def times_x(w: Any) -> Any:
+        return problem.design.matvec(w.astype(problem.dtype))
+
+    labels = Labels(np.asarray(targets), np.asarray(loss.weights), range(max(len(y), 2)))
+    return folds_of_classes(folds, times_x, problem.design.width, labels, seed)
 
 
 def fold_weights(problem: Problem, fold: Fold, xp: Any) -> Fold:

@@ -78,7 +78,7 @@ def select(
 
     splits = []
     if criterion == "cv":
-        splits = folds_of(problem.loss, folds, seed)
+        splits = folds_of(problem, folds, seed)
     elif not inputs.is_traced(problem.loss.weights):
         criteria.warn_if_not_counts(np.asarray(problem.loss.weights), criterion)
     if request.searches and not traced:

@@ -59,7 +59,7 @@ def stability(
     s, request = prepare(problem, s, **settings)
     require_room(problem, request)
     seeds = np.random.default_rng(seed).integers(2**31, size=-(-resamples // 2))
-    halves = [half for each in seeds for half in folds_of(loss, 2, int(each))][:resamples]
+    halves = [half for each in seeds for half in folds_of(problem, 2, int(each))][:resamples]
 
     tally = np.zeros(n + 1)
     if suit(request.method, request.options.effort):

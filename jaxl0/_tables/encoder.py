@@ -29,8 +29,10 @@ def learn(
     if_missing: str | None,
     categorical: Collection[str] = (),
     numeric: Collection[str] = (),
+    weights: np.ndarray | None = None,
 ) -> tuple[Any, list[Term]]:
     """X and its terms. A gap is filled, unless `if_missing` gives a remedy to refuse it with."""
+    weights = np.ones(cells.table.rows.size) if weights is None else weights
     terms, blocks = [], []
     for name in names:
         kind = (
@@ -41,7 +43,7 @@ def learn(
             else _kind(cells, name)
         )
         learner = _learn_levels if kind in ("words", "category") else _learn_numbers
-        if found := learner(cells, name, kind, if_missing, name in numeric):
+        if found := learner(cells, name, kind, if_missing, name in numeric, weights):
             terms += found[0]
             blocks.append(found[1])
     if not blocks:
@@ -73,7 +75,7 @@ def _is_identifier(distinct: int, rows: int) -> bool:
 
 
 def _learn_numbers(
-    cells: Cells, name: str, kind: str, if_missing: str | None, declared: bool
+    cells: Cells, name: str, kind: str, if_missing: str | None, declared: bool, weights: Any
 ) -> tuple[list[Term], Block] | None:
     values, order = cells.days(name) if kind == "date" else (None, None)
     if values is None:
@@ -105,7 +107,7 @@ def _learn_numbers(
     elif symbol := cells.symbol(name):
         how = "as fractions" if symbol == "%" else "without it"
         cells.note(name, f"has {rows - gaps.sum()} numbers with {symbol}, read {how}")
-    term = Term(name, fill=float(np.mean(values[~gaps])), date=order)
+    term = Term(name, fill=float(np.average(values[~gaps], weights=weights[~gaps])), date=order)
     return [term], _filled(cells, term, values)
 
 
@@ -119,7 +121,7 @@ def _filled(cells: Cells, term: Term, values: np.ndarray) -> np.ndarray:
 
 
 def _learn_levels(
-    cells: Cells, name: str, kind: str, if_missing: str | None, declared: bool
+    cells: Cells, name: str, kind: str, if_missing: str | None, declared: bool, weights: Any
 ) -> tuple[list[Term], Block] | None:
     levels, codes = cells.words(name)
     counts = np.bincount(codes)
@@ -146,8 +148,8 @@ def _learn_levels(
     # A dummy for every level, so that no baseline is imposed; of two, either says it all.
     levels, skipped = [level or MISSING_LEVEL for level in levels], int(len(levels) == 2)
     terms = [
-        Term(name, level, levels, float(count / codes.size))
-        for level, count in zip(levels, counts, strict=True)
+        Term(name, level, levels, float(total / weights.sum()))
+        for level, total in zip(levels, np.bincount(codes, weights), strict=True)
     ]
     return terms[skipped:], (codes - skipped, len(levels) - skipped)
 

@@ -99,7 +99,7 @@ def test_the_sparse_network_still_fits(capsys):
 
 
 def test_the_outline_of_the_search_names_its_functions():
-    outline = (ROOT / "docs" / "methods.md").read_text().split("```text\n")[1].split("```")[0]
+    outline = (ROOT / "docs" / "search.md").read_text().split("```text\n")[1].split("```")[0]
     code = "".join(file.read_text() for file in (ROOT / "jaxl0" / "_search").glob("*.py"))
     names = re.findall(r"^\w+(?=:)|\w+_\w+|\w+(?=\()", outline, re.MULTILINE)
     assert len(outline.splitlines()) <= 20 and len(names) > 20

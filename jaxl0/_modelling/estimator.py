@@ -57,7 +57,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
 
     @coef_.setter
     def coef_(self, coefficients: np.ndarray) -> None:
-        vars(self)["coef_"] = coefficients
+        self.__dict__["coef_"] = coefficients
 
     def _warn_if_offset_is_lost(self, offset: Any) -> None:
         if self._had_offset and offset is None:
@@ -103,8 +103,8 @@ class BestSubset(SelectorMixin, BaseEstimator):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
 
     def _validated(

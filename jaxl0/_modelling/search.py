@@ -132,12 +132,13 @@ class Search:
                 yield self._lanes
 
     @property
-    def _separated_below(self) -> float:
-        """One row on the wrong side costs at least this. It matters only if a ridge may follow."""
+    def _separated_below(self) -> float | None:
+        """What one row on the wrong side costs at least. None unless a ridge may follow."""
         data, form, tuning, _ = self._task
-        if not (form.loss.classifies and tuning.may_choose_ridge):
-            return -np.inf
-        return np.log(2) * data.weights[data.weights > 0].min()
+        if not (form.loss.outcomes and tuning.may_choose_ridge):
+            return None
+        has_sides = form.loss.classifies or form.loss.survives
+        return np.log(2) * data.weights[data.weights > 0].min() if has_sides else 0.0
 
     def _compile_the_search(self, problem: Problem) -> None:
         """On another thread, while the folds run."""

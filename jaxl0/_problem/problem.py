@@ -171,6 +171,7 @@ class Problem(PyTree):
         assert self.scales is not None
         if not isinstance(self.loss, RowLoss):  # its scales come from its curvature at zero
             return jnp.ones_like(self.scales)
+        assert self.statistics.norms is not None
         mean = self.curvature(z).by_row().sum() / self.loss.weights.sum()
         diagonal = (mean * self.statistics.norms + self.penalties()) * self.scales**2
         return jnp.maximum(diagonal, jnp.finfo(self.dtype).tiny)

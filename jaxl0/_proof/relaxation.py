@@ -96,7 +96,8 @@ class OnRows:
     """Least squares or the logistic loss, minimised over the intercept."""
 
     def __init__(self, table: Table) -> None:
-        assert table.curvature_bound is not None
+        curvature_bound = table.curvature_bound
+        assert curvature_bound is not None
         means, norms = moments(table)
         alive = norms > table.weights.sum() * (4 * EPS * means) ** 2
         self.table = table = without_offsets(table)
@@ -115,7 +116,7 @@ class OnRows:
             return self._transposed(table.weights * self._predictor(v[None]))[0]
 
         self.curvature = (
-            1.01 * table.curvature_bound * _extreme_eigenvalues(product, alive.size)[1]
+            1.01 * curvature_bound * _extreme_eigenvalues(product, alive.size)[1]
             if self.useful
             else np.inf
         )

@@ -50,7 +50,8 @@ def _scores(held_out: Any, objective: Any, weights: Any) -> Scores:
 class ByLanes:
     """It remembers its fits, so that each new size starts from the nearest smaller one.
 
-    A fit with no ridge whose objective is under `separated_below` raises `SeparatedError`.
+    If `separated_below` is given, a fit with no ridge raises `SeparatedError` when its objective is
+    under that, or its held-out loss is not finite.
     """
 
     def __init__(
@@ -59,7 +60,7 @@ class ByLanes:
         request: Request,
         folds: list[Fold],
         advance: Advance,
-        separated_below: float = -np.inf,
+        separated_below: float | None = None,
     ) -> None:
         self._separated_below = separated_below
         self._penalised = penalised
@@ -84,14 +85,9 @@ class ByLanes:
             self._climb(penalties, size)
 
         def gathered(field: Callable[[Fits], np.ndarray]) -> np.ndarray:
-            table = [
-                [
-                    np.concatenate([field(fits) for fits in self._fits[penalty, size]])
-                    for size in sizes
-                ]
-                for penalty in penalties
-            ]
-            return np.moveaxis(table, -1, 0)[: self._count]
+            pairs = [_Reached(penalty, size) for penalty in penalties for size in sizes]
+            rows = [np.concatenate([field(fits) for fits in self._fits[pair]]) for pair in pairs]
+            return np.array(rows).T[: self._count].reshape(-1, len(penalties), len(sizes))
 
         return _scores(
             gathered(lambda fits: fits.held_out),
@@ -159,8 +155,10 @@ class ByLanes:
             start = self._fits[origin][batch].models
         tolerances = fold_tolerances(self._problem, lanes, np.int32(goal.size))
         fits = self._fit(lanes, start, tolerances, origin.size if origin else -1, goal)
-        if not goal.penalty.ridge and np.any(fits.objective < self._separated_below):
-            raise SeparatedError
+        if self._separated_below is not None and not goal.penalty.ridge:
+            apart = (fits.objective < self._separated_below) | ~np.isfinite(fits.held_out)
+            if apart.any():
+                raise SeparatedError
         return fits
 
     def _fit(
@@ -172,7 +170,7 @@ class ByLanes:
         sizes = np.int32(reached), np.int32(goal.size)
         return jax.device_get(fit_lanes(problem, lanes, request, start, tolerances, *sizes))
 
-    def _in_threads(self, jobs: list[Callable[[], Fits]]) -> list[Fits]:
+    def _in_threads(self, jobs: Sequence[Callable[[], Fits]]) -> list[Fits]:
         """A step is too small for XLA to share out, so several run side by side."""
         count = min(len(jobs), os.cpu_count() or 1, _MOST_THREADS)
         if count == 1 or self._problem.design.devices > 1:  # collectives must keep one order

@@ -20,7 +20,8 @@ def has_few_rows(weights: np.ndarray, columns: int) -> bool:
 
 def _rows(weights: np.ndarray) -> float:
     """Whole-number weights count as repeated rows."""
-    return weights.sum() if np.all(weights == np.round(weights)) else np.count_nonzero(weights)
+    are_counts = np.all(weights == np.round(weights))
+    return float(weights.sum() if are_counts else np.count_nonzero(weights))
 
 
 def for_standardised_columns(

@@ -11,7 +11,7 @@ FITTED, HIT_MAX_ITER, BROKE_DOWN = 0, 1, 3  # `Status` codes; from the last up, 
 
 
 class SeparatedError(Exception):
-    """Some fold's classes are apart, so its fit has no finite estimate without a ridge."""
+    """Some fold's fit foretells its outcomes, so it has no finite estimate without a ridge."""
 
 
 class Scores(NamedTuple):

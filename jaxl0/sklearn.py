@@ -69,6 +69,8 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         s_, ridge_, standardize_: the size, the ridge and its scaling, given or chosen.
         optimal_, gap_: whether the subset is proved best for that size and ridge, and how far
             its objective may be above the best; NaN if no proof was tried.
+        cv_score_: the cross-validated RMSE, accuracy or concordance at the chosen size, which the
+            choice flatters a little. None unless cross-validation chose it.
         sizes_, scores_, spread_: the sizes compared, as in `jaxl0.Selection`; None for one `s`.
         n_iter_, n_features_in_, feature_names_in_: as elsewhere in scikit-learn.
     """

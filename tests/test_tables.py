@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxl0._cli.datasets import open_data
 from jaxl0._cli.main import parser
+from jaxl0._cli.opening import open_data
 from jaxl0._files.delimited import parse_table
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(header is taken|not UTF-8)")
@@ -187,7 +187,8 @@ def test_parquet_and_a_named_sheet(read):
         frame[:2].to_excel(writer, sheet_name="draft", index=False)
         frame.to_excel(writer, sheet_name="final", index=False)
     for data in (read(parquet.getvalue()), read(book.getvalue(), "--sheet", "final")):
-        assert data.features == read(TEXT).features and data.X.tolist() == read(TEXT).X.tolist()
+        assert data.features == [term._replace(decimal=None) for term in read(TEXT).features]
+        assert data.X.tolist() == read(TEXT).X.tolist()
     with pytest.raises(ValueError, match="its sheets are draft, final"):
         read(book.getvalue(), "--sheet", "other")
 

@@ -1,6 +1,5 @@
 """A data file of either format, as a matrix with named features."""
 
-import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Collection
@@ -10,17 +9,15 @@ import numpy as np
 
 from jaxl0 import _kinds
 from jaxl0._cli.model import Model
-from jaxl0._cli.roles import OPTIONS, Roles
-from jaxl0._files import typed
-from jaxl0._files.delimited import parse_table
-from jaxl0._files.libsvm import first_index, looks_like_libsvm, parse_libsvm
+from jaxl0._cli.roles import OPTIONS, Roles, amounts
+from jaxl0._files.libsvm import first_index, parse_libsvm
 from jaxl0._files.numbers import is_missing
 from jaxl0._files.table import Table
-from jaxl0._files.text import decoded, read_bytes
 from jaxl0._kinds import KINDS, Kind, Link
-from jaxl0._tables import encoder
+from jaxl0._tables import applying, encoder
 from jaxl0._tables.cells import Cells
-from jaxl0._tables.terms import Term
+from jaxl0._tables.inference import apparent_kind
+from jaxl0._tables.terms import CATEGORY, DATE, DURATION, NUMBER, TIME_OF_DAY, WORDS, Term
 
 _IF_MISSING = "fill it in, or leave out --missing error"
 
@@ -45,7 +42,8 @@ class Training(NamedTuple):
 
 class TableFile:
     def __init__(self, table: Table, args: Namespace) -> None:
-        self.cells, self.missing = Cells(table, args.decimal), args.missing
+        self.cells = Cells(table, args.decimal)
+        self.missing = args.missing
         self._if_missing = _IF_MISSING if args.missing == "error" else None
 
     @property
@@ -109,24 +107,28 @@ class TableFile:
         self.cells = Cells(self.table.only(~lacking), self.cells.decimal)
 
     def _target(self, name: str, categorical: set[str], numeric: set[str]) -> np.ndarray:
-        kind = (
-            "category"
-            if name in categorical
-            else "number"
-            if name in numeric
-            else self.cells.kind(name)
-        )
-        if kind in ("number", "date"):
-            if symbol := self.cells.symbol(name):
-                self.cells.note(
-                    name,
-                    f"has numbers with {symbol}, read "
-                    f"{'as fractions' if symbol == '%' else 'without it'}",
-                )
-            return self.cells.numbers(name, f"correct it, or {self.cells.declaring(name)}")
-        if kind == "words":
-            encoder.check_words(self.cells, name, self.cells.words(name)[0])
-        return self.cells.texts(name)
+        cells = self.cells
+        if name in categorical:
+            kind = CATEGORY
+        else:
+            kind = NUMBER if name in numeric else apparent_kind(cells, name)
+        if kind == DATE:
+            raise ValueError(
+                f"{cells.about(name)} holds dates, which cannot be a target; give the days since "
+                "some start, or choose another --target"
+            )
+        if kind in (DURATION, TIME_OF_DAY):
+            unit = "days" if kind == DURATION else "hours since midnight"
+            cells.note(name, f"is a {kind}, and is predicted in {unit}")
+            return cells.times(name, kind)
+        if kind == NUMBER:
+            if symbol := cells.symbol(name):
+                how = "as fractions" if symbol == "%" else "without it"
+                cells.note(name, f"has numbers with {symbol}, read {how}")
+            return cells.numbers(name, f"correct it, or {cells.declaring(name)}")
+        if kind == WORDS:
+            encoder.check_words(cells, name, cells.words(name)[0])
+        return cells.texts(name)
 
     def names(self, given: list[str]) -> list[str]:
         """Options may be repeated, or list names with commas."""
@@ -138,7 +140,8 @@ class TableFile:
             raise ValueError(
                 f"the model was fitted on LIBSVM data, but {self.table.source} is a table"
             )
-        z = model.linear_predictor(encoder.encode(self.cells, model.features, self._if_missing))
+        self.cells.spelt_as_in_training = self.table.delimiter == model.layout.delimiter
+        z = model.linear_predictor(applying.encode(self.cells, model.features, self._if_missing))
         offset = model.roles.read_offset(self.cells)
         return z if offset is None else z + offset
 
@@ -156,7 +159,7 @@ class TableFile:
         if model.roles.time:
             return model.roles.read_survival(self.cells)
         if not words:
-            return np.column_stack([self.cells.numbers(name) for name in names] or [np.zeros(0)])
+            return np.column_stack([amounts(self.cells, name) for name in names] or [np.zeros(0)])
         known = model.classes or []
         cause = f"did not occur in training; use one of {', '.join(known[:20])}, or fit again"
         self.cells.refuse(names[0], lambda cell: cell not in known, cause)
@@ -205,24 +208,6 @@ class LibsvmFile:
 
     def targets_for(self, model: Model) -> np.ndarray:
         return self.y[:, None]
-
-
-def open_data(path: str, args: Namespace) -> TableFile | LibsvmFile:
-    """The format is told from the content. The path "-" is standard input."""
-    source = "standard input" if path == "-" else path
-    raw = read_bytes(source, sys.stdin.buffer if path == "-" else None)
-    header_line = 0 if args.no_header else args.header_line
-    if raw.startswith(typed.WORKBOOK):
-        return TableFile(typed.read_workbook(raw, source, args.sheet, header_line), args)
-    if args.sheet and path == args.file:
-        raise ValueError(f"--sheet is for workbooks, and {source} is not one")
-    if raw.startswith(typed.PARQUET) and b"\0" in raw:
-        return TableFile(typed.read_parquet(raw, source), args)
-    text = decoded(raw, source, args.encoding)
-    del raw
-    if args.format == "libsvm" or (args.format is None and looks_like_libsvm(text)):
-        return LibsvmFile(text, source)
-    return TableFile(parse_table(text, source, args.delimiter, header_line), args)
 
 
 def loss_and_classes(data: Training, name: str | None) -> tuple[Kind, list[Any] | None]:

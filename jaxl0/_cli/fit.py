@@ -15,9 +15,10 @@ from jaxl0._cli.datasets import (
     Training,
     encoded,
     loss_and_classes,
-    open_data,
 )
 from jaxl0._cli.model import Model, per_output
+from jaxl0._cli.opening import layout_of, open_data
+from jaxl0._cli.picture import Picture
 from jaxl0._cli.report import as_text
 from jaxl0._kinds import Kind
 from jaxl0._modelling.fit import fit_linear_model
@@ -30,17 +31,13 @@ _LISTED_UP_TO = 32  # features
 
 
 def run(args: Namespace) -> None:
-    notes: list[str] = []
-    show = warnings.showwarning
-
-    def once(message: Warning | str, *details: Any) -> None:
-        if str(message) not in notes:
-            notes.append(str(message))
-            show(message, *details)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = once  # type: ignore[assignment]
-        report = _fit(args) | {"notes": notes}
+    picture = Picture(args.plot) if args.plot else None
+    report = _fit(args)
+    if picture:
+        picture.draw_fit(report)
+        picture.save()
+    args.notes.show()
+    report["notes"] = list(args.notes.every)
     print(json.dumps(report, indent=2) if args.json else as_text(report))
 
 
@@ -50,6 +47,7 @@ def _fit(args: Namespace) -> dict[str, Any]:
     loss, classes = loss_and_classes(data, args.loss)
     test = open_data(args.test, args) if args.test else None
     y = encoded(data.y, classes, args.file)
+    args.notes.show()  # before the wait
     rows = Data(data.X, y, data.weights, data.offset, data.strata, classes)
     fitted = fit_linear_model(_task(args, file, data, loss, rows))
     for message in fitted.cautions + fitted.notes:
@@ -65,6 +63,7 @@ def _fit(args: Namespace) -> dict[str, Any]:
         features,
         coefficients,
         data.roles._replace(weights=None, strata=None),
+        layout_of(file, args),
     )
 
     report: dict[str, Any] = {
@@ -78,6 +77,7 @@ def _fit(args: Namespace) -> dict[str, Any]:
         "standardize": fitted.penalty.standardize,
         "features": _terms(data, fitted),
         "intercept": per_output(model.intercept),
+        "cv": fitted.validation and fitted.validation._asdict(),
         "train": scores(loss, _training_predictor(data, fitted.support, model), y, data.strata),
         "test": test and _scores(model, test, args.test),
         "selection": None,
@@ -195,9 +195,7 @@ def _training_predictor(data: Training, support: np.ndarray, model: Model) -> np
 
 
 def _terms(data: Training, fitted: LinearModel) -> list[dict[str, Any]]:
-    rows = summarised(
-        fitted.worths, fitted.support, fitted.coefficients, lambda j: data.feature(j).name
-    )
+    rows = summarised(fitted, lambda j: data.feature(j).name)
     rows = [{"name": row.pop("term"), **row} for row in rows]
     if fitted.shares is None:
         return rows

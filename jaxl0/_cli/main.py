@@ -1,6 +1,7 @@
 """Arguments, and turning errors into one line. Heavy imports wait until a command runs."""
 
 import argparse
+import contextlib
 import importlib
 import io
 import os
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxl0 import __version__, _kinds
+from jaxl0._cli.terminal import Notes, say
 
 
 class _Parser(argparse.ArgumentParser):
@@ -222,6 +224,9 @@ def parser() -> argparse.ArgumentParser:
     add("--stability", action="store_true", help="report how often half-samples choose each term")
     add("--test", metavar="FILE", help="also score the model on this file")
     add("-o", "--output", metavar="MODEL", help="save the model as JSON")
+    add(
+        "--plot", metavar="FILE", help="draw the curve over sizes and the terms: .png, .svg or .pdf"
+    )
     add("--json", action="store_true", help="print the report as JSON")
 
     predict = commands.add_parser("predict", help="apply a saved model; prints CSV")
@@ -249,31 +254,37 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _check_output(args: argparse.Namespace) -> None:
+def _check_output(args: argparse.Namespace, path: str | None) -> None:
     """Before the work is done, not after."""
-    if not args.output:
+    if not path:
         return
-    output = Path(args.output)
+    output = Path(path)
     if output.is_dir() or not output.parent.is_dir():
         raise ValueError(f"cannot write {output}: it must be a file in a folder that exists")
     for source in filter(None, (getattr(args, name, None) for name in ("file", "test", "model"))):
         if source != "-" and output.is_file() and output.samefile(source):
-            raise ValueError(f"-o would overwrite the input {source}; choose another name")
+            raise ValueError(f"{output} would overwrite the input {source}; choose another name")
 
 
-def _say(kind: str, message: object) -> None:
-    print(f"jaxl0: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+def _write_utf8(stream: Any) -> None:
+    """A terminal keeps its own encoding, in which a name must not fail."""
+    if isinstance(stream, io.TextIOWrapper):
+        encoding = stream.encoding if stream.isatty() else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     args = parser().parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a name must not fail in a narrow locale
-        sys.stdout.reconfigure(errors="backslashreplace")
+    _write_utf8(sys.stdout)
+    _write_utf8(sys.stderr)
+    args.notes = Notes(for_a_person=not getattr(args, "json", False))
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), contextlib.ExitStack() as at_the_end:
             warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = lambda message, *_, **__: _say("note", message)
-            _check_output(args)
+            warnings.showwarning = args.notes
+            at_the_end.callback(args.notes.show)
+            for option in ("output", "plot"):
+                _check_output(args, getattr(args, option, None))
             importlib.import_module(f"jaxl0._cli.{args.command}").run(args)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough
@@ -282,9 +293,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except OSError as error:
-        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 1
     except (ValueError, MemoryError, ModuleNotFoundError) as error:
-        _say("error", error)
+        say("error", error)
         return 1
     return 0

@@ -10,10 +10,21 @@ import numpy as np
 from jaxl0._cli.roles import Roles
 from jaxl0._files.writing import write_atomically
 from jaxl0._kinds import KINDS, Kind, for_classes
-from jaxl0._tables.terms import MISSING_LEVEL, Term
+from jaxl0._tables import terms
+from jaxl0._tables.terms import DURATION, MISSING_LEVEL, TIME_OF_DAY, Term
 
 FORMAT = "jaxl0-model"
-VERSION = 2
+VERSION = 3
+
+
+class Layout(NamedTuple):
+    """How the training file was read. None leaves a setting to be detected."""
+
+    delimiter: str | None = ","
+    header_line: int | None = None  # 0 if there was none
+    encoding: str | None = None
+    sheet: str | None = None
+    columns: int | None = None  # how many, if there was no header
 
 
 class Model(NamedTuple):
@@ -25,6 +36,7 @@ class Model(NamedTuple):
     features: list[Term]
     coefficients: np.ndarray  # (features, outputs)
     roles: Roles = Roles()
+    layout: Layout = Layout()
 
     @property
     def target(self) -> str | list[str] | None:
@@ -49,11 +61,9 @@ def save(model: Model, path: str) -> None:
         for feature, row in zip(model.features, model.coefficients, strict=True)
     ]
     roles = {role: name for role, name in model.roles._asdict().items() if name}
-    plain = model.loss.file_version == 1 and model.intercept.size == 1 and not roles
-    plain &= not any(term.date or MISSING_LEVEL in (term.levels or ()) for term in model.features)
     document = {
         "format": FORMAT,
-        "version": 1 if plain else 2,
+        "version": _oldest_version(model),
         "loss": model.loss.name,
         "target": model.target,
         "first_index": model.first_index,
@@ -62,8 +72,20 @@ def save(model: Model, path: str) -> None:
         "features": features,
         **roles,
     }
+    if model.layout != Layout():
+        document["layout"] = model.layout._asdict()
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
     write_atomically(path, f"{text}\n".encode())
+
+
+def _oldest_version(model: Model) -> int:
+    if any(term.kind in (DURATION, TIME_OF_DAY) for term in model.features):
+        return 3
+    if model.intercept.size > 1 or any(model.roles):
+        return 2
+    if any(term.date or MISSING_LEVEL in (term.levels or ()) for term in model.features):
+        return 2
+    return model.loss.file_version
 
 
 def load(path: str) -> Model:
@@ -89,6 +111,7 @@ def load(path: str) -> Model:
             targets=[target] if isinstance(target, str) else list(target or ()),
             intercept=intercept,
             roles=Roles(*map(document.get, Roles._fields)),
+            layout=Layout(**document.get("layout", {})),
             features=[Term(e["column"], *map(e.get, Term._fields[1:])) for e in entries],
             coefficients=coefficients.reshape(len(entries), intercept.size),
         )
@@ -112,12 +135,18 @@ def _is_sound(model: Model) -> bool:
         fits_loss
         and model.intercept.size == outputs
         and bool(np.isfinite(np.vstack([model.coefficients, model.intercept])).all())
+        and all(
+            value is None or isinstance(value, kind)
+            for value, kind in zip(model.layout, (str, int, str, str, int), strict=True)
+        )
         and all(isinstance(name, str) for name in [*model.targets, *model.roles.columns])
         and all(
             isinstance(f.column, str)
             and (f.levels is None or f.level in f.levels)
             and math.isfinite(f.fill or 0)
             and f.date in (None, "ymd", "dmy", "mdy")
+            and f.kind in (None, *terms.KINDS)
+            and f.decimal in (None, ".", ",")
             for f in model.features
         )
     )

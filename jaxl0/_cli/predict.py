@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxl0._cli.datasets import TableFile, open_data
+from jaxl0._cli.datasets import TableFile
 from jaxl0._cli.model import Model, load
+from jaxl0._cli.opening import open_data
 from jaxl0._files.writing import csv_text, write_atomically
 from jaxl0._modelling.responses import likeliest, log_probabilities, mean_response
 
 
 def run(args: Namespace) -> None:
     model = load(args.model)
-    file = open_data(args.file, args)
+    file = open_data(args.file, args, model)
     z = file.linear_predictor(model)
     if isinstance(file, TableFile) and file.table.has_blank_rows:
         warnings.warn(
@@ -38,4 +39,7 @@ def _rows(model: Model, z: np.ndarray) -> list[list[Any]]:
     shown = slice(1 if len(model.classes) == 2 else 0, None)  # of two, the second says it all
     header = ["prediction", *(f"probability_{label}" for label in model.classes[shown])]
     rows = zip(likeliest(z), np.exp(log_probabilities(z))[:, shown].tolist(), strict=True)
-    return [header, *([model.classes[best], *shares] for best, shares in rows)]
+    labels = model.classes
+    if labels == ["False", "True"]:  # as booleans, which a spreadsheet may well take them for
+        labels = [False, True]
+    return [header, *([labels[best], *shares] for best, shares in rows)]

@@ -4,30 +4,41 @@ from typing import Any
 
 import numpy as np
 
+from jaxl0._cli.terminal import escaped, wrapped
 from jaxl0._kinds import KINDS
-from jaxl0._modelling.summary import as_table
+from jaxl0._modelling.summary import as_percentage, as_table
 
 _MOST_RIVALS = 8
+_MOST_TERMS = 60
 
 
 def as_text(report: dict[str, Any]) -> str:
+    prose = [*_validation(report), _subject(report), _choice(report), _verdict(report)]
     scores = [
         f"{part:<5}  " + "  ".join(f"{name} {value:.6g}" for name, value in report[part].items())
         for part in ("train", "test")
         if report[part]
     ]
-    return "\n".join(
-        [
-            _subject(report),
-            _choice(report),
-            _verdict(report),
-            "",
-            *_terms(report),
-            "",
-            *scores,
-            *_subsets(report),
-        ]
-    )
+    lines = [*prose, "", *_terms(report), "", *scores]
+    lines = [part for line in lines for part in wrapped(escaped(line))]
+    return "\n".join(lines + _subsets(report))
+
+
+def _validation(report: dict[str, Any]) -> list[str]:
+    if not (cv := report["cv"]):
+        return []
+    score, baseline = (_figure(cv[key], cv["measure"]) for key in ("score", "no_features"))
+    return [
+        f"cross-validated {cv['measure']} {score}, against {baseline} with no features",
+        "(the same folds chose the size, which flatters it a little)",
+        "",
+    ]
+
+
+def _figure(value: float, measure: str) -> str:
+    if measure == "accuracy":
+        return f"{value:.1%}"
+    return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
 
 
 def _subject(report: dict[str, Any]) -> str:
@@ -58,9 +69,11 @@ def _choice(report: dict[str, Any]) -> str:
 def _verdict(report: dict[str, Any]) -> str:
     if report["optimal"]:
         return "proved to be the best subset of its size"
-    if report["gap"] is None:
+    if report["gap"] is None or report["gap"] >= 1:  # such a bound says nothing
         return "not proved to be the best subset of its size"
-    return f"not proved to be the best subset of its size; the gap is {100 * report['gap']:.2g}%"
+    return (
+        f"not proved to be the best subset of its size; the gap is {as_percentage(report['gap'])}"
+    )
 
 
 def _subsets(report: dict[str, Any]) -> list[str]:
@@ -71,12 +84,17 @@ def _subsets(report: dict[str, Any]) -> list[str]:
         first, names = row["rank"] == 1, ", ".join(row["features"]) or "(none)"
         mark = "*" if first and row["size"] == report["s"] else " "
         size, proved = (row["size"], "yes" if row["optimal"] else "no") if first else ("", "")
-        lines.append(f"{mark} {size:>4}  {row['objective']:>12.6g}  {proved:<6}  {names}")
+        line = f"{mark} {size:>4}  {row['objective']:>12.6g}  {proved:<6}  {names}"
+        lines += wrapped(escaped(line), indent=30)
     return lines
 
 
 def _terms(report: dict[str, Any]) -> list[str]:
-    rows = [{"term": feature["name"], **feature} for feature in report["features"]]
+    features = report["features"]
+    hidden = max(len(features) - _MOST_TERMS, 0)
+    if hidden:
+        features = sorted(features, key=lambda feature: -feature["share"])[:_MOST_TERMS]
+    rows = [{"term": feature["name"], **feature} for feature in features]
     if not KINDS[report["loss"]].survives:
         blank = dict.fromkeys(rows[0] if rows else ["term"])
         rows.append(blank | {"term": "(intercept)", "coefficient": report["intercept"]})
@@ -90,5 +108,10 @@ def _terms(report: dict[str, Any]) -> list[str]:
         for name, share in report.get("stability", {}).items()
         if name not in chosen
     ]
-    lines += ["", f"often chosen instead: {', '.join(rivals[:_MOST_RIVALS])}"] * bool(rivals)
+    if hidden:
+        lines.append(f"and {hidden:,} terms that are worth less, which --json lists")
+    if features:
+        lines.append("A rise in the loss is shown as a share of what all the terms gain together.")
+    if rivals:
+        lines += ["", f"often chosen instead: {', '.join(rivals[:_MOST_RIVALS])}"]
     return [f"  {line}".rstrip() for line in lines]

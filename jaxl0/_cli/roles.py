@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxl0._files.numbers import is_number
 from jaxl0._tables.cells import Cells
+from jaxl0._tables.inference import apparent_kind
+from jaxl0._tables.terms import DURATION, NUMBER, TIME_OF_DAY
 
 OPTIONS = ("time", "event", "offset", "exposure", "weights", "strata")
 
@@ -43,15 +45,15 @@ class Roles(NamedTuple):
         return {name for role in OPTIONS if (name := getattr(self, role))}
 
     def read_survival(self, cells: Cells) -> np.ndarray:
-        time, name = (
-            cells.complete_numbers(cells.table.name_of(self.time or "")),
-            cells.table.name_of(self.event or ""),
-        )
+        time_name = cells.table.name_of(self.time or "")
+        cells.refuse_gaps(time_name, "fill it in, or delete the row")
+        time = amounts(cells, time_name)
+        name = cells.table.name_of(self.event or "")
         words = np.char.lower(cells.texts(name).astype(str))
         cells.refuse_gaps(name, "fill it in, or delete the row")
         if self.event_value is not None:
             event = words == self.event_value.lower()
-            if cells.kind(name) == "number" and is_number(self.event_value, "."):
+            if apparent_kind(cells, name) == NUMBER and is_number(self.event_value, "."):
                 event = cells.complete_numbers(name) == float(self.event_value)
         elif np.isin(words, ["true", "false"]).all():
             event = words == "true"
@@ -75,6 +77,12 @@ class Roles(NamedTuple):
     def read_weights(self, cells: Cells) -> np.ndarray | None:
         cause = "is negative, and a weight cannot be"
         return _require(cells, self.weights, lambda x: x >= 0, cause) if self.weights else None
+
+
+def amounts(cells: Cells, name: str) -> np.ndarray:
+    """Numbers; or durations in days, or times of day in hours."""
+    kind = apparent_kind(cells, name)
+    return cells.times(name, kind) if kind in (DURATION, TIME_OF_DAY) else cells.numbers(name)
 
 
 def _require(

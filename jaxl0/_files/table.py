@@ -1,7 +1,7 @@
 """Named columns, from a file of any format or from a data frame."""
 
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,9 @@ class Table(NamedTuple):
     describe_row: Callable[[int], str]
     delimiter: str | None = None  # None if the source has typed columns
     has_blank_rows: bool = False
+    has_header: bool = True
+    # For a column of text, the cells that the source held as numbers; NaN for the others.
+    typed_numbers: Mapping[str, np.ndarray] = {}
 
     def place(self, column: str, row: int) -> str:
         return f"{self.source}, {self.describe_row(int(self.rows[row]))}, column {column!r}"
@@ -22,7 +25,8 @@ class Table(NamedTuple):
     def only(self, wanted: np.ndarray) -> "Table":
         mask = as_arrow(wanted)
         columns = {name: column.filter(mask) for name, column in self.columns.items()}
-        return self._replace(columns=columns, rows=self.rows[wanted])
+        numbers = {name: values[wanted] for name, values in self.typed_numbers.items()}
+        return self._replace(columns=columns, rows=self.rows[wanted], typed_numbers=numbers)
 
     def name_of(self, wanted: str) -> str:
         """The column's name as this table spells it."""

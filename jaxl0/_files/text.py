@@ -7,6 +7,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import warnings
 import zlib
 from collections.abc import Callable
@@ -31,6 +32,7 @@ _MARKS = {  # longest first: the mark of UTF-32 begins with that of UTF-16
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_CONTROLS = re.compile("[\x01-\x08]")  # as binary files have
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
@@ -68,6 +70,9 @@ def decoded(raw: bytes, path: PathLike, encoding: str | None) -> str:
                 stacklevel=2,
             )
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text and 20 * text.count("\0") < len(text) and not _CONTROLS.search(text):
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"{path}, line {line} holds a NUL character; delete it")
     if "\0" in text:
         raise ValueError(f"{path} is not a text file; save it as CSV, TSV or LIBSVM")
     if not text or text.isspace():
@@ -103,6 +108,11 @@ def _in_pieces(stream: Any, path: PathLike, expected: Callable[[int], float]) ->
         whole.write(piece)
         _memory.require(_GROWTH * expected(whole.tell()), str(path), "use fewer rows or columns")
     return whole.getvalue()
+
+
+def is_unicode(raw: bytes) -> bool:
+    """Whether it shows its own encoding, by a mark or by being valid UTF-8."""
+    return bool(_marked_encoding(raw)) or raw.decode("utf-8", "ignore").encode() == raw
 
 
 def _marked_encoding(raw: bytes) -> str | None:

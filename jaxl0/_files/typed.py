@@ -1,10 +1,10 @@
-"""Tables whose columns have types already: Parquet, workbooks and data frames."""
+"""Tables whose columns have types already: Parquet files and data frames."""
 
-import csv
 import datetime
-import io
+import decimal
+import math
+import numbers
 import warnings
-import zipfile
 from typing import Any
 
 import numpy as np
@@ -12,26 +12,75 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxl0 import _memory
-from jaxl0._extras import require_extra
-from jaxl0._files.delimited import parse_table
 from jaxl0._files.table import Table, as_arrow
 
-PARQUET, WORKBOOK = b"PAR1", b"PK\x03\x04"
+PARQUET = b"PAR1"
 _BYTES_PER_CELL = 32
-_GROWTH_OF_XML = 4
+
+
+def cell_text(value: Any) -> str:
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ")
+    return "" if value is None else " ".join(str(value).splitlines()).strip()
+
+
+def cell_number(value: Any) -> float:
+    """NaN unless the cell has the type of a number."""
+    is_number = isinstance(value, numbers.Real | decimal.Decimal)
+    return float(value) if is_number and not isinstance(value, bool | np.timedelta64) else math.nan
 
 
 def from_frame(frame: Any) -> Table:
     """pandas, or anything that Arrow can take, such as Polars."""
     if not hasattr(frame, "iloc"):
-        return _from_arrow(pa.table(frame), "X", first_row=0)
+        return _from_arrow(arrow_table(frame), "X", first_row=0)
     arrays = []
-    for _, column in frame.items():
+    mixed = {}
+    for name, column in frame.items():
         try:
-            arrays.append(pa.array(column, from_pandas=True))
-        except (pa.ArrowException, TypeError):  # objects of several types
-            arrays.append(pa.array(column.astype(str), mask=column.isna().to_numpy()))
-    return _from_arrow(pa.table(arrays, names=list(map(str, frame.columns))), "X", first_row=0)
+            arrays.append(_from_pandas(column))
+        except (pa.ArrowException, TypeError, OverflowError):
+            if column.dtype != object:
+                raise _unreadable("X", name, column.dtype) from None
+            cells = column.where(column.notna(), None).tolist()  # of several types
+            arrays.append(as_arrow(list(map(cell_text, cells))))
+            mixed[str(name)] = np.array(list(map(cell_number, cells)))
+    table = pa.table(arrays, names=list(map(str, frame.columns)))
+    return _from_arrow(table, "X", first_row=0)._replace(typed_numbers=mixed)
+
+
+def arrow_table(frame: Any) -> pa.Table:
+    try:
+        return pa.table(frame)
+    except pa.ArrowException:  # Polars has types that Arrow lacks
+        for name, dtype in frame.schema.items():
+            try:
+                pa.table(frame.select(name))
+            except pa.ArrowException:
+                raise _unreadable("X", name, dtype) from None
+        raise
+
+
+def _unreadable(source: str, name: Any, dtype: Any) -> ValueError:
+    return ValueError(f"{source}, column {name!r} holds {dtype}; convert it, or drop the column")
+
+
+def _from_pandas(column: Any) -> pa.Array:
+    import pandas as pd
+
+    if isinstance(column.dtype, pd.SparseDtype):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.start_time
+    if isinstance(column.dtype, pd.IntervalDtype):
+        column = column.astype("category")
+    if not isinstance(column.dtype, pd.CategoricalDtype):
+        return pa.array(column, from_pandas=True)
+    levels = column.cat.categories
+    are_numbers = levels.dtype.kind in "iuf"
+    names = pa.array(levels) if are_numbers else as_arrow(list(map(str, levels)))
+    codes = column.cat.codes.to_numpy()
+    return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), names)
 
 
 def read_parquet(raw: bytes, source: str) -> Table:
@@ -46,6 +95,11 @@ def read_parquet(raw: bytes, source: str) -> Table:
         raise ValueError(f"{source} is damaged or cut short: {error}") from None
     if not table.num_rows:
         raise ValueError(f"{source} has no rows of data")
+    # Parquet keeps only categories of text. Of the others, pandas leaves word.
+    for about in (table.schema.pandas_metadata or {}).get("columns", []):
+        j = table.schema.get_field_index(about.get("field_name") or "")
+        if about.get("pandas_type") == "categorical" and j >= 0:
+            table = table.set_column(j, table.column_names[j], table[j].dictionary_encode())
     unnamed = [name for name in table.column_names if name.startswith("__index_level_")]
     if unnamed:
         warnings.warn(f"{source}: the row names that pandas stored are left out", stacklevel=2)
@@ -57,49 +111,30 @@ def _from_arrow(table: pa.Table, source: str, first_row: int) -> Table:
     for name, chunks in zip(table.column_names, table.columns, strict=True):
         if name in columns:
             raise ValueError(f"{source} has two columns named {name!r}; rename one")
-        column = chunks.combine_chunks()
-        if pa.types.is_dictionary(column.type):
-            column = _as_text(column.dictionary).take(column.indices).dictionary_encode()
-        elif pa.types.is_boolean(column.type):
-            column = as_arrow(["False", "True"]).take(column.cast(pa.int8())).dictionary_encode()
-        elif "string" in str(column.type).partition("<")[0] or pa.types.is_null(column.type):
-            column = pc.coalesce(_as_text(column), as_arrow([""])[0])
-        columns[name] = column
+        try:
+            columns[name] = _plain(chunks.combine_chunks())
+        except pa.ArrowException:
+            raise _unreadable(source, name, chunks.type) from None
     return Table(source, columns, np.arange(table.num_rows), lambda row: f"row {row + first_row}")
 
 
+def _plain(column: pa.Array) -> pa.Array:
+    """Text as trimmed strings, and categories and booleans as dictionaries of them."""
+    if pa.types.is_run_end_encoded(column.type):
+        column = pc.run_end_decode(column)
+    if getattr(column.type, "extension_name", "") == "arrow.bool8":
+        column = column.storage.cast(pa.bool_())
+    if pa.types.is_dictionary(column.type):
+        return _as_text(column.dictionary).take(column.indices).dictionary_encode()
+    if pa.types.is_boolean(column.type):
+        return _as_text(column).dictionary_encode()
+    is_string = column.type in (pa.string(), pa.large_string(), pa.string_view())
+    if is_string or pa.types.is_null(column.type):
+        return pc.coalesce(_as_text(column), as_arrow([""])[0])
+    return column
+
+
 def _as_text(column: pa.Array) -> pa.Array:
+    if pa.types.is_boolean(column.type):
+        return as_arrow(["False", "True"]).take(column.cast(pa.int8()))
     return pc.utf8_trim_whitespace(column.cast(pa.string()))
-
-
-def read_workbook(raw: bytes, source: str, sheet: str | None, header_line: int | None) -> Table:
-    """A sheet is read as its CSV would be, so that titles and headers are found alike."""
-    openpyxl = require_extra("openpyxl", "all", "reading a workbook")
-    try:
-        size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(raw)).infolist())
-        _memory.require(_GROWTH_OF_XML * size, source, "save the sheet as CSV")
-        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError, SyntaxError):
-        raise ValueError(
-            f"{source} is a zip archive, but no whole xlsx workbook; save the table as CSV"
-        ) from None
-    names = [page.title for page in book.worksheets]
-    if sheet is None and len(names) > 1:
-        warnings.warn(
-            f"{source} has {len(names)} sheets, and {names[0]!r} is read; see --sheet", stacklevel=2
-        )
-    by_name = {str(i + 1): name for i, name in enumerate(names)} | {name: name for name in names}
-    if (sheet or names[0]) not in by_name:
-        raise ValueError(f"{source} has no sheet {sheet!r}; its sheets are {', '.join(names)}")
-    page = book[by_name[sheet or names[0]]]
-    page.reset_dimensions()  # some writers state them wrongly, and rows would be lost
-    rows = [list(map(_cell_text, row)) for row in page.iter_rows(values_only=True)]
-    text, width = io.StringIO(), max(map(len, rows), default=0)
-    csv.writer(text, lineterminator="\n").writerows(row + [""] * (width - len(row)) for row in rows)
-    return parse_table(text.getvalue(), source, ",", header_line)
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.datetime):
-        return value.isoformat(" ", "seconds")
-    return "" if value is None else " ".join(str(value).splitlines())

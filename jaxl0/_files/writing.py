@@ -1,8 +1,6 @@
 """Writing files whole or not at all, and CSV that is safe to open in a spreadsheet."""
 
 import contextlib
-import csv
-import io
 import os
 import re
 import stat
@@ -15,7 +13,13 @@ from jaxl0._files.text import PathLike
 
 _MOST_LINKS = 40
 # What a spreadsheet would run as a formula, or turn into a number or a date.
-_NOT_LEFT_AS_TEXT = re.compile(r"\s*[-=+@].*|[\t\r].*|[.\d][-+\d\s.,/:%eE]*", re.DOTALL)
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:r?uary|ch|il|e|y|ust|t|[a-z]*ber)?"
+_NOT_LEFT_AS_TEXT = re.compile(
+    r"\s*[-=+@].*|[\t\r].*|\s*(?:true|false|#[\w/]+[!?]?)\s*"
+    r"|[\s($\u20ac\u00a3\u00a5]*[.\d][-+\d\s.,/:%e)$\u20ac\u00a3\u00a5]*(?:[ap]m)?"
+    rf"|\s*{_MONTH}[-\s./]*\d[-\d\s.,/]*|\s*\d+[-\s./]*{_MONTH}[-\d\s.,/]*",
+    re.DOTALL | re.IGNORECASE,
+)
 
 
 def write_atomically(path: PathLike, content: bytes) -> None:
@@ -66,9 +70,12 @@ def _take_over(file: Path, old: os.stat_result) -> None:
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     """Strings that a spreadsheet would not leave as text get a leading apostrophe."""
 
-    def guarded(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and _NOT_LEFT_AS_TEXT.fullmatch(cell) else cell
+    def written(cell: Any) -> str:
+        if not isinstance(cell, str):
+            return "" if cell is None else str(cell)
+        if _NOT_LEFT_AS_TEXT.fullmatch(cell):
+            cell = f"'{cell}"
+        # Before Python 3.13, the csv module leaves a carriage return unquoted.
+        return '"' + cell.replace('"', '""') + '"' if re.search('[,"\r\n]', cell) else cell
 
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(map(guarded, row) for row in rows)
-    return text.getvalue()
+    return "".join(",".join(map(written, row)) + "\n" for row in rows)

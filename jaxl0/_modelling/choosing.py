@@ -1,6 +1,7 @@
 """From a task to the candidates and the scorer that `_selection.choose` takes."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class Chosen(NamedTuple):
     curve: Curve | None = None  # None if s was given
     failed: tuple[int, ...] = ()  # sizes
     start: Start | None = None
+    fold_models: Sequence[Start] = ()
 
 
 def given_penalty(space: Workspace) -> Penalty:
@@ -114,4 +116,6 @@ def _choose(space: Workspace, scorer: Scorer, penalties: list[Penalty], sizes: A
     penalty = Penalty(float(choice.penalty.ridge), bool(choice.penalty.standardize))
     curve = Curve(choice.sizes, choice.scores, choice.spread)
     failed = tuple(np.unique(choice.sizes[choice.failed]).tolist())
-    return Chosen(s, penalty, curve, failed, scorer.start(penalty, s))
+    return Chosen(
+        s, penalty, curve, failed, scorer.start(penalty, s), scorer.fold_models(penalty, s)
+    )

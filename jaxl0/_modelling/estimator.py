@@ -17,7 +17,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
 from jaxl0._checks.domains import checked_bounds, checked_offset
-from jaxl0._checks.inputs import require_finite, row_weights
+from jaxl0._checks.inputs import require, require_finite, row_weights
 from jaxl0._checks.labels import column_index, group_labels
 from jaxl0._checks.sizes import checked_keep
 from jaxl0._kinds import Kind
@@ -77,7 +77,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
         if "coef_" in state and "ridge_" not in state:
             state = {**state, "ridge_": float(state["ridge"]), "optimal_": False, "gap_": np.nan}
         if "coef_" in state:
-            state = {"standardize_": True, **state}
+            state = {"standardize_": True, "cv_score_": None, **state}
         super().__setstate__(type(self)().get_params(deep=False) | state)
 
     def __sklearn_tags__(self) -> Any:
@@ -115,6 +115,8 @@ class BestSubset(SelectorMixin, BaseEstimator):
             raise ValueError(f"missing must be 'error' or 'impute'; got {self.missing!r}")
         if np.asarray(y).dtype.kind == "f":
             require_finite("y", np.asarray(y))
+        elif np.asarray(y).dtype.kind in "mM":
+            require("y", np.asarray(y), ~np.isnat(np.asarray(y)), "drop rows with a missing target")
         checks |= {"ensure_min_samples": 1 if isinstance(self.s, numbers.Real) else 2, **_X_CHECKS}
         self._terms = self._means = None
         if frames.needs_encoding(X):
@@ -178,12 +180,11 @@ class BestSubset(SelectorMixin, BaseEstimator):
         for note in model.notes:
             warnings.warn(note, stacklevel=3)
         self._had_offset = data.offset is not None
+        self.cv_score_ = model.validation and model.validation.score
         self.optimal_ = model.optimal
         self.gap_ = model.gap
         self.support_ = np.isin(np.arange(self.n_features_in_), self._owners()[model.support])
-        self._summary = summarised(
-            model.worths, model.support, model.coefficients, self.term_names_.item
-        )
+        self._summary = summarised(model, self.term_names_.item)
         self.s_ = model.s
         self.ridge_ = model.penalty.ridge
         self.standardize_ = model.penalty.standardize
@@ -244,6 +245,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
         check_is_fitted(self, "coef_")
         if self._terms is None:
             return super().transform(X)
+        frames.require_frame(X)
         names = self.get_feature_names_out().tolist()
         return (
             X.loc[:, X.columns.astype(str).isin(names)].rename(columns=str)[names]
@@ -256,7 +258,9 @@ class BestSubset(SelectorMixin, BaseEstimator):
 
         `rise` is the rise in the objective if the term, or its group, were dropped and the rest
         refitted. `stand_in` is the term left out that would best replace it, and
-        `rise_with_stand_in` is the rise then. Unless `exact`, both rises are estimates.
+        `rise_with_stand_in` is the rise then. Unless `exact`, both rises are estimates. `share` and
+        `share_with_stand_in` are those rises over what all the terms gain together, and the table
+        shows them.
         """
         check_is_fitted(self, "coef_")
         if not hasattr(self, "_summary"):

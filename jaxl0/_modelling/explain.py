@@ -83,6 +83,17 @@ def explain(table: Table, bounds: Any, fit: SubsetFit, probe: Probe | None) -> l
     return worths
 
 
+def null_objective(table: Table, fit: SubsetFit, probe: Probe | None) -> float:
+    """With no features at all."""
+    if probe is None:
+        errors = table.y - centres(table.y, table.weights) * table.intercept
+        return float(table.weights @ np.sum(errors**2, axis=1) / 2)
+    z = (table.X[:, fit.support] @ fit.coefficients + fit.intercept).T
+    level = np.average(z, axis=1, weights=_weighted_by(table, probe(z)[2]).weights)
+    table = _weighted_by(table, probe(np.zeros_like(z) + level[:, None])[2])
+    return _least_objective(table, None, probe, np.zeros(0, int), np.zeros((0, len(z))), level)
+
+
 def _squares_probe(table: Table) -> Probe:
     def probe(z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         slope = table.weights * (z - table.y.T)

@@ -9,10 +9,11 @@ import numpy as np
 from jaxl0._modelling import choosing
 from jaxl0._modelling.checks import checked, unit_of_y
 from jaxl0._modelling.choosing import Chosen
-from jaxl0._modelling.explain import explain
+from jaxl0._modelling.explain import explain, null_objective
 from jaxl0._modelling.proving import final_fit
 from jaxl0._modelling.results import LinearModel, SubsetFit
 from jaxl0._modelling.task import Task
+from jaxl0._modelling.validation import validated
 from jaxl0._modelling.workspace import Workspace
 from jaxl0._selection.scores import SeparatedError
 
@@ -83,6 +84,8 @@ def _described(space: Workspace, outcome: _Outcome) -> LinearModel:
         penalty=chosen.penalty,
         iterations=fit.iterations,
         curve=chosen.curve,
+        validation=validated(task, space.folds, chosen.fold_models),
+        gain=null_objective(table, fit, probe) - fit.objective,
         gap=proof.gap if proof else math.nan,
         optimal=bool(proof and proof.optimal),
         subsets=fit.subsets(),

@@ -21,25 +21,35 @@ def needs_encoding(X: Any) -> bool:
         return False
     import pyarrow as pa
 
+    from jaxl0._files.typed import arrow_table
+
     plain = (pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean)
-    return not all(any(test(kind) for test in plain) for kind in pa.table(X).schema.types)
+    return not all(any(test(kind) for test in plain) for kind in arrow_table(X).schema.types)
 
 
 def _holds_numbers(column: Any) -> bool:
+    if any(isinstance(cell, np.datetime64 | np.timedelta64) for cell in column[:100]):
+        return False
     try:
         return np.asarray(column, float) is not None
     except (TypeError, ValueError):
         return False
 
 
+def require_frame(X: Any) -> None:
+    if not (hasattr(X, "iloc") or hasattr(X, "__arrow_c_stream__")):
+        raise ValueError(
+            "the model was fitted on a frame with categories or dates, so X must be a frame too"
+        )
+
+
 def _cells(frame: Any) -> Any:
     from jaxl0._files.typed import from_frame
     from jaxl0._tables.cells import Cells
 
-    if not (hasattr(frame, "iloc") or hasattr(frame, "__arrow_c_stream__")):
-        raise ValueError(
-            "the model was fitted on a frame with categories or dates, so X must be a frame too"
-        )
+    require_frame(frame)
+    if not len(frame):
+        raise ValueError("X has no rows")
     return Cells(from_frame(frame), on_command_line=False)
 
 
@@ -59,9 +69,9 @@ def learn(frame: Any, imputes: bool, weights: np.ndarray) -> tuple[Any, list[Ter
 
 
 def encode(frame: Any, terms: list[Term], imputes: bool) -> np.ndarray:
-    from jaxl0._tables import encoder
+    from jaxl0._tables import applying
 
-    return encoder.encode(_cells(frame), terms, None if imputes else REMEDY)
+    return applying.encode(_cells(frame), terms, None if imputes else REMEDY)
 
 
 def column_means(X: Any, weights: np.ndarray) -> np.ndarray:

@@ -14,6 +14,14 @@ class Curve(NamedTuple):
     spread: np.ndarray
 
 
+class Validation(NamedTuple):
+    """The chosen size's error on held-out rows, in the user's terms."""
+
+    measure: str  # "RMSE", "accuracy" or "concordance"
+    score: float
+    no_features: float
+
+
 class ListedSubset(NamedTuple):
     size: int
     rank: int
@@ -60,6 +68,8 @@ class LinearModel(NamedTuple):
     penalty: Penalty
     iterations: int
     curve: Curve | None  # None if s was given
+    validation: Validation | None  # None unless cross-validation chose s
+    gain: float  # the objective with no features, less this model's
     gap: float  # NaN if no proof was tried
     optimal: bool
     subsets: list[ListedSubset]
@@ -74,7 +84,14 @@ class LinearModel(NamedTuple):
         curve = self.curve
         if curve:
             curve = Curve(curve.sizes, square * curve.scores, square * curve.spread)
+        validation = self.validation
+        if validation:  # only numbers have a unit other than 1
+            validation = Validation(
+                validation.measure, unit * validation.score, unit * validation.no_features
+            )
         return self._replace(
+            validation=validation,
+            gain=square * self.gain,
             coefficients=unit * self.coefficients,
             intercept=unit * self.intercept,
             curve=curve,

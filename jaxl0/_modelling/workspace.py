@@ -25,13 +25,17 @@ class Workspace:
     def rows(self) -> Rows:
         """With the folds. Tall least squares is condensed to a few rows with the same loss."""
         data, form, tuning, solving = self.task
-        rows = Rows(data.X, data.y, data.weights, self._folds() if tuning.cross_validates else [])
+        rows = Rows(data.X, data.y, data.weights, self.folds)
         if form.loss.quadratic and tuning.chooses and solving.searches:
             return condensed(rows) or rows
         return rows
 
-    def _folds(self) -> list[Fold]:
+    @functools.cached_property
+    def folds(self) -> list[Fold]:
+        """Of the task's own rows."""
         data, form, tuning, _ = self.task
+        if not tuning.cross_validates:
+            return []
         y = data.y[:, -1]
         if not form.loss.classifies:
             return make_folds(tuning.folds, y, data.weights, form.loss.survives, tuning.seed)

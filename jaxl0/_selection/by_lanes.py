@@ -97,8 +97,12 @@ class ByLanes:
 
     def start(self, penalty: Penalty, size: int) -> Start:
         """The model of the last fold, which the caller may have made all the rows."""
-        models = self._fits[_Reached(penalty, size)][-1].models
-        return Start(models.support[-1], models.w[-1], models.intercept[-1])
+        return self.fold_models(penalty, size)[-1]
+
+    def fold_models(self, penalty: Penalty, size: int) -> list[Start]:
+        batches = [fits.models for fits in self._fits[_Reached(penalty, size)]]
+        models = [Start(*lane) for batch in batches for lane in zip(*batch, strict=True)]
+        return models[: self._count]
 
     def converged(self, penalty: Penalty, size: int, start: Start) -> Fits:
         """The last fold's fit on the start's subset, to the request's `tol`.
@@ -226,3 +230,6 @@ class ByTracedLanes:
 
     def start(self, penalty: Penalty, size: int) -> None:
         return None
+
+    def fold_models(self, penalty: Penalty, size: int) -> list[Start]:
+        return []

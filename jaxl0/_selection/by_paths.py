@@ -121,6 +121,9 @@ class ByFoldPaths:
     def start(self, penalty: Penalty, size: int) -> None:
         return None
 
+    def fold_models(self, penalty: Penalty, size: int) -> list[Start]:
+        return [model for paths in self._paths if (model := paths.start(penalty, size))]
+
 
 class ByCriterion:
     """`candidates` is the number of blocks that were on offer."""
@@ -145,6 +148,9 @@ class ByCriterion:
 
     def start(self, penalty: Penalty, size: int) -> Start | None:
         return self._paths.start(penalty, size)
+
+    def fold_models(self, penalty: Penalty, size: int) -> list[Start]:
+        return []
 
 
 def _predictor(problem: Problem, solution: Solution) -> Array:

@@ -12,7 +12,7 @@ from jaxl0._proof.table import Fitted, Table, centres
 from jaxl0._scaling import Penalty
 from jaxl0._selection import criteria
 from jaxl0._selection.condense import Rows
-from jaxl0._selection.scores import Scores, noise_floor
+from jaxl0._selection.scores import Scores, Start, noise_floor
 
 
 class TooMuchWorkError(Exception):
@@ -43,6 +43,7 @@ class ByProof:
         self._work = work
         self._advance = advance
         self._scored: dict[Penalty, np.ndarray] = {}  # (folds, sizes)
+        self._fold_fits: dict[Penalty, list[list[Fitted]]] = {}
 
     def score(self, penalties: Sequence[Penalty], sizes: Any) -> Scores:
         for penalty in penalties:
@@ -57,6 +58,10 @@ class ByProof:
     def start(self, penalty: Penalty, size: int) -> None:
         return None
 
+    def fold_models(self, penalty: Penalty, size: int) -> list[Start]:
+        fits = [each[self._sizes.index(size)] for each in self._fold_fits.get(penalty, [])]
+        return [Start(fit.columns, fit.coefficients.T, fit.intercept) for fit in fits]
+
     def _proved(self, table: Table) -> Prover:
         prover = Prover(table, self._sizes)
         if not prover.run(self._work):
@@ -69,7 +74,9 @@ class ByProof:
         for fold in self._rows.folds:
             prover = self._proved(self._table(penalty, self._rows.counted(fold.train)))
             test = self._rows.counted(fold.test)
-            losses.append([_mean_loss(test, prover.best_fit(size)) for size in self._sizes])
+            fits = [prover.best_fit(size) for size in self._sizes]
+            self._fold_fits.setdefault(penalty, []).append(fits)
+            losses.append([_mean_loss(test, fit) for fit in fits])
         return np.array(losses)
 
     def _information(self, penalty: Penalty) -> np.ndarray:

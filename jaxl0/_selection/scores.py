@@ -36,7 +36,7 @@ class Scores(NamedTuple):
 
 
 class Start(NamedTuple):
-    """A model on all rows that came of scoring, on the columns as they were given."""
+    """A model that came of scoring, on the columns as they were given."""
 
     support: np.ndarray  # may be padded with n
     w: np.ndarray  # (outputs, support)
@@ -60,6 +60,9 @@ class Scorer(Protocol):
 
     def start(self, penalty: Penalty, size: int) -> Start | None:
         """For a pair that has been scored, if a model on all rows was fitted on the way."""
+
+    def fold_models(self, penalty: Penalty, size: int) -> list[Start]:
+        """For a pair that has been scored, each fold's model; or none, if they were not kept."""
 
 
 class Screened(NamedTuple):

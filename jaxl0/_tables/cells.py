@@ -7,50 +7,88 @@ from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxl0._files.numbers import is_missing, is_number
 from jaxl0._files.table import Table, as_arrow, as_floats, is_text
-from jaxl0._tables import dates, numeric
+from jaxl0._tables import dates, numeric, times
+from jaxl0._tables.terms import DURATION
 
-_SAMPLE = 2000
+_BOOLEANS = {"true": "1", "false": "0"}
+
+
+class ColumnNote(UserWarning):
+    """A decision about one column. `topic` says the same of several, after "3 columns"."""
+
+    column = ""
+    topic: str | None = None
 
 
 class Cells:
     def __init__(
         self, table: Table, decimal: str | None = None, on_command_line: bool = True
     ) -> None:
-        self.table, self.decimal, self.on_command_line = table, decimal, on_command_line
-        self._spelling = functools.cache(lambda name: numeric.spelling(self.table.columns[name]))
+        self.table = table
+        self.decimal = decimal
+        self.on_command_line = on_command_line
+        self.spelt_as_in_training = True
+        self._expected_marks: dict[str, str] = {}
+        self._spelling = functools.cache(lambda name: numeric.spelling(self._as_written(name)))
 
-    def kind(self, name: str) -> str:
-        """What the column is meant as, strays aside: "number", "date", "words" or "category"."""
+    def untyped(self, name: str) -> np.ndarray:
+        """The rows whose cell is text in the source."""
+        if name in self.table.typed_numbers:
+            return np.isnan(self.table.typed_numbers[name])
+        return np.full(self.table.rows.size, is_text(self.table.columns[name]))
+
+    def _as_written(self, name: str) -> pa.Array:
+        """With typed numbers blanked, so that they are neither guessed at nor taken as evidence."""
         column = self.table.columns[name]
-        if pa.types.is_dictionary(column.type):
-            return "category"
-        if not is_text(column):
-            if (
-                pa.types.is_nested(column.type)
-                or pa.types.is_time(column.type)
-                or "binary" in str(column.type)
-            ):
-                raise ValueError(
-                    f"{self.about(name)} holds {column.type}; convert it, or {self.dropping(name)}"
-                )
-            return "date" if pa.types.is_temporal(column.type) else "number"
-        if self._spelling(name).marks:
-            return "number"
-        cells = [
-            cell
-            for cell in column[:: -(-len(column) // _SAMPLE)].to_pylist()
-            if not is_missing(cell)
-        ]
-        for kind, test in (
-            ("number", lambda c: is_number(numeric.undecorated(c)[0])),
-            ("date", dates.looks_like_date),
+        if name not in self.table.typed_numbers:
+            return column
+        return pc.if_else(as_arrow(self.untyped(name)), column, as_arrow([""])[0])
+
+    def expect_marks(self, marks: dict[str, str]) -> None:
+        """Those of training settle a cell such as 2.977, unless this file is spelt otherwise."""
+        marks = {self.table.name_of(name): mark for name, mark in marks.items()}
+        shown = {
+            name: self._spelling(name).marks for name in marks if is_text(self.table.columns[name])
+        }
+        if self.spelt_as_in_training and all(
+            marks[name] in (own or ".,") for name, own in shown.items()
         ):
-            if any(2 * sum(map(test, some)) >= len(some) for some in (cells, set(cells))):
-                return kind
-        return "words"
+            self._expected_marks = marks
+
+    def mark(self, name: str) -> str | None:
+        """The decimal mark that a column of numbers was read with, if anything showed one."""
+        if not is_text(self.table.columns[name]):
+            return None
+        spelling = self._spelling(name)
+        if self.decimal or len(spelling.marks) == 1:
+            return self.decimal or spelling.marks
+        if len(self._marks_in_use) == 1:
+            return self._marks_in_use
+        return "." if spelling.ambiguous else None
+
+    def require_numeric_type(self, name: str) -> None:
+        dtype = self.table.columns[name].type
+        tests = (
+            pa.types.is_integer,
+            pa.types.is_floating,
+            pa.types.is_decimal,
+            pa.types.is_dictionary,
+        )
+        if not any(test(dtype) for test in tests):
+            raise ValueError(
+                f"{self.about(name)} holds {dtype}; convert it, or {self.dropping(name)}"
+            )
+
+    def count_booleans_as_numbers(self, name: str) -> None:
+        column = self.table.columns[name]
+        if pa.types.is_dictionary(column.type) or not self.is_wholly_numeric(name):
+            cells = [_BOOLEANS.get(cell.casefold(), cell) for cell in self.texts(name)]
+            self.table.columns[name] = as_arrow(cells)
+            self._spelling.cache_clear()
 
     def is_wholly_numeric(self, name: str) -> bool:
         return not is_text(self.table.columns[name]) or bool(self._spelling(name).marks)
@@ -85,8 +123,15 @@ class Cells:
             )
             if not marks:
                 self._explain_non_number(name, remedy)
-            values = numeric.read_numbers(column, self._settled(name, marks), spelling)
+            values = numeric.read_numbers(
+                self._as_written(name), self._settled(name, marks), spelling
+            )
+            if name in self.table.typed_numbers:
+                values = np.where(self.untyped(name), values, self.table.typed_numbers[name])
+        elif pa.types.is_duration(column.type):
+            values = self.times(name, DURATION)
         else:
+            self.require_numeric_type(name)
             values = as_floats(column)
         if np.isinf(values).any():
             self.refuse_row(
@@ -126,6 +171,8 @@ class Cells:
             self.note(name, "is read with a decimal comma, though others have a decimal point")
         if len(marks) == 1 or not self._spelling(name).ambiguous:
             return marks[0]
+        if name in self._expected_marks:
+            return self._expected_marks[name]
         if len(self._marks_in_use) == 1:
             return self._marks_in_use
         if "," in "".join(self.words(name)[0]) or self.table.delimiter == ";" or self._marks_in_use:
@@ -141,11 +188,33 @@ class Cells:
         texts = (name for name, column in self.table.columns.items() if is_text(column))
         return "".join({marks for name in texts if len(marks := self._spelling(name).marks) == 1})
 
-    def days(self, name: str, known_order: str | None = None) -> tuple[np.ndarray, str]:
-        """With NaN for gaps; and the order of year, month and day, which may be known."""
+    def times(self, name: str, kind: str) -> np.ndarray:
+        """A duration in days, or a time of day in hours; with NaN for gaps."""
         column = self.table.columns[name]
-        if pa.types.is_temporal(column.type):
+        unit = times.DAY if kind == DURATION else times.HOUR
+        if times.is_typed(column):
+            return times.typed_seconds(column) / unit
+        cause = f"is not a {kind}; write it as 18:30:00"
+        self.refuse(name, lambda cell: not (is_missing(cell) or times.looks_like_time(cell)), cause)
+        levels, codes = self.words(name)
+        return np.array([times.seconds(level) for level in levels])[codes] / unit
+
+    def days(
+        self, name: str, known_order: str | None = None, strict: bool = False
+    ) -> tuple[np.ndarray, str]:
+        """With NaN for gaps; and the order of year, month and day.
+
+        If `strict`, a known order of day and month holds for every cell that does not show its own.
+        """
+        column = self.table.columns[name]
+        if pa.types.is_temporal(column.type) and not (strict and times.is_typed(column)):
             return dates.typed_days(column), "ymd"
+        if strict and known_order in ("dmy", "mdy"):
+            levels, codes = self.words(name)
+            read = {level: dates.days_in(level, known_order) for level in levels}
+            cause = f"is not a date in the order {known_order}, as in training; write 2024-02-01"
+            self.refuse(name, lambda cell: np.isnan(read[cell]) and not is_missing(cell), cause)
+            return np.array(list(read.values()))[codes], known_order
         levels, codes = self.words(name)
         filled = np.array([not is_missing(level) for level in levels])
         found = dates.readings(as_arrow([level for level in levels if not is_missing(level)]))
@@ -176,6 +245,8 @@ class Cells:
         column = self.table.columns[name]
         if pa.types.is_dictionary(column.type):
             column = column.dictionary_decode()
+        if pa.types.is_nested(column.type) or isinstance(column.type, pa.BaseExtensionType):
+            self.require_numeric_type(name)
         encoded = column.cast(pa.string()).dictionary_encode(null_encoding="encode")
         texts = np.array([text or "" for text in encoded.dictionary.to_pylist()], object)
         levels, places = np.unique(texts, return_inverse=True)
@@ -194,8 +265,11 @@ class Cells:
     def declaring(self, name: str) -> str:
         return f"pass --categorical {name!r}" if self.on_command_line else "make it categorical"
 
-    def note(self, name: str, remark: str) -> None:
-        warnings.warn(f"{self.about(name)} {remark}", stacklevel=2)
+    def note(self, name: str, remark: str, topic: str | None = None) -> None:
+        note = ColumnNote(f"{self.about(name)} {remark}")
+        note.column = name
+        note.topic = topic
+        warnings.warn(note, stacklevel=2)
 
     def refuse(self, name: str, bad: Callable[[str], object], cause: str) -> None:
         levels, codes = self.words(name)

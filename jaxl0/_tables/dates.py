@@ -24,12 +24,34 @@ _PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 def looks_like_date(cell: str) -> bool:
     if not (found := _DATE.fullmatch(cell)):
         return False
-    return all(part.isdecimal() or part[:3].lower() in _MONTHS for part in found.groups()[:2])
+    parts = found.groups()[:3]
+    if not all(part.isdecimal() or part[:3].lower() in _MONTHS for part in parts):
+        return False
+    if any(len(part) > 2 for part in parts):  # a year, or a month's name
+        return True
+    # With two digits for the year, some order must make a date: 1.2.3 and 18.00.00 are none.
+    first, second, last = map(int, parts)
+    day_and_month = min(first, second) in range(1, 13) and max(first, second) <= 31
+    return len(parts[2]) == 2 and (day_and_month or (1 <= second <= 12 and 1 <= last <= 31))
 
 
 def typed_days(column: pa.Array) -> np.ndarray:
     column = column.cast(pa.timestamp("s")) if pa.types.is_date(column.type) else column
     return as_floats(column.cast(pa.int64())) / _PER_DAY[column.type.unit]
+
+
+def is_plain(cell: str) -> bool:
+    """Whether it shows its own order, by a month's name or a leading year."""
+    found = _DATE.fullmatch(cell)
+    return bool(found) and any(len(part) > 2 for part in found.groups()[:2])  # type: ignore[union-attr]
+
+
+def days_in(cell: str, order: str) -> float:
+    """In this order, unless the cell shows another. NaN if it is no such date."""
+    for each in ORDERS if is_plain(cell) else [order]:
+        with contextlib.suppress(ValueError):
+            return _days(cell, each)
+    return np.nan
 
 
 def readings(distinct: pa.Array) -> dict[str, np.ndarray]:

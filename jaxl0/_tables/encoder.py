@@ -1,26 +1,39 @@
-"""Deciding a table's terms, and computing them again for other rows. Each decision gets a note."""
+"""Deciding a table's terms. Each decision gets a note."""
 
-import itertools
 import re
 import unicodedata
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxl0._files.numbers import is_missing
+from jaxl0._tables.applying import filled
 from jaxl0._tables.cells import Cells
-from jaxl0._tables.terms import MISSING_LEVEL, Term
+from jaxl0._tables.inference import feature_kind, is_identifier
+from jaxl0._tables.terms import (
+    BOOLEAN,
+    CATEGORY,
+    DATE,
+    DURATION,
+    MISSING_LEVEL,
+    NUMBER,
+    WORDS,
+    Term,
+)
 
 _DENSE_DUMMIES = 2**24
-_FEW_LEVELS = 10
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|idx|index|key|row(names?)?|no|nr)\.?|#|id[\W_].*|Unnamed: \d+)"
     r"|.*[a-z](Id|ID)"
 )
-_NUMBER_LIKE = re.compile(r"\(?[-+]?[<>=']*\s*-?\d[\d\s.,:/T-]*\)?")
 
 Block = np.ndarray | tuple[np.ndarray, int]  # a column's values; or each row's dummy, and how many
+
+
+class _Learnt(NamedTuple):
+    terms: list[Term]
+    block: Block
 
 
 def learn(
@@ -33,142 +46,136 @@ def learn(
 ) -> tuple[Any, list[Term]]:
     """X and its terms. A gap is filled, unless `if_missing` gives a remedy to refuse it with."""
     weights = np.ones(cells.table.rows.size) if weights is None else weights
-    terms, blocks = [], []
+    declared = dict.fromkeys(numeric, NUMBER) | dict.fromkeys(categorical, CATEGORY)
+    terms = []
+    blocks = []
     for name in names:
-        kind = (
-            "category"
-            if name in categorical
-            else "number"
-            if name in numeric
-            else _kind(cells, name)
-        )
-        learner = _learn_levels if kind in ("words", "category") else _learn_numbers
-        if found := learner(cells, name, kind, if_missing, name in numeric, weights):
-            terms += found[0]
-            blocks.append(found[1])
+        try:
+            kind = declared.get(name) or feature_kind(cells, name)
+            if kind in (WORDS, CATEGORY):
+                found = _learn_levels(cells, name, kind, if_missing, weights)
+            else:
+                found = _learn_values(cells, name, kind, if_missing, weights, name in numeric)
+        except ValueError as error:
+            if cells.dropping(name) in str(error):
+                raise
+            raise ValueError(f"{error}; or {cells.dropping(name)}") from None
+        if found:
+            terms += found.terms
+            blocks.append(found.block)
     if not blocks:
         raise ValueError(f"{cells.table.source} has no column left to choose from")
     return _assembled(blocks, cells.table.rows.size, len(terms)), terms
 
 
-def _kind(cells: Cells, name: str) -> str:
-    kind = cells.kind(name)
-    if kind == "number" and not cells.is_wholly_numeric(name):
-        levels, codes = cells.words(name)
-        strays = [level for level in levels if not (is_missing(level) or re.search(r"\d", level))]
-        if strays and len(levels) <= min(_FEW_LEVELS, codes.size / 5):
-            cells.note(
-                name,
-                f"is read as {len(levels)} categories, since it holds {strays[0]!r} among numbers",
-            )
-            return "category"
-    if kind == "date" and cells.table.delimiter and (levels := cells.words(name)[0]):
-        in_words = 2 * sum(bool(re.search("[A-Za-z]{3}", level)) for level in levels) > len(levels)
-        return (
-            "words" if in_words and not _is_identifier(len(levels), cells.table.rows.size) else kind
-        )
-    return kind
-
-
-def _is_identifier(distinct: int, rows: int) -> bool:
-    return distinct > max(rows / 2, _FEW_LEVELS) or distinct == rows > 4
-
-
-def _learn_numbers(
-    cells: Cells, name: str, kind: str, if_missing: str | None, declared: bool, weights: Any
-) -> tuple[list[Term], Block] | None:
-    values, order = cells.days(name) if kind == "date" else (None, None)
-    if values is None:
+def _learn_values(
+    cells: Cells, name: str, kind: str, if_missing: str | None, weights: np.ndarray, declared: bool
+) -> _Learnt | None:
+    term = Term(name, kind=kind)
+    if kind == NUMBER:
         values = cells.numbers(name, f"correct it, or {cells.declaring(name)}")
-    gaps, rows = np.isnan(values), values.size
+        term = term._replace(decimal=cells.mark(name), symbol=cells.symbol(name) or None)
+    elif kind == DATE:
+        values, order = cells.days(name)
+        term = term._replace(date=order)
+    else:
+        values = cells.times(name, kind)
+    gaps = np.isnan(values)
     if gaps.any() and if_missing:
         cells.refuse_gaps(name, if_missing)
     if gaps.all():
-        cells.note(name, f"is left out, since all its {rows} cells are missing")
+        remark = f"is left out, since all its {gaps.size} cells are missing"
+        cells.note(name, remark, "are left out, since all their cells are missing")
         return None
-    if kind == "number" and not declared and rows > 4 and np.all(values == np.round(values)):
-        named = bool(_ID_NAME.fullmatch(name))
-        if (named or np.ptp(values) == rows - 1 or name.lower().endswith("id")) and np.unique(
-            values
-        ).size == rows:
-            use = f"; pass --numeric {name!r} to use it" * cells.on_command_line
-            if named:
-                cells.note(
-                    name,
-                    f"is left out as an ID, with a different whole number in each of {rows} "
-                    f"rows{use}",
-                )
-                return None
-            cells.note(name, f"could be an ID; if it is one, {cells.dropping(name)}")
-    if order:
-        cells.note(
-            name, f"has {rows - gaps.sum()} dates, read as days since 1970 in the order {order}"
-        )
-    elif symbol := cells.symbol(name):
-        how = "as fractions" if symbol == "%" else "without it"
-        cells.note(name, f"has {rows - gaps.sum()} numbers with {symbol}, read {how}")
-    term = Term(name, fill=float(np.average(values[~gaps], weights=weights[~gaps])), date=order)
-    return [term], _filled(cells, term, values)
+    if kind == NUMBER and not declared and _is_numbered_id(cells, name, values):
+        return None
+    _note_reading(cells, term, int(np.sum(~gaps)))
+    term = term._replace(fill=float(np.average(values[~gaps], weights=weights[~gaps])))
+    return _Learnt([term], filled(cells, term, values))
 
 
-def _filled(cells: Cells, term: Term, values: np.ndarray) -> np.ndarray:
-    if not (gaps := np.isnan(values)).any():
-        return values
-    cells.note(
-        term.column, f"has {gaps.sum()} missing, filled with the training mean, {term.fill:.6g}"
-    )
-    return np.where(gaps, term.fill or 0.0, values)
+def _is_numbered_id(cells: Cells, name: str, values: np.ndarray) -> bool:
+    rows = values.size
+    if rows <= 4 or np.any(values != np.round(values)):
+        return False
+    named = bool(_ID_NAME.fullmatch(name))
+    suspect = named or np.ptp(values) == rows - 1 or name.lower().endswith("id")
+    if not suspect or np.unique(values).size < rows:
+        return False
+    if named:
+        remark = f"is left out as an ID, with a different whole number in each of {rows} rows"
+        if cells.on_command_line:
+            remark += f"; pass --numeric {name!r} to use it"
+        cells.note(name, remark, "are left out as IDs")
+    else:
+        cells.note(name, f"could be an ID; if it is one, {cells.dropping(name)}", "could be IDs")
+    return named
+
+
+def _note_reading(cells: Cells, term: Term, count: int) -> None:
+    if term.kind == DATE:
+        what = f"dates, read as days since 1970 in the order {term.date}"
+    elif term.kind == DURATION:
+        what = "durations, read as days"
+    elif term.kind != NUMBER:
+        what = "times of day, read as hours since midnight"
+    elif term.symbol == "%":
+        what = "numbers with %, read as fractions"
+    elif term.symbol:
+        what = f"numbers with {term.symbol}, read without it"
+    else:
+        return
+    cells.note(term.column, f"has {count} {what}", f"have {what}")
 
 
 def _learn_levels(
-    cells: Cells, name: str, kind: str, if_missing: str | None, declared: bool, weights: Any
-) -> tuple[list[Term], Block] | None:
+    cells: Cells, name: str, kind: str, if_missing: str | None, weights: np.ndarray
+) -> _Learnt | None:
     levels, codes = cells.words(name)
     counts = np.bincount(codes)
-    if kind == "words":
-        absent = [is_missing(level) for level in levels]
-        distinct, rows = len(levels) - sum(absent), codes.size - int(counts[absent].sum())
-        if _is_identifier(distinct, rows):
+    absent = [not level or (kind == WORDS and is_missing(level)) for level in levels]
+    words = [level for level, lacking in zip(levels, absent, strict=True) if not lacking]
+    if kind == WORDS:
+        rows = codes.size - int(counts[absent].sum())
+        if is_identifier(len(words), rows):
             cells.note(
                 name,
-                f"is left out as an ID or free text, with {distinct} different texts in {rows} "
+                f"is left out as an ID or free text, with {len(words)} different texts in {rows} "
                 f"rows; {cells.declaring(name)} to use it",
+                "are left out as IDs or free text",
             )
             return None
-        check_words(cells, name, [level for level in levels if not is_missing(level)])
+        check_words(cells, name, words)
     if if_missing:
-        cells.refuse_gaps(name, if_missing, declared=kind == "category")
-    for level, count in zip(levels, counts, strict=True):
-        if not level or (kind == "words" and is_missing(level)):
-            cells.note(
-                name,
-                f"has {count} cells {f'of {level!r}' if level else 'empty'}, kept as the level "
-                f"{level or MISSING_LEVEL!r}",
-            )
-    # A dummy for every level, so that no baseline is imposed; of two, either says it all.
-    levels, skipped = [level or MISSING_LEVEL for level in levels], int(len(levels) == 2)
+        cells.refuse_gaps(name, if_missing, declared=kind == CATEGORY)
+    for j in np.flatnonzero(absent):
+        what = f"of {levels[j]!r}" if levels[j] else "empty"
+        remark = f"has {counts[j]} cells {what}, kept as the level {levels[j] or MISSING_LEVEL!r}"
+        cells.note(name, remark, "have missing cells, kept as a level of their own")
+
+    is_boolean = {word.casefold() for word in words} <= {"true", "false"}
+    levels = [level or MISSING_LEVEL for level in levels]
+    shares = np.bincount(codes, weights) / weights.sum()
     terms = [
-        Term(name, level, levels, float(total / weights.sum()))
-        for level, total in zip(levels, np.bincount(codes, weights), strict=True)
+        Term(name, level, levels, float(share), kind=BOOLEAN if is_boolean else CATEGORY)
+        for level, share in zip(levels, shares, strict=True)
     ]
-    return terms[skipped:], (codes - skipped, len(levels) - skipped)
+    # A dummy for every level, so that no baseline is imposed; of two, either says it all.
+    skipped = int(len(levels) == 2)
+    return _Learnt(terms[skipped:], (codes - skipped, len(levels) - skipped))
 
 
 def check_words(cells: Cells, name: str, words: list[str]) -> None:
-    remedy = f"or {cells.declaring(name)} to take each spelling as a category"
-    if len(words) > _FEW_LEVELS and 2 * sum(bool(_NUMBER_LIKE.fullmatch(w)) for w in words) > len(
-        words
-    ):
-        cells.refuse(
-            name, _NUMBER_LIKE.fullmatch, f"is almost a number; make it a plain one, {remedy}"
-        )
     if words and all(word.lstrip("-+")[:1].isdigit() or word[1:].isdigit() for word in words):
-        cells.note(name, f"is read as {len(words)} categories, though {words[0]!r} holds a number")
+        remark = f"is read as {len(words)} categories, though {words[0]!r} holds a number"
+        cells.note(name, remark, "hold numbers, but are read as categories")
     if len({word.casefold() for word in words}) < len(words):
         first = {cell.casefold(): cell for cell in reversed(cells.texts(name))}
-        cause = f"is spelt in another case further up; correct it, {remedy}"
+        remedy = f"correct it, or {cells.declaring(name)} to take each spelling as a category"
         cells.refuse(
-            name, lambda cell: not is_missing(cell) and first[cell.casefold()] != cell, cause
+            name,
+            lambda cell: not is_missing(cell) and first[cell.casefold()] != cell,
+            f"is spelt in another case further up; {remedy}",
         )
     spellings: dict[str, str] = {}
     for word in words:
@@ -201,40 +208,3 @@ def _assembled(blocks: list[Block], rows: int, width: int) -> Any:
         X[:, start : start + part.shape[1]] = part
         start += part.shape[1]
     return X
-
-
-def encode(cells: Cells, terms: Sequence[Term], if_missing: str | None) -> np.ndarray:
-    """These terms on other rows. Those of one column stand together."""
-    parts = [np.empty((cells.table.rows.size, 0))]
-    for column, group in itertools.groupby(terms, lambda term: term.column):
-        own, name = list(group), cells.table.name_of(column)
-        remedy = if_missing if own[0].fill is not None else "fill it in, or fit the model again"
-        if remedy:
-            cells.refuse_gaps(name, remedy, declared=own[0].levels is not None)
-        if own[0].levels is not None:
-            parts.append(_dummies(cells, name, own))
-        else:
-            values = cells.days(name, own[0].date)[0] if own[0].date else cells.numbers(name)
-            parts.append(_filled(cells, own[0], values)[:, None])
-    return np.hstack(parts)
-
-
-def _dummies(cells: Cells, name: str, terms: list[Term]) -> np.ndarray:
-    (levels, codes), known = cells.words(name), set(terms[0].levels or ())
-    levels = [level or MISSING_LEVEL for level in levels]
-    table = np.array([[level == term.level for term in terms] for level in levels], float)
-    if (unseen := np.array([level not in known for level in levels])).any():
-        if terms[0].fill is None:  # a file from before the means were stored
-            shown = ", ".join((terms[0].levels or [])[:20])
-            cells.refuse(
-                name,
-                lambda cell: cell not in known,
-                f"did not occur in training; use one of {shown}, or fit again",
-            )
-        table[unseen], example = [term.fill for term in terms], levels[unseen.argmax()]
-        cells.note(
-            name,
-            f"has {unseen[codes].sum()} cells, such as {example!r}, of levels not seen in "
-            "training; they get the average effect",
-        )
-    return table[codes]

@@ -23,6 +23,15 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Doctests cannot carry a mark, and the guards of the releases are never edited."""
+    for item in items:
+        is_guard = item.path.name.startswith("test_released")
+        if is_guard or isinstance(item, pytest.DoctestItem):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if not os.environ.get("JAXL0_DATA"):

@@ -15,6 +15,8 @@ from sklearn.linear_model import LinearRegression, Ridge
 import jaxl0
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 
+pytestmark = pytest.mark.slow
+
 GROUPS = np.array([*"dcadbeacfgdfh", "i"])  # nine groups of one to three columns, in no order
 SINGLES = np.arange(N)
 KINDS = {
@@ -52,7 +54,6 @@ def assert_mostly_optimal(ratios):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
 def test_finds_the_exhaustive_optimum(kind):
     (loss, _, groups), ratios = KINDS[kind], []
     for seed in range(20):
@@ -114,7 +115,6 @@ def test_a_named_method_ends_at_a_fixed_point_of_the_block_projection(method):
         np.testing.assert_allclose(w, trial * inside[:, None], atol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("convert", "devices"), [(sp.csr_array, 0), (np.asarray, 4)])
 def test_sparse_and_split_columns_equal_dense(convert, devices):
     X, y = drawn("classes", m=80, n=301)
@@ -129,7 +129,6 @@ def test_sparse_and_split_columns_equal_dense(convert, devices):
     np.testing.assert_allclose(other.w, plain.w, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_jit_vmap_over_s_and_grad():
     X, y = drawn("classes and groups")
 
@@ -169,7 +168,6 @@ def test_criteria_count_coefficients_and_plots_draw_blocks(kind):
     np.testing.assert_allclose(line.get_xydata(), np.c_[sizes, norms])
 
 
-@pytest.mark.slow
 def test_one_wide_group_among_many_single_columns():
     rng = np.random.default_rng(0)
     X, groups = rng.normal(size=(900, 1500)), np.maximum(np.arange(1500), 499)
@@ -219,7 +217,6 @@ def test_a_class_of_one_row_gives_a_finite_fit():
     assert model.s_ > 0 and model.scores_.max() < 1.5
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["glass", "cars93"])
 def test_real_tables_reach_the_exhaustive_optimum(data_folder, name):
     table = pd.read_csv(

@@ -12,6 +12,8 @@ from scipy.optimize import lsq_linear, minimize, nnls
 import jaxl0
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 
+pytestmark = pytest.mark.slow
+
 SCALES = np.logspace(-1, 1, N)
 BOUNDS = {
     "positive": (np.zeros(N), np.full(N, np.inf)),
@@ -54,7 +56,6 @@ def test_the_projection_ranks_by_what_is_gained_after_clipping(method):
     np.testing.assert_allclose(solution.w, [0, 0, 2, 2.5], atol=1e-8)
 
 
-@pytest.mark.slow
 def test_a_classifier_with_groups_on_sparse_x():
     X, y = data("logistic", k=6)
     X[np.abs(X) < 0.5] = 0
@@ -85,7 +86,6 @@ def test_positive_holds_in_the_folds_and_the_fit():
     assert model.scores_.min() > 1.5 * BestSubsetRegressor(ridge=0).fit(X, y).scores_.min()
 
 
-@pytest.mark.slow
 def test_derivatives_under_vmap_follow_the_bound_and_the_data():
     X, y = data(k=6)
 
@@ -105,7 +105,6 @@ def test_derivatives_under_vmap_follow_the_bound_and_the_data():
         assert np.all(slope != 0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2])
 def test_non_negative_deconvolution(seed):
     rng, grid = np.random.default_rng(seed), np.linspace(0, 1, 1000)

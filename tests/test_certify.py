@@ -101,6 +101,7 @@ def test_a_loss_of_ones_own():
     assert proof.objective == pytest.approx(min(values.values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "ridge", "kind", "convert"),
     [
@@ -125,6 +126,7 @@ def test_dual_bounds_list_the_best_subsets(loss, ridge, kind, convert, monkeypat
             assert_agrees(proof, loss, X, y, ridge, ranked(loss, X, y, groups, s, ridge, keep), 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tree", ["dropping", "refitting", "dual"])
 def test_the_bound_holds_after_every_step(tree, monkeypatch):
     monkeypatch.setattr(prover, "NARROW", 0 if tree == "dual" else 100)
@@ -143,6 +145,7 @@ def test_the_bound_holds_after_every_step(tree, monkeypatch):
     assert unproved > 5
 
 
+@pytest.mark.slow
 def test_no_time_gives_a_subset_and_an_honest_gap(capsys):
     problem = problem_of("least_squares", *data(n=30, snr=0.5))
     short, whole = (jaxl0.certify(problem, 8, time_limit=t, progress=True) for t in (0, None))
@@ -152,6 +155,7 @@ def test_no_time_gives_a_subset_and_an_honest_gap(capsys):
     assert "proving" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_wide_table_needs_a_ridge():
     X, y, w = jaxl0.experiments.synthetic(80, 300, 6, snr=50)
     with pytest.warns(UserWarning, match="no useful lower bound.*add a ridge"):
@@ -178,6 +182,7 @@ def test_float32_and_a_mesh():
     assert chosen(proof.solution) == exhaustive("", X, y, 3)[1]
 
 
+@pytest.mark.slow
 def test_high_powers_reach_the_least_squares_and_are_not_proved_past_rounding():
     x = np.linspace(-8.8, -3.1, 82)
     X = x[:, None] ** np.arange(1, 11)
@@ -218,6 +223,7 @@ def test_the_estimators_say_whether_they_proved_their_subset():
         BestSubsetRegressor(certify="yes").fit(X, y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["cv", "ebic"])
 def test_the_trees_and_the_search_choose_alike(criterion):
     X, y = data(n=8)

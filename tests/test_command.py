@@ -59,6 +59,7 @@ def test_fit_save_and_predict_by_column_name(run, frame):
     np.testing.assert_allclose(predictions, X[:, support] @ v[:-1] + v[-1])
 
 
+@pytest.mark.slow
 def test_text_classes_are_fitted_saved_as_version_2_and_predicted(run, frame):
     report = json.loads(
         run("fit", "t.csv", "--target", "ward", "-s", 2, "--ridge", 1, "-o", "m.json", "--json")[1]
@@ -109,6 +110,7 @@ def test_the_best_subsets_of_each_size_are_listed(run, frame):
     assert "8 of the 9 features asked for, because each" in run("fit", "t.csv", "-s", 9)[2]
 
 
+@pytest.mark.slow
 def test_survival_with_an_event_named_by_its_value(run, frame):
     frame = frame.assign(
         days=np.exp(frame.pop("y") / 4).round(1), state=np.resize([2, 2, 0, 1, 2], M)
@@ -127,6 +129,7 @@ def test_survival_with_an_event_named_by_its_value(run, frame):
     np.testing.assert_allclose(written.risk_score, model.predict(X))
 
 
+@pytest.mark.slow
 def test_exposure_offset_weights_and_positive(run, frame):
     rng = np.random.default_rng(0)
     frame = frame.drop(columns="ward").assign(years=rng.uniform(1, 9, M), w=np.arange(M) % 3)
@@ -261,6 +264,7 @@ def test_s_is_chosen_when_none_is_given(run, frame):
     assert "ward=q" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", [0, 1])
 def test_libsvm_features_are_named_by_their_index(run, first):
     X, y = data("logistic", n=6)
@@ -327,6 +331,7 @@ def test_a_failed_write_leaves_the_old_model(run, frame, monkeypatch):
     assert Path("m.json").read_text() == "old" and sorted(os.listdir()) == ["m.json", "t.csv"]
 
 
+@pytest.mark.slow
 def test_transition_draws_a_plot(run, frame):
     status, out, _ = run("transition", "t.csv", "--methods", "pg", "--sizes", "1-3", "-o", "p.png")
     assert status == 0 and out.count("| pg |") == 3

@@ -29,6 +29,7 @@ def by_hand(loss, X, y, splits, s, ridge):
         yield objective(loss, X[test][:, support] @ v[:-1] + v[-1], y[test], v) / len(test)
 
 
+@pytest.mark.slow
 def test_select_chooses_the_ridge_with_the_size():
     X, y = data(snr=0.5, k=8, rho=0.8)
     splits = list(KFold(3).split(X))
@@ -44,6 +45,7 @@ def test_select_chooses_the_ridge_with_the_size():
     assert choice.solution.objective == pytest.approx(best)
 
 
+@pytest.mark.slow
 def test_effort_deepens_the_folds_of_a_classifier():
     X, y = data("logistic", seed=2, rho=0.9, k=6)
     splits, problem = list(KFold(3).split(X)), problem_of("logistic", X, y)
@@ -56,6 +58,7 @@ def test_effort_deepens_the_folds_of_a_classifier():
     assert reached[0] < reached[1] and reached[1] >= 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "convert"), [("least_squares", sp.csr_array), ("logistic", np.asarray)]
 )
@@ -88,6 +91,7 @@ def test_a_fold_is_standardised_on_its_own_rows(certify):
     assert model.scores_[0] == pytest.approx(np.mean(expected))
 
 
+@pytest.mark.slow
 def test_folds_beyond_the_pool_find_a_planted_model():
     X, y, w = jaxl0.experiments.synthetic(200, 600, 12, rho=0.5, snr=30)
     model = BestSubsetRegressor().fit(X, y)
@@ -112,6 +116,7 @@ def test_condensed_rows_have_the_same_loss_in_every_fold(splitter):
     np.testing.assert_allclose(losses(short), losses(tall), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_tall_selection_matches_the_fits_on_the_rows_themselves():
     X, y = data(m=6000, n=8, k=3)
     splits = list(KFold(3).split(X))

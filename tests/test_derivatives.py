@@ -7,6 +7,8 @@ from reference import LOSSES, MAX_S, M, N, data, problem_of, solve
 
 import jaxl0
 
+pytestmark = pytest.mark.slow
+
 
 def summary(solution):
     return jnp.append(solution.w, jnp.array([solution.intercept, solution.objective]))

@@ -16,7 +16,6 @@ from jaxl0._cli.main import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SLOW_PAGES = ("paper.md", "blocks.md", "selection.md", "benchmarks.md")
 EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
 
 
@@ -52,11 +51,8 @@ def run_command(command):
             pytest.fail(f"no way to run {command!r}")
 
 
-@pytest.mark.parametrize(
-    "page",
-    [pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES)) for page in PAGES],
-    ids=lambda page: page.name,
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run_and_links_resolve(page):
     text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```$", text, re.DOTALL | re.MULTILINE):
@@ -84,6 +80,7 @@ def test_no_example_is_left_unrun():
     assert {file.stem for file in (ROOT / "examples").glob("*.py")} == run | tested_below
 
 
+@pytest.mark.slow
 @jax.enable_x64(False)
 def test_tuning_the_ridge_lowers_the_validation_loss(capsys):
     run_example("examples/tune_ridge.py")
@@ -91,6 +88,7 @@ def test_tuning_the_ridge_lowers_the_validation_loss(capsys):
     assert losses[-1] < 0.9 * losses[0]
 
 
+@pytest.mark.slow
 @jax.enable_x64(False)
 def test_the_sparse_network_still_fits(capsys):
     run_example("examples/sparse_network.py")

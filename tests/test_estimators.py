@@ -30,6 +30,7 @@ def test_check_estimator(estimator):
     assert sum(r["status"] == "passed" for r in results) > 50
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", [BestSubsetRegressor, BestSubsetClassifier])
 def test_thousands_of_columns_go_to_the_search(estimator):
     X = np.random.default_rng(0).standard_normal((60, 4000))
@@ -44,6 +45,7 @@ def test_alpha_is_not_taken_for_a_penalty():
     np.testing.assert_array_equal(model.coef_, BestSubsetRegressor(3).fit(X, y).coef_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("certify", ["auto", False])
 @pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
 def test_ridge_acts_on_standardised_columns(convert, certify):
@@ -116,6 +118,7 @@ def test_information_criteria_need_a_likelihood_and_counts():
         BestSubsetRegressor([1, 2], criterion="bic").fit(*data(), np.full(M, 1 / M))
 
 
+@pytest.mark.slow
 def test_poisson_matches_a_glm_on_large_counts():
     X = data()[0]
     y = np.random.default_rng(0).poisson(np.exp(8 + 3 * X[:, 2] - X[:, 8]))
@@ -125,6 +128,7 @@ def test_poisson_matches_a_glm_on_large_counts():
     np.testing.assert_allclose(model.predict(X), rival.predict(X[:, [2, 8]]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_huber_matches_scipy_and_is_free_of_units():
     X, y, w = synthetic(M, N, 3, snr=50)
     y[:4] += 500
@@ -149,6 +153,7 @@ def test_names_keep_and_pickling():
         BestSubsetRegressor(3, keep="z").fit(frame, y)
 
 
+@pytest.mark.slow
 def test_a_grid_search_over_a_pipeline_compiles_once(compilations):
     X, y, w = synthetic(103, N, 3, snr=30)
     pipeline = make_pipeline(BestSubsetRegressor(1, certify=False), LinearRegression()).fit(X, y)

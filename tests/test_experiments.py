@@ -11,6 +11,8 @@ from reference import MAX_S, N, data, problem_of
 import jaxl0
 from jaxl0 import experiments, plot
 
+pytestmark = pytest.mark.slow
+
 X, y = data(m=90)
 TEST = X[60:], y[60:]
 METHODS = ("pg", "apg+")

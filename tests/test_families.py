@@ -16,6 +16,8 @@ from sklearn.model_selection import KFold
 import jaxl0
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetCox, BestSubsetRegressor
 
+pytestmark = pytest.mark.slow
+
 with warnings.catch_warnings():
     warnings.simplefilter("ignore")
     import statsmodels.api as sm
@@ -130,7 +132,6 @@ def test_cox_with_weights_finds_the_optimum():
         assert solution.objective == pytest.approx(min(values), rel=1e-8)
 
 
-@pytest.mark.slow
 def test_cox_is_the_same_sparse_grouped_and_traced():
     X, time, event = lifetimes()
     X[np.abs(X) < 0.5] = 0
@@ -148,7 +149,6 @@ def test_cox_is_the_same_sparse_grouped_and_traced():
     assert slopes[1] == pytest.approx(float(difference), rel=1e-5)
 
 
-@pytest.mark.slow
 def test_the_cox_estimator_scores_folds_ranks_rows_and_draws_curves():
     X, time, event = lifetimes()
     y, folds = np.rec.fromarrays([event, time], names="status,days"), list(KFold(3).split(X))
@@ -186,7 +186,6 @@ def test_the_concordance_index_across_chunks_and_tied_risks(monkeypatch):
     assert jaxl0._modelling.survival.concordance(z, time, event) == pytest.approx(expected)
 
 
-@pytest.mark.slow
 def test_an_offset_holds_in_the_folds_the_fit_and_the_prediction():
     X, y, offset = rates("poisson")
     folds = list(KFold(3).split(X))
@@ -246,7 +245,6 @@ def test_bad_input_names_the_argument_and_the_row(build, message):
         build(*rates("gamma")[:2])
 
 
-@pytest.mark.slow
 def test_insurance_claims_with_their_exposure(data_folder):
     table = pd.read_csv(data_folder / "tables" / "insurance.csv", dtype={"District": str})
     X = pd.get_dummies(table[["District", "Group", "Age"]], dtype=float).to_numpy()
@@ -256,7 +254,6 @@ def test_insurance_claims_with_their_exposure(data_folder):
     np.testing.assert_allclose([*solution.values, solution.intercept], rival.params, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_survival_in_primary_biliary_cirrhosis(data_folder):
     table = pd.read_csv(data_folder / "tables" / "pbc.csv").dropna()
     X = pd.get_dummies(table.drop(columns=["id", "time", "status"]), drop_first=True, dtype=float)

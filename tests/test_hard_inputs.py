@@ -9,6 +9,7 @@ from sklearn.linear_model import PoissonRegressor
 import jaxl0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 def test_zero_and_constant_columns_are_not_chosen(loss):
     X, y = data(loss)
@@ -35,6 +36,7 @@ def test_a_full_set_of_dummies_beside_the_intercept():
     assert solution.objective == pytest.approx(exhaustive("least_squares", X, y, 6)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("shape", [(M, N), (80, 300)])
 def test_units_do_not_matter(loss, shape):
@@ -52,6 +54,7 @@ def test_units_do_not_matter(loss, shape):
             )
 
 
+@pytest.mark.slow
 def test_one_feature_and_s_above_n():
     x = np.arange(5.0)
     solution = solve("least_squares", x[:, None], 2 * x + 1, 3)
@@ -59,6 +62,7 @@ def test_one_feature_and_s_above_n():
     np.testing.assert_allclose([*solution.w, solution.intercept], [2, 1])
 
 
+@pytest.mark.slow
 def test_one_row_and_s_above_m():
     solution = jaxl0.solve(jaxl0.least_squares([[1.0, 2.0, 0.0]], [4.0]), 2)
     assert solution.converged and solution.size == 1
@@ -73,6 +77,7 @@ def test_more_features_allowed_than_rows_that_count():
         np.testing.assert_allclose(solution.predict(X[:rows]), y[:rows], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_s_zero():
     X, y = data()
     solution = jaxl0.solve(problem_of("least_squares", X, y), 0)
@@ -102,6 +107,7 @@ def poisson(z, y):
     return jnp.exp(z) - y * z
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "apg+"])
 def test_poisson_with_counts_that_overflow_a_trial_step(method):
     X, _ = data()

@@ -36,6 +36,7 @@ def test_binomial_shares_match_statsmodels(shares):
     np.testing.assert_allclose([solution.intercept, *solution.values], rival.params, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_binomial_shares_in_the_regressor_the_command_and_the_model_file(shares, tmp_path, capsys):
     X, y, trials, rival = shares
     model = BestSubsetRegressor(2, loss="binomial").fit(X, y, trials)
@@ -70,6 +71,7 @@ def test_no_code_compares_the_name_of_a_loss():
     assert [file.name for file in files if comparison.search(file.read_text())] == []
 
 
+@pytest.mark.slow
 def test_the_commands_bounds_method_and_effort(tmp_path, capsys):
     X, _ = data()
     frame = pd.DataFrame(X[:, :3], columns=[*"abc"]).assign(y=3 * X[:, 0] - 2 * X[:, 1])

@@ -14,6 +14,8 @@ from reference import MAX_S, chosen, data, problem_of
 
 import jaxl0
 
+pytestmark = pytest.mark.slow
+
 COLLECTIVE = re.compile(
     r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)(?:-start)?\("
 )
@@ -38,7 +40,6 @@ def thinned(loss, n, m=80):
         ("least_squares", "grasp", np.asarray, 9),  # the last device has no column
     ],
 )
-@pytest.mark.slow
 def test_four_devices_equal_one(mesh, loss, method, convert, n):
     X, y = thinned(loss, n)
     split, whole = (
@@ -50,7 +51,6 @@ def test_four_devices_equal_one(mesh, loss, method, convert, n):
     np.testing.assert_allclose(split.w, whole.w, atol=1e-5)
 
 
-@pytest.mark.slow
 def test_sweep_on_a_mesh(mesh, monkeypatch):
     monkeypatch.setattr("jaxl0._design.dense.Dense.batches_well", True)
     X, y = thinned("least_squares", 301)
@@ -85,7 +85,6 @@ def test_no_collective_grows_with_n(mesh, method, convert):
     assert not re.search(r"[\[,]20000[34][\],]", text)  # no array spans all the columns
 
 
-@pytest.mark.slow
 def test_two_processes_each_with_half_of_the_columns():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -90,6 +90,7 @@ def test_lipschitz_is_the_squared_norm_of_the_centred_weighted_matrix():
     assert estimate == pytest.approx(np.linalg.norm(centred, 2) ** 2 + 2, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_public_steps_compose_into_apg_plus():
     X, y, expected, _ = traced("logistic", "apg+")
     problem = jaxl0.logistic(X, y, ridge=RIDGE)
@@ -106,6 +107,7 @@ def test_the_public_steps_compose_into_apg_plus():
     np.testing.assert_allclose(jaxl0.finish(problem, state).w, expected.w, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_backtracking_with_intercept_keep_w0_and_damping_matches_scipy():
     X, y = data()
     problem = jaxl0.erm(optax.losses.huber_loss, X, y + 3, intercept=True)
@@ -120,6 +122,7 @@ def test_backtracking_with_intercept_keep_w0_and_damping_matches_scipy():
     assert solution.objective == pytest.approx(best.fun, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_smooth_function_is_solved_like_its_least_squares_twin():
     X, y = data()
     problem = jaxl0.smooth(lambda w, X, y: jnp.sum((X @ w - y) ** 2) / 2, N, args=(X, y))
@@ -128,6 +131,7 @@ def test_a_smooth_function_is_solved_like_its_least_squares_twin():
     np.testing.assert_allclose(solution.values, np.linalg.lstsq(X[:, chosen(solution)], y)[0])
 
 
+@pytest.mark.slow
 def test_grasp_recovers_planted_supports_under_vmap():
     loss = "least_squares"
     X, y, w = jaxl0.experiments.synthetic(80, 100, 4, snr=np.inf)

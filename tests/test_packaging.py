@@ -20,6 +20,7 @@ def call(*command, **settings):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **settings).stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["wheel", "git"])
 def test_installs_outside_the_checkout_and_solves(route, tmp_path):
     """Dependencies come from the running environment, so that no network is needed."""

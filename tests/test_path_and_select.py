@@ -29,6 +29,7 @@ def test_one_size_keeps_the_batch_axis():
         assert jax.eval_shape(lambda driver=driver: driver(problem, [3]).w).shape == (1, N)
 
 
+@pytest.mark.slow
 def test_a_named_method_never_rises_along_the_path_and_keeps_keep():
     for seed in range(6):
         problem = problem_of("least_squares", *data(seed=seed, rho=0.9))
@@ -37,6 +38,7 @@ def test_a_named_method_never_rises_along_the_path_and_keeps_keep():
         assert (fits.support == 4).any(axis=1).all()
 
 
+@pytest.mark.slow
 def test_a_large_path_makes_one_pass_over_x_for_each_size_and_finds_the_planted_model():
     X, y, w = jaxl0.experiments.synthetic(500, 6000, 12, rho=0.5)
     fits = jaxl0.path(problem_of("least_squares", X, y), range(1, 31))
@@ -156,6 +158,7 @@ def test_bad_settings(settings, message):
         jaxl0.select(problem_of("least_squares", *data()), SIZES, **settings)
 
 
+@pytest.mark.slow
 def test_a_large_path_fits_every_size_exactly_with_keep_and_a_duplicate_column():
     X, y, _ = jaxl0.experiments.synthetic(500, 6000, 12, rho=0.9, snr=2)
     X[:, 8] = X[:, 7]

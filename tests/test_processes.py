@@ -158,6 +158,7 @@ def test_ctrl_c_stops_a_fit_that_would_run_for_hours():
             child.kill()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("imported", ["before", "after"])
 def test_a_fit_in_a_forked_process_names_the_remedy(imported):
     code = f"""

@@ -136,7 +136,7 @@ def test_one_new_cell_is_read_as_training_was(run, cells, values, new, value):
         (["31/01/1970", "03/01/1970"], "01/31/1970", "not a date in the order dmy"),
         (["5%", "7%"], "6", "has no %"),
         (["$5", "$7"], "6 €", r"is not in \$"),
-        (["18:00", "06:30"], "soon", "not a time of day"),
+        (["18:00:00", "06:30:00"], "soon", "not a time of day"),
     ],
 )
 def test_a_cell_that_contradicts_training_is_refused(run, cells, new, message):
@@ -186,6 +186,7 @@ LINEAR = {
     "time": TIMES,
     "date": DAYS.date,
     "zone": DAYS.tz_localize("Asia/Tokyo"),
+    "dates and times": [DAYS[0].date(), *(DAYS[0] + SECONDS[1:]).to_pydatetime()],
     "period": DAYS.to_period("D"),
 }
 LEVELS = {
@@ -196,6 +197,8 @@ LEVELS = {
     "string": pd.array(WORDS, "string"),
     "objects": np.array([4, 6, "rotary", 8], object)[STEPS],
     "more": np.array(["1", "2", "3", "4+"])[STEPS],
+    "ratios": np.array(["1:10", "1:20", "1:50", "50:50"])[STEPS],
+    "terms": np.array(["30 days", "60 days", "90 days", "Cash"])[STEPS],
     "versions": np.array(["1.2.3", "1.2.4", "2.0.0", "2.1.0"])[STEPS],
 }
 
@@ -268,6 +271,29 @@ def test_numbered_categories_stay_categories_in_parquet(run):
     assert list(features(run, "t.pq", "-s", 1, "-o", "m.json")) == ["x=2"]
     first, second = predictions(run, written("new.csv", ["x,y", "2.0,", "1,"]))
     assert first > 7 > second
+
+
+@pytest.mark.parametrize(("kind", "term"), [("period", "x"), ("interval", "x=(2, 3]")])
+def test_periods_and_intervals_in_parquet(tmp_path, kind, term):
+    """In a process of its own, since pandas teaches Arrow these types once it is imported."""
+    y = STEPS * 2 if kind == "period" else 7 * (STEPS == 2) + STEPS / 9
+    pd.DataFrame({"x": (LINEAR | LEVELS)[kind], "y": y}).to_parquet(tmp_path / "t.pq")
+    command = [sys.executable, "-m", "jaxl0", "fit", tmp_path / "t.pq", "-s", "1", "--json"]
+    report = json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    assert report["features"][0]["name"] == term
+    assert kind == "interval" or "24 dates" in str(report["notes"])
+
+
+def test_a_decimal_comma_from_training_is_not_dropped_for_another_file(run):
+    fit_identity(run, ["1.200,50", "7,25", "3"], [1200.5, 7.25, 3])
+    with pytest.raises(ValueError, match="--decimal"):
+        predictions(run, written("new.csv", ["x,y", "2.977,"]))
+
+
+def test_booleans_with_gaps_are_imputed():
+    frame = pl.DataFrame({"x": [None, True, False] * 2})
+    model = BestSubsetRegressor(1, missing="impute").fit(frame, [1, 2, 0] * 2)
+    assert model.predict(frame) == pytest.approx([1, 2, 0] * 2)
 
 
 def test_bands_are_a_category(run):
@@ -345,6 +371,8 @@ def test_a_first_row_of_recurring_words_is_kept(run):
     [
         (["% iris", "@RELATION iris", "@ATTRIBUTE a REAL", "@DATA", "1,2"], "ARFF"),
         (["x,y", "1.25,2.5", "3.5\0,4.75", "5.5,6.25"], "line 3 holds a NUL"),
+        (["x,y", "59:04,1", "1:00:05,2", "58:00,4"], "minutes and seconds, or hours"),
+        (["x,y", *[f"{i:02}.03.24,{i}" for i in range(1, 12)], "00.00.00,1"], "not a date"),
         (["x,y", "1,2024-01-01", "2,2024-01-05"], "dates, which cannot be a target"),
         (["x,y", *[f"{i}.5,1" for i in range(20)], "1O.5,2"], "not a number.*--drop 'x'"),
     ],

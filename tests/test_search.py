@@ -39,6 +39,7 @@ def test_finds_the_global_optimum(loss, cases):
     assert max(excess) < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 def test_swap_optimal_holds_by_brute_force_beyond_the_pool(loss):
     for seed in range(3):
@@ -49,11 +50,13 @@ def test_swap_optimal_holds_by_brute_force_beyond_the_pool(loss):
         assert rival >= solution.objective * (1 - 1e-9)
 
 
+@pytest.mark.slow
 def test_swap_optimal_is_false_when_the_search_was_cut_short():
     problem = problem_of("least_squares", *data(m=80, n=300))
     assert not jaxl0.solve(problem, 3, max_s=MAX_S, max_iter=1).swap_optimal
 
 
+@pytest.mark.slow
 def test_never_loses_to_omp_on_correlated_designs():
     ratios = []
     for seed in range(12):
@@ -65,6 +68,7 @@ def test_never_loses_to_omp_on_correlated_designs():
     assert max(ratios) <= 1 + 1e-9 and np.mean(ratios) < 0.95
 
 
+@pytest.mark.slow
 def test_keep_weights_ridge_and_w0_together():
     for seed in range(4):
         X, y = data(seed=seed)
@@ -80,6 +84,7 @@ def test_keep_weights_ridge_and_w0_together():
         assert solution.objective == pytest.approx(best, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_huber_loss_ignores_outliers():
     X, y, w = jaxl0.experiments.synthetic(60, N, 3, snr=50)
     y[:4] += 500
@@ -94,6 +99,7 @@ def ridge_logistic(w, X, y):
     return jnp.sum(jax.nn.softplus(-y * (X @ w))) + 0.05 * w @ w
 
 
+@pytest.mark.slow
 def test_a_smooth_function_gets_the_same_search():
     for seed in range(3):
         X, y = data("logistic", seed, rho=0.9)
@@ -115,6 +121,7 @@ def test_a_support_larger_than_the_window_improves_on_its_start():
     assert solution.objective == pytest.approx(fit("least_squares", X, y, chosen(solution))[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 def test_float32_finds_the_same_subset(loss):
     for seed in range(6):

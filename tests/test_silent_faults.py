@@ -201,6 +201,7 @@ def test_select_from_model_takes_columns_and_is_refused_terms():
         selector.fit(frame, y).get_support()
 
 
+@pytest.mark.slow
 def test_survival_curves_are_an_array_whose_rows_can_be_called():
     X, y, _ = without_a_finite_estimate("cox")
     model = BestSubsetCox(1, ridge=1).fit(X, y)

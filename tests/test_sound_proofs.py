@@ -49,6 +49,7 @@ def test_the_units_of_y_do_not_matter_to_gamma(unit):
     assert scaled.optimal and scaled.fitted.objective == pytest.approx(bare.fitted.objective)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "keep"), [("multinomial", []), ("poisson", []), ("poisson", [1])])
 def test_near_copies(loss, keep):
     for seed in range(4):

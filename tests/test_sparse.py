@@ -25,6 +25,7 @@ def assert_same(sparse, dense):
     np.testing.assert_allclose(sparse.intercept, dense.intercept, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", LOSSES)
 def test_sparse_equals_dense(loss):
     for seed in range(12):
@@ -36,6 +37,7 @@ def test_sparse_equals_dense(loss):
         )
 
 
+@pytest.mark.slow
 def test_a_named_method_takes_the_same_steps_on_sparse_and_dense(monkeypatch):
     monkeypatch.setattr("jaxl0._design.sparse._COPIED_ENTRIES", 0)  # read the block in place
     X, y = sparse_data()
@@ -82,6 +84,7 @@ def test_every_layout_of_bcoo_gives_its_dense_result(kind):
     assert_same(solve("least_squares", matrix, y, 3), solve("least_squares", dense, y, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -126,6 +129,7 @@ def test_the_callers_matrix_is_left_untidy():
     np.testing.assert_array_equal(matrix.indices, untidy(X).indices)
 
 
+@pytest.mark.slow
 def test_a_matrix_far_too_large_to_densify_is_solved_with_an_intercept():
     m, n = 100_000, 400_000  # 320 GB if dense
     rng = np.random.default_rng(0)

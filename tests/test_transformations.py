@@ -28,6 +28,7 @@ def test_losses_differ_in_structure_so_jit_cannot_confuse_their_programs():
     assert jax.tree.structure(jaxl0.logistic(2 * X, -y)) == structures[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "method"), [("logistic", "auto"), ("least_squares", "apg+")])
 def test_vmap_over_s_equals_a_loop_and_bad_sizes_get_a_status(loss, method):
     problem = problem_of(loss, *data(loss))
@@ -40,6 +41,7 @@ def test_vmap_over_s_equals_a_loop_and_bad_sizes_get_a_status(loss, method):
     assert (batch.status[4:] == Status.INVALID_SIZE).all() and not batch.size[4:].any()
 
 
+@pytest.mark.slow
 def test_vmap_over_y_and_ridge_leaves_a_bad_problem_to_itself():
     X = data()[0]
     ys = np.stack([data(seed=seed)[1] for seed in range(4)])
@@ -50,6 +52,7 @@ def test_vmap_over_y_and_ridge_leaves_a_bad_problem_to_itself():
     assert (batch.status[2:] == Status.INVALID_INPUT).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "apg+"])
 def test_results_do_not_depend_on_max_s(method):
     for seed in range(4):
@@ -59,6 +62,7 @@ def test_results_do_not_depend_on_max_s(method):
         assert loose.support.shape == (70,) and (loose.support[5:] == 300).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("vmapped", [False, True])
 def test_sweep_equals_a_loop_in_the_order_given(vmapped, monkeypatch):
     monkeypatch.setattr("jaxl0._design.dense.Dense.batches_well", vmapped)
@@ -117,6 +121,7 @@ def test_every_program_traces_under_strict_promotion(x64):
             assert jax.eval_shape(call).objective.dtype == np.float32
 
 
+@pytest.mark.slow
 def test_a_healthy_solve_passes_strict_promotion_and_debug_nans():
     with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
         solution = jaxl0.solve(problem_of("least_squares", *data()), 3, trace=True, max_iter=9)

@@ -75,9 +75,15 @@ def layout_of(file: TableFile | LibsvmFile, args: Namespace) -> Layout:
 
 
 def _require_columns(table: Table, model: Model) -> None:
-    for term in model.features:
-        table.name_of(term.column)
+    """Raises unless the table shows that it has the training file's layout."""
+    for name in [term.column for term in model.features] or model.targets:
+        table.name_of(name)
     _require_positions(table, model)
+    worded = [term for term in model.features if term.levels]
+    if worded and not table.has_header and table.rows.size > 1:
+        firsts = [(table.columns[term.column][0].as_py(), term.levels or ()) for term in worded]
+        if all(cell and cell not in levels for cell, levels in firsts):
+            raise ValueError("the first row may be a header")
 
 
 def _require_positions(table: Table, model: Model) -> None:

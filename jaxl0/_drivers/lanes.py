@@ -51,7 +51,7 @@ def fold_tolerances(problem: Problem, lanes: "Lanes", s: Any) -> Any:
     """A fold has to predict well, and does not need the last digits of its coefficients."""
     entries = s.astype(problem.dtype) * (problem.shape[0] * problem.loss.outputs)
     tolerance = (1e-3 * entries / _CHEAP_FIT).clip(1e-3, ROUGH_TOLERANCE)
-    return (tolerance * np.ones(len(lanes.train))).astype(problem.dtype)
+    return (tolerance * np.ones(len(lanes.train), problem.dtype)).astype(problem.dtype)
 
 
 def room_for(problem: Problem, request: Request, s: int) -> Request:

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxl0 import _memory
+from jaxl0._extras import require_extra
 from jaxl0._files.table import Table, as_arrow
 
 PARQUET = b"PAR1"
@@ -75,7 +76,10 @@ def _from_pandas(column: Any) -> pa.Array:
     if isinstance(column.dtype, pd.IntervalDtype):
         column = column.astype("category")
     if not isinstance(column.dtype, pd.CategoricalDtype):
-        return pa.array(column, from_pandas=True)
+        array = pa.array(column, from_pandas=True)
+        if column.dtype == object and pa.types.is_date(array.type):  # later cells may have times
+            return pa.array(pd.to_datetime(column), from_pandas=True)
+        return array
     levels = column.cat.categories
     are_numbers = levels.dtype.kind in "iuf"
     names = pa.array(levels) if are_numbers else as_arrow(list(map(str, levels)))
@@ -95,11 +99,15 @@ def read_parquet(raw: bytes, source: str) -> Table:
         raise ValueError(f"{source} is damaged or cut short: {error}") from None
     if not table.num_rows:
         raise ValueError(f"{source} has no rows of data")
-    # Parquet keeps only categories of text. Of the others, pandas leaves word.
+    # Of periods, intervals and categories that are not text, only pandas's own notes tell.
     for about in (table.schema.pandas_metadata or {}).get("columns", []):
         j = table.schema.get_field_index(about.get("field_name") or "")
         if about.get("pandas_type") == "categorical" and j >= 0:
             table = table.set_column(j, table.column_names[j], table[j].dictionary_encode())
+        elif str(about.get("numpy_type")).startswith(("period", "interval")) and j >= 0:
+            require_extra("pandas", "all", "reading periods and intervals")
+            series = table.select([j]).to_pandas().reset_index().iloc[:, -1]
+            table = table.set_column(j, table.column_names[j], _from_pandas(series))
     unnamed = [name for name in table.column_names if name.startswith("__index_level_")]
     if unnamed:
         warnings.warn(f"{source}: the row names that pandas stored are left out", stacklevel=2)

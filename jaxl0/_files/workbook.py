@@ -40,7 +40,8 @@ def read_workbook(raw: bytes, source: str, sheet: str | None, header_line: int |
 
     head = header.find(texts(header_line or 1)[: header.SAMPLE_ROWS], header_line, source)
     for left, top, right, bottom in merged:
-        if head.first_line <= top <= len(grid):  # a merged title must not pass for a header
+        is_title = top < head.first_line or (left == 1 and right >= len(head.names))
+        if not is_title and top <= len(grid):
             for row in grid[top - 1 : bottom]:
                 row[left - 1 : right] = [grid[top - 1][left - 1]] * len(row[left - 1 : right])
 
@@ -109,7 +110,8 @@ def _require_results(written: list[Any], values: list[Any], pending: bool, sourc
         if cell != value
     ]
     lacking = [line for line, value in results if value is None]
-    if pending and results and (lacking or not any(value for _, value in results)):
+    are_zeros = not any(value for _, value in results)
+    if results and (len(lacking) == len(results) or (pending and (lacking or are_zeros))):
         line = lacking[0] if lacking else results[0][0]
         raise ValueError(
             f"{source}, line {line} has a formula with no stored result; "

@@ -84,6 +84,10 @@ def column_means(X: Any, weights: np.ndarray) -> np.ndarray:
 
 def filled(X: Any, means: np.ndarray | None) -> Any:
     """X with `means` in place of NaN. Anything else that is not finite is an error."""
+    if X.dtype.kind in "mM":
+        raise ValueError(f"X holds {X.dtype}, but the model was fitted on numbers")
+    if X.dtype == object:  # as booleans with gaps are
+        X = X.astype(float)
     if X.dtype.kind != "f":
         return X
     if means is not None and inputs.is_scipy_sparse(X):

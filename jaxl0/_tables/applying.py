@@ -1,13 +1,13 @@
 """Computing a model's terms for other rows. A cell is read as the fit decided, in any batch."""
 
 import itertools
+import re
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxl0._files.numbers import is_number
 from jaxl0._files.table import is_text
 from jaxl0._tables.cells import Cells
 from jaxl0._tables.terms import BOOLEAN, DURATION, MISSING_LEVEL, NUMBER, TIME_OF_DAY, Term
@@ -69,8 +69,11 @@ def _meaning(level: str, kind: str | None) -> Any:
     """What two spellings of one level share, as 1 and 1.0 do."""
     if kind == BOOLEAN and level.casefold() in _TRUTHS:
         return _TRUTHS[level.casefold()]
-    if is_number(level, ".") and level.lstrip("+-").replace(".", "", 1).isdecimal():
-        return int(level) if level.isdecimal() else float(level)
+    if level.casefold() in ("true", "false"):
+        return level.casefold()
+    if whole := re.fullmatch(r"([-+]?[0-9]{1,18})(\.0+)?", level):
+        return int(whole[1])
+    level = re.sub(r" 00:00:00(\.0+)?$", "", level)  # as a typed date is written
     return " ".join(unicodedata.normalize("NFC", level).split())
 
 

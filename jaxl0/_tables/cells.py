@@ -32,7 +32,7 @@ class Cells:
         self.decimal = decimal
         self.on_command_line = on_command_line
         self.spelt_as_in_training = True
-        self._expected_marks: dict[str, str] = {}
+        self._training_marks: dict[str, str] = {}
         self._spelling = functools.cache(lambda name: numeric.spelling(self._as_written(name)))
 
     def untyped(self, name: str) -> np.ndarray:
@@ -50,14 +50,12 @@ class Cells:
 
     def expect_marks(self, marks: dict[str, str]) -> None:
         """Those of training settle a cell such as 2.977, unless this file is spelt otherwise."""
-        marks = {self.table.name_of(name): mark for name, mark in marks.items()}
-        shown = {
-            name: self._spelling(name).marks for name in marks if is_text(self.table.columns[name])
-        }
-        if self.spelt_as_in_training and all(
-            marks[name] in (own or ".,") for name, own in shown.items()
-        ):
-            self._expected_marks = marks
+        self._training_marks = {self.table.name_of(name): mark for name, mark in marks.items()}
+        for name, mark in self._training_marks.items():
+            if is_text(self.table.columns[name]) and mark not in (
+                self._spelling(name).marks or mark
+            ):
+                self.spelt_as_in_training = False
 
     def mark(self, name: str) -> str | None:
         """The decimal mark that a column of numbers was read with, if anything showed one."""
@@ -86,7 +84,7 @@ class Cells:
     def count_booleans_as_numbers(self, name: str) -> None:
         column = self.table.columns[name]
         if pa.types.is_dictionary(column.type) or not self.is_wholly_numeric(name):
-            cells = [_BOOLEANS.get(cell.casefold(), cell) for cell in self.texts(name)]
+            cells = [_BOOLEANS.get(text.casefold(), text) for text in map(str, self.texts(name))]
             self.table.columns[name] = as_arrow(cells)
             self._spelling.cache_clear()
 
@@ -169,13 +167,18 @@ class Cells:
         """In 1,234 and 1.234 the mark could be either kind, so the other columns must decide."""
         if marks == "," and len(self._marks_in_use) == 2 and not self.decimal:
             self.note(name, "is read with a decimal comma, though others have a decimal point")
+        if len(marks) == 1 and not self.decimal and self._training_marks.get(name, marks) != marks:
+            topic = "have another decimal mark than in training"
+            self.note(name, f"is read with the decimal mark {marks!r}, unlike in training", topic)
         if len(marks) == 1 or not self._spelling(name).ambiguous:
             return marks[0]
-        if name in self._expected_marks:
-            return self._expected_marks[name]
+        trained = self._training_marks.get(name)
+        if trained and self.spelt_as_in_training:
+            return trained
         if len(self._marks_in_use) == 1:
             return self._marks_in_use
-        if "," in "".join(self.words(name)[0]) or self.table.delimiter == ";" or self._marks_in_use:
+        hints = (trained == ",", self.table.delimiter == ";", self._marks_in_use)
+        if any(hints) or "," in "".join(self.words(name)[0]):
             remedy = "pass --decimal . or ," if self.on_command_line else "convert it to numbers"
             cause = f"could hold a decimal mark or a thousands separator; {remedy}"
             self.refuse(name, lambda cell: bool(re.search(r"\d[.,]", cell)), cause)
@@ -197,6 +200,9 @@ class Cells:
         cause = f"is not a {kind}; write it as 18:30:00"
         self.refuse(name, lambda cell: not (is_missing(cell) or times.looks_like_time(cell)), cause)
         levels, codes = self.words(name)
+        if kind == DURATION and any(level.count(":") == 2 for level in levels):
+            cause = "could be minutes and seconds, or hours and minutes; write it as 0:18:30"
+            self.refuse(name, lambda cell: cell.count(":") == 1, cause)
         return np.array([times.seconds(level) for level in levels])[codes] / unit
 
     def days(

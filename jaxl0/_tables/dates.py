@@ -62,7 +62,10 @@ def readings(distinct: pa.Array) -> dict[str, np.ndarray]:
     for order in ORDERS:
         with contextlib.suppress(ValueError):
             found[order] = np.array([_days(cell, order) for cell in cells])
-    return found
+    if found:
+        return found
+    mixed = {order: np.array([days_in(cell, order) for cell in cells]) for order in ORDERS}
+    return {order: days for order, days in mixed.items() if not np.isnan(days).any()}
 
 
 def _days(cell: str, order: str) -> float:

@@ -116,7 +116,7 @@ def _note_reading(cells: Cells, term: Term, count: int) -> None:
     if term.kind == DATE:
         what = f"dates, read as days since 1970 in the order {term.date}"
     elif term.kind == DURATION:
-        what = "durations, read as days"
+        what = "durations, read as days, with 1:30 as an hour and a half"
     elif term.kind != NUMBER:
         what = "times of day, read as hours since midnight"
     elif term.symbol == "%":

@@ -13,6 +13,8 @@ from jaxl0._tables.terms import CATEGORY, DATE, DURATION, NUMBER, TIME_OF_DAY, W
 
 _SAMPLE = 2000
 _FEW_LEVELS = 10
+_SURELY_DATES = 0.8
+_RATIO = re.compile(r"\d+:\d+")
 _SLIP = re.compile(r"[-+]?(?=.*\d)[\d.,OoIl ]+")
 
 
@@ -31,11 +33,21 @@ def apparent_kind(cells: Cells, name: str) -> str:
 
     if mostly(_is_amount):
         return NUMBER
-    # 10.11.12 could be either, so only cells that cannot be dates make a column of times.
-    if mostly(times.looks_like_time) and not all(map(dates.looks_like_date, sample)):
-        clock = [cell for cell in cells.words(name)[0] if times.looks_like_time(cell)]
-        return TIME_OF_DAY if all(map(times.is_time_of_day, clock)) else DURATION
+    # 10.11.12 could be either, but many times of that form are no dates.
+    as_dates = sum(map(dates.looks_like_date, sample))
+    if mostly(times.looks_like_time) and as_dates < _SURELY_DATES * len(sample):
+        return _of_clock_text(cells.words(name)[0])
     return DATE if mostly(dates.looks_like_date) else WORDS
+
+
+def _of_clock_text(levels: list[str]) -> str:
+    levels = [level for level in levels if not is_missing(level)]
+    clock = [level for level in levels if times.looks_like_time(level)]
+    # A few texts such as 1:20 may be ratios, and "30 days" may stand beside "Cash".
+    in_doubt = len(clock) < len(levels) or all(_RATIO.fullmatch(level) for level in levels)
+    if in_doubt and len(levels) <= _FEW_LEVELS:
+        return WORDS
+    return TIME_OF_DAY if all(map(times.is_time_of_day, clock)) else DURATION
 
 
 def _is_amount(cell: str) -> bool:

@@ -214,10 +214,12 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         with self._unchanged_on_failure():
             X, y = self._validated(X, y, sample_weight)
             check_classification_targets(y)
-            classes, codes = np.unique(y, return_inverse=True)
+            weights = row_weights(sample_weight, len(y), "sample_weight")
+            # An offset has a column for every label, even one whose rows do not count.
+            classes = np.unique(y[weights > 0] if offset is None else y)
             if classes.size == 1:
                 raise ValueError(f"y has only one class ({classes[0]}); two are needed")
-            weights = row_weights(sample_weight, len(y), "sample_weight")
+            codes = np.minimum(np.searchsorted(classes, y), classes.size - 1)
             by_class = self._class_weights(classes.tolist(), np.bincount(codes, weights))
             data = Data(X, codes, weights * by_class[codes], offset, classes=classes.tolist())
             model = self._fit(data, _kinds.for_classes(classes.size), groups)

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import optax
 import scipy.sparse as sp
-from scipy.special import expit, log_softmax, softmax, xlogy
+from scipy.special import expit, log_softmax, softmax, xlog1py, xlogy
 
 import jaxl0
 from jaxl0._drivers.request import kept_blocks
@@ -132,7 +132,7 @@ def row_terms(loss, z, y):
             falling = np.where(y > 0, y / root, 0)
             terms = 2 * (root + falling) - 4 * np.sqrt(y), root - falling, (root + falling) / 2
         case "negative_binomial":
-            value = xlogy(y, y) - y * z - (y + 1) * (np.log1p(y) - np.logaddexp(0, z))
+            value = xlog1py(y, (y - mean) / mean / (y + 1)) + np.log1p((mean - y) / (y + 1))
             terms = value, (y + 1) * expit(z) - y, (y + 1) * expit(z) * expit(-z)
     return terms[0], terms[1][:, None], terms[2][:, None, None]
 

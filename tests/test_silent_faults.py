@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import scipy.optimize
 import scipy.sparse as sp
+import statsmodels.api as sm
 from reference import M, N, data, fit
 from scipy.special import expit
 from sklearn import config_context
@@ -49,7 +50,7 @@ def test_a_row_of_weight_zero_is_a_deleted_row(form):
     X, y = data(n=6)
     X[::4, 1] = np.nan
     counted = np.arange(M) % 7 != 2
-    X[~counted] = 999
+    X[~counted] = 1e200
     if form == "frame":
         X = pd.DataFrame(X, columns=[*"abcdef"]).assign(g=np.where(counted, "p", "only here"))
         X.loc[::3, "g"] = "q"
@@ -58,6 +59,47 @@ def test_a_row_of_weight_zero_is_a_deleted_row(form):
     deleted = BestSubsetRegressor(missing="impute").fit(X[counted], y[counted])
     np.testing.assert_allclose(weighted.scores_, deleted.scores_)
     np.testing.assert_allclose(weighted.predict(X[counted]), deleted.predict(X[counted]))
+
+
+def test_a_class_of_weight_zero_is_a_deleted_class():
+    X, y = data("logistic")
+    counted = np.arange(M) >= 8
+    weighted = BestSubsetClassifier(2).fit(X, np.where(counted, y, 7), counted)
+    deleted = BestSubsetClassifier(2).fit(X[counted], y[counted])
+    np.testing.assert_allclose(weighted.predict_proba(X), deleted.predict_proba(X), atol=1e-7)
+
+
+def year_and_its_square():
+    rng = np.random.default_rng(1)
+    year = rng.uniform(1990, 2020, 50)
+    X = np.column_stack([year, year**2, rng.normal(size=(50, 4))])
+    return X, rng.poisson(np.exp(3 - ((year - 2005) / 10) ** 2))
+
+
+def test_columns_that_help_only_together_are_found():
+    assert BestSubsetRegressor().fit(*year_and_its_square()).support_[:2].all()
+
+
+@pytest.mark.slow
+def test_the_rise_of_a_column_that_cancels_another():
+    X, y = year_and_its_square()
+    centred = X[:, :2] - X[:, :2].mean(axis=0)
+
+    def loss(columns):
+        A = sm.add_constant(centred[:, columns])
+        return sm.GLM(y, A, sm.families.Poisson()).fit().deviance / 2
+
+    rises = [row["rise"] for row in BestSubsetRegressor(2, loss="poisson").fit(X, y).summary()]
+    assert rises == pytest.approx([loss([1]) - loss([0, 1]), loss([0]) - loss([0, 1])], rel=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:the fit stalled")
+def test_the_searchs_tiny_ridge_does_not_decide_a_proof():
+    rng = np.random.default_rng(2)
+    X, hidden = rng.normal(size=(M, 6)), rng.normal(size=M)
+    X[:, 1] = X[:, 0] + 1e-6 * hidden
+    model = BestSubsetClassifier(3).fit(X, rng.random(M) < expit(2 * hidden + X[:, 2]))
+    assert model.get_support(indices=True).tolist() == [0, 1, 2] or not model.optimal_
 
 
 def test_the_command_deletes_a_row_of_weight_zero(tmp_path, capsys):

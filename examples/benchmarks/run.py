@@ -207,7 +207,9 @@ def memory(bench: Bench) -> Rows:
     yield _memory_row("sparse 20,000 x 50,000, 20 classes, s = 100", found, outcome)
     found = bench.measure("repeated", fits=200)
     found["growth"] = (found["after"] - found["before"]) / 1e6
-    yield _memory_row("200 estimator fits", found, "resident memory changes by {growth:.1f} MB")
+    yield _memory_row(
+        "200 fits, each with another alpha", found, "resident memory changes by {growth:.1f} MB"
+    )
 
 
 def _memory_row(task: str, found: dict[str, Any], outcome: str) -> dict[str, Any]:

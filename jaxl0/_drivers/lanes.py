@@ -36,7 +36,7 @@ _CHEAP_FIT = 2**10  # entries of the chosen columns, up to which a fold is fitte
 T = TypeVar("T")
 
 
-def suit(method: str, effort: float) -> bool:
+def can_stand_in(method: str, effort: float) -> bool:
     """Whether lanes may stand in for this method. Otherwise each fold is fitted by it in full."""
     return method == "auto" and 0 < effort <= 1
 

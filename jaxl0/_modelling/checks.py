@@ -1,6 +1,7 @@
 """Checking a task, and putting its settings in one form."""
 
 import numbers
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ def _checked_data(task: Task) -> Data:
     loss = task.form.loss
     y = data.y[:, 0]
     weights = inputs.row_weights(data.weights, y.size, "sample_weight").astype(float)
-    data = data._replace(weights=weights)
+    data = data._replace(weights=weights, X=_without_rows(data.X, weights == 0))
     if loss.survives:
         data = data._replace(
             strata=domains.checked_survival(y, data.y[:, 1], data.strata, weights)[2]
@@ -56,6 +57,17 @@ def _checked_data(task: Task) -> Data:
     if loss.on_residuals:
         return data._replace(y=data.y - offset, offset=None)
     return data._replace(offset=offset)
+
+
+def _without_rows(X: Any, unused: np.ndarray) -> Any:
+    """With zeros in them: a weight of zero does not cancel an entry whose square overflows."""
+    if not unused.any():
+        return X
+    if isinstance(X, np.ndarray):
+        return np.where(unused[:, None], 0, X)
+    X = X.tocsr(copy=True)
+    X.data[np.repeat(unused, np.diff(X.indptr))] = 0
+    return X
 
 
 def _checked_tuning(task: Task) -> Tuning:

@@ -207,8 +207,9 @@ class BestSubset(SelectorMixin, BaseEstimator):
             listed = list(keep) if np.iterable(keep) and not isinstance(keep, str) else [keep]
             keep = [column_index("keep", k, n, names) if isinstance(k, str) else k for k in listed]
         if self._terms is not None:
-            for j in np.setdiff1d(checked_keep(keep, n), owners):
-                raise ValueError(f"keep names {names[j]!r}, which is left out of the model")
+            absent = np.setdiff1d(checked_keep(keep, n), owners)
+            if absent.size:
+                raise ValueError(f"keep names {names[absent[0]]!r}, which is left out of the model")
             keep = np.flatnonzero(np.isin(owners, checked_keep(keep, n)))
             groups = owners if groups is None else groups[owners]
             groups = None if np.unique(groups).size == groups.size else groups

@@ -58,13 +58,14 @@ def explain(table: Table, bounds: Any, fit: SubsetFit, probe: Probe | None) -> l
     blocks = [_block(model, np.flatnonzero(labels == label)) for label in dict.fromkeys(labels)]
     stand_ins = _stand_ins(model, blocks, fit.support, bounds)
     # Classes add steps to a refit, as well as making each longer.
-    refits = not model_is_exact and len(blocks) * model.A.size * len(z) ** 2 <= _MOST_REFIT_WORK
+    is_cheap = len(blocks) * model.A.size * len(z) ** 2 <= _MOST_REFIT_WORK
+    refits = is_cheap and bounds is None and not model_is_exact
 
     def refitted_rise(subset: np.ndarray) -> float:
         start = np.zeros((n, len(z)))
         start[columns] = fit.coefficients[used]
         level = np.average(z, axis=1, weights=model.table.weights)
-        least = _least_objective(model.table, bounds, probe, subset, start[subset], level)
+        least = _least_objective(model.table, probe, subset, start[subset], level)
         rise = least - fit.objective
         return 0.0 if abs(rise) <= _ROUNDING * abs(fit.objective) else rise
 
@@ -91,7 +92,7 @@ def null_objective(table: Table, fit: SubsetFit, probe: Probe | None) -> float:
     z = (table.X[:, fit.support] @ fit.coefficients + fit.intercept).T
     level = np.average(z, axis=1, weights=_weighted_by(table, probe(z)[2]).weights)
     table = _weighted_by(table, probe(np.zeros_like(z) + level[:, None])[2])
-    return _least_objective(table, None, probe, np.zeros(0, int), np.zeros((0, len(z))), level)
+    return _least_objective(table, probe, np.zeros(0, int), np.zeros((0, len(z))), level)
 
 
 def _squares_probe(table: Table) -> Probe:
@@ -190,18 +191,20 @@ def _stand_ins(
 
 
 def _least_objective(
-    table: Table, bounds: Any, probe: Probe, columns: np.ndarray, w: np.ndarray, level: np.ndarray
+    table: Table, probe: Probe, columns: np.ndarray, w: np.ndarray, level: np.ndarray
 ) -> float:
     """By L-BFGS from coefficients w and a mean predictor `level`. The weights are curvatures."""
-    from scipy.optimize import Bounds, minimize
+    from scipy.optimize import minimize
 
-    A, scales, root = _unit_columns(table, columns)
-    # Orthonormal columns converge in a few steps, but would turn bounds into a polytope.
-    basis = root if bounds is None else np.eye(columns.size)
+    A, scales, basis = _unit_columns(table, columns)  # orthonormal columns need few steps
     constant = np.full((len(A), 1), table.intercept * table.weights.sum() ** -0.5)
     B = np.hstack([A @ basis, constant])
     start = w / scales[:, None]
-    base = (A @ start + level * table.intercept).T
+    constant_only = np.zeros((len(A), 1)) + level * table.intercept
+    # A column's coefficient may have been wild, and cancelled by one that has now gone.
+    if not probe((A @ start + constant_only).T)[0] <= probe(constant_only.T)[0]:
+        start = np.zeros_like(start)
+    base = (A @ start + constant_only).T
     penalties = (table.penalties[columns] * scales**2)[:, None]
     # In these units the objective is about 1, as the optimiser's tolerances take it to be.
     unit = math.sqrt(abs(probe(base)[0])) or 1.0
@@ -214,18 +217,12 @@ def _least_objective(
         gradient[:-1] += basis.T @ (penalties * v)
         return (value + np.sum(penalties * v**2) / 2) / unit**2, gradient.ravel() / unit
 
-    box = None
-    if bounds is not None:
-        lower, upper = (((side[columns] / scales)[:, None] - start) / unit for side in bounds)
-        free = np.full(len(base), np.inf)
-        box = Bounds(np.append(lower, -free), np.append(upper, free))
     with np.errstate(all="ignore"):
         found = minimize(
             objective,
             np.zeros(B.shape[1] * len(base)),
             jac=True,
             method="L-BFGS-B",
-            bounds=box,
             options={"ftol": 1e-12, "gtol": 1e-7, "maxiter": 300},
         )
     return float(found.fun * unit**2)

@@ -34,6 +34,8 @@ from jaxl0._steps.state import Status
 
 _LEAST_MAX_S = 32
 _NAMED_ITERATIONS_AT_A_TIME = 50
+# The search's tiny ridge would hide the difference between two near copies from a proof.
+_PROOFS_SHARE_OF_LEAST_RIDGE = 1e-16
 _SUSPECT_RANGE = 8  # of the linear predictor; within it, no coefficient has run off
 
 
@@ -84,8 +86,11 @@ class Search:
         y = np.pad(rows.y, (self._extra_rows, (0, 0)), "edge")
         return form.loss.build(X, y, **settings).replace(unit_free=True)
 
-    def _penalised(self, penalty: Penalty) -> Problem:
-        ridge = np.asarray(max(penalty.ridge, self._task.form.loss.least_ridge), float)
+    def _penalised(self, penalty: Penalty, share_of_least: float = 1.0) -> Problem:
+        """Even with no ridge, some losses have a tiny one that keeps the search finite."""
+        data, form, _, _ = self._task
+        least = share_of_least * form.loss.least_ridge * min(data.weights.max(), 1)
+        ridge = np.asarray(max(penalty.ridge, least), float)
         unscaled = np.pad(self._unscaled_by(penalty), self._extra_columns)
         return self._problem.replace(ridge=ridge, unscaled=unscaled)
 
@@ -110,7 +115,7 @@ class Search:
 
     @contextlib.contextmanager
     def scorer(self, largest: int, advance: Advance) -> Iterator[Scorer]:
-        """For sizes up to `largest`. It must be used within this context."""
+        """For sizes up to `largest`, and for use within this context. `fit` goes on from lanes."""
         task = self._task
         with self._running():
             problem = self._penalised(Penalty(0.0))
@@ -118,7 +123,7 @@ class Search:
             if not self._folds:
                 paths = ResumedPaths(self._penalised, settings)
                 yield ByCriterion(paths, task.tuning.criterion, task.blocks, advance)
-            elif not lanes.suit(task.solving.method, task.solving.effort):
+            elif not lanes.can_stand_in(task.solving.method, task.solving.effort):
                 yield ByFoldPaths(self._penalised, settings, self._folds, advance, ResumedPaths, np)
             else:
                 self._compile_the_search(problem)
@@ -242,6 +247,5 @@ class Search:
 
     def table(self, penalty: Penalty) -> Table:
         with self._running():
-            return table_of(
-                self._penalised(penalty), self._task.form.keep, self._task.data.X.shape[1]
-            )
+            problem = self._penalised(penalty, _PROOFS_SHARE_OF_LEAST_RIDGE)
+            return table_of(problem, self._task.form.keep, self._task.data.X.shape[1])

@@ -17,12 +17,14 @@ _BISECTIONS = 60
 
 
 def validated(task: Task, folds: list[Fold], models: Sequence[Start]) -> Validation | None:
-    """From each fold's model. None if no fold can be scored."""
+    """From each fold's model, which one on all rows may follow. None if no fold can be scored."""
+    if not models:
+        return None
     data, form, _, _ = task
     offset = np.zeros((len(data.y), task.outputs)) if data.offset is None else data.offset
     totals = np.zeros(2)
     weight = 0.0
-    for fold, model in zip(folds, models, strict=False):
+    for fold, model in zip(folds, models[: len(folds)], strict=True):
         test = data.weights * fold.test
         rows = np.flatnonzero(test)
         if not rows.size:

@@ -15,7 +15,7 @@ _PRODUCTS_KEPT = 2**23
 _USUAL_STEPS = 5
 
 
-class Fits(NamedTuple):
+class Bounded(NamedTuple):
     values: np.ndarray  # (batch,): the objective reached
     bounds: np.ndarray  # (batch,): at most the least objective
     starts: np.ndarray  # (batch, ...): what a smaller subset's fit can start from
@@ -29,7 +29,7 @@ class SquaresRefits:
         self.start = np.zeros(0)
         self.work_per_fit = (squares.n + 4) ** 2 * (25 + squares.n / 2)
 
-    def fit(self, masks: np.ndarray, starts: np.ndarray) -> Fits:
+    def fit(self, masks: np.ndarray, starts: np.ndarray) -> Bounded:
         n = self.squares.n
         factor = self.squares.factor
         present = np.pad(masks, ((0, 0), (0, len(factor) - n)), constant_values=True)[:, None, :]
@@ -41,7 +41,7 @@ class SquaresRefits:
         values = np.sum(R[:, n:, n:] ** 2, axis=(1, 2))
         w = inverse @ R[:, :n, n:]
         usefulness = np.sum(w**2, axis=2) / np.minimum(np.sum(inverse**2, axis=2), 1e4)
-        return Fits(values, values, starts, usefulness, len(masks) * self.work_per_fit)
+        return Bounded(values, values, starts, usefulness, len(masks) * self.work_per_fit)
 
 
 def newton_work(rows: int, columns: int, outputs: int) -> float:
@@ -120,7 +120,7 @@ class NewtonRefits:
         return blocks.reshape(batch, outputs * p, -1) + np.diag(np.tile(self._ridge, outputs))
 
     @np.errstate(all="ignore")  # a trial may overflow, and is then rejected
-    def fit(self, masks: np.ndarray, starts: np.ndarray) -> Fits:
+    def fit(self, masks: np.ndarray, starts: np.ndarray) -> Bounded:
         """A fit that cannot be finished has the bound that holds for any fit."""
         batch = len(masks)
         live = (np.column_stack([masks, np.ones(batch, bool)]) & (self._scales > 0))[:, None, :]
@@ -152,7 +152,7 @@ class NewtonRefits:
             self._raise(bounds, active[stalled], here.at(stalled), steps[stalled], live)
             active = active[going[moved]]
         work = steps_made / _USUAL_STEPS * self.work_per_fit
-        return Fits(points.values, bounds, points.v, usefulness.sum(axis=1)[:, :-1], work)
+        return Bounded(points.values, bounds, points.v, usefulness.sum(axis=1)[:, :-1], work)
 
     def _raise(
         self,

@@ -155,6 +155,13 @@ class _Walk:
             self.position += self.direction
         self.direction = -self.direction
 
+    def return_if_better(self, seen: _Seen, size: int) -> None:
+        """Columns that help only together need the least ridge, which the walk may have left."""
+        least, here = self.penalties[0], self.penalties[self.position]
+        seen.add(list(dict.fromkeys([here, least])), size)
+        if seen.means[least, size] < seen.means[here, size]:
+            self.position = 0
+
     def record(self, seen: _Seen, size: int) -> None:
         penalty = self.penalties[self.position]
         seen.add([penalty], size)
@@ -186,6 +193,8 @@ def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
             for walk in here:
                 walk.descend(seen, size)
         for walk in here:
+            if sizes.free <= _EVERY_SIZE_UP_TO:
+                walk.return_if_better(seen, size)
             walk.record(seen, size)
         added = size - sizes.kept
         if sizes.free > _EVERY_SIZE_UP_TO and added >= _LEAST_RANGE:

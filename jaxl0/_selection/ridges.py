@@ -31,7 +31,7 @@ def for_standardised_columns(
     total = weights.sum()
     if classifies:  # never zero, since the classes may separate
         least = _SMALLEST_FOR_CLASSES * total / max(np.count_nonzero(weights), total)
-        ridges = np.geomspace(least, total * curvature, len(_SHARES_OF_ROWS))
+        ridges = np.geomspace(least, max(total * curvature, 2 * least), len(_SHARES_OF_ROWS))
     else:
         ridges = total * curvature * np.array(_SHARES_OF_ROWS)
     return [Penalty(ridge) for ridge in ridges.tolist()]

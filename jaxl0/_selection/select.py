@@ -10,7 +10,7 @@ from jaxl0._checks import inputs
 from jaxl0._compiled import is_tracing
 from jaxl0._design.dense import Dense
 from jaxl0._drivers.footprint import require_room
-from jaxl0._drivers.lanes import suit
+from jaxl0._drivers.lanes import can_stand_in
 from jaxl0._drivers.path import grows_by_steps
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.select import Selection
@@ -124,7 +124,7 @@ def _by_folds(
     advance: Advance,
     xp: Any,
 ) -> Scorer:
-    if not suit(request.method, request.options.effort):
+    if not can_stand_in(request.method, request.options.effort):
         return ByFoldPaths(problem.penalised, settings, folds, advance, Paths, xp)
     if xp is np:
         return ByLanes(problem.penalised, request, folds, advance)

@@ -11,11 +11,11 @@ from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.lanes import (
     Lanes,
     Models,
+    can_stand_in,
     fit_lanes,
     fold_tolerances,
     for_lanes,
     in_batches,
-    suit,
 )
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solve import solve
@@ -62,7 +62,7 @@ def stability(
     halves = [half for each in seeds for half in folds_of(problem, 2, int(each))][:resamples]
 
     tally = np.zeros(n + 1)
-    if suit(request.method, request.options.effort):
+    if can_stand_in(request.method, request.options.effort):
         supports = _by_lanes(problem, request, s, halves)
     else:
         supports = _by_solves(problem, settings | {"w0": None}, s, halves)

@@ -32,7 +32,8 @@ def folds_of_classes(
     elif np.ptp(weights[weights > 0]) > 0:
         # Equal rows have equal products with a random vector, and hardly any others do.
         cases = _cases(np.asarray(times_x(np.random.default_rng(0).uniform(1, 2, n))))
-        if _are_tallies(cases[weights > 0], classes[weights > 0]):
+        counted = weights > 0  # a count of zero may or may not have its row
+        if _are_tallies(cases, classes) or _are_tallies(cases[counted], classes[counted]):
             return _of_tallies(int(folds), cases, weights, seed)
     return made
 

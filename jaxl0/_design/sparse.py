@@ -142,7 +142,7 @@ class _SparseBlock(Block):
         length, chunks = stored.shape
         per_piece = _PIECE_ENTRIES // length
         k = self.end_piece.size
-        batch = min(_PIECES_AT_A_TIME, 4 * k + 12)
+        batch = min(max(_PIECES_AT_A_TIME, k // 16), 4 * _PIECES_AT_A_TIME, 4 * k + 12)
         first_piece = jnp.concatenate([jnp.zeros(1, jnp.int32), self.end_piece[:-1]])
         origin = self.first_chunk - first_piece * per_piece
 

@@ -1,5 +1,6 @@
 """Choosing a tree for a table, running it, and reading off what it has proved."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Iterable
@@ -19,6 +20,7 @@ from jaxl0._proof.table import Fitted, Subset, Table
 
 OPTIMAL_GAP = 1e-6
 NARROW = 100  # columns
+_FITS_KEPT = 1024
 _WIDEST_ENUMERATED = 1000
 _MOST_ENUMERATED = 1e12  # in work, which is about nanoseconds
 
@@ -53,6 +55,7 @@ class Prover:
         self._squares: Squares | None = None
         self._smooth = _smooth_part(table) if n > NARROW else None
         self._offered: dict[Subset, Fitted] = {}
+        self._refitted = functools.lru_cache(_FITS_KEPT)(self._refit)
 
         if self._smooth:
             self.tree = DualTree(
@@ -103,7 +106,7 @@ class Prover:
         return self._fit(self.ledger.entries[size][0][1])
 
     def _fit(self, subset: Subset) -> Fitted:
-        own = self._refit(subset)
+        own = self._refitted(subset)
         offered = self._offered.get(subset, own)
         return offered if offered.objective < own.objective - 1e-9 * abs(own.objective) else own
 

@@ -132,6 +132,8 @@ def _plain(column: pa.Array) -> pa.Array:
         column = pc.run_end_decode(column)
     if getattr(column.type, "extension_name", "") == "arrow.bool8":
         column = column.storage.cast(pa.bool_())
+    if pa.types.is_float16(column.type):  # older Arrow has few functions for it
+        return column.cast(pa.float32())
     if pa.types.is_dictionary(column.type):
         return _as_text(column.dictionary).take(column.indices).dictionary_encode()
     if pa.types.is_boolean(column.type):

@@ -91,9 +91,9 @@ class BestSubset(SelectorMixin, BaseEstimator):
         """`groups` is asked for whenever the splitter asks for it."""
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         if hasattr(self.cv, "get_metadata_routing"):
-            router.add(
-                splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split")
-            )
+            mapping = MethodMapping().add(caller="fit", callee="split")
+            mapping.add(caller="fit_transform", callee="split")  # for scikit-learn 1.6
+            router.add(splitter=self.cv, method_mapping=mapping)
         return router
 
     @contextlib.contextmanager

@@ -91,7 +91,10 @@ def test_one_class():
 
 def test_separable_classes_warn_until_there_is_a_ridge():
     X = data()[0]
-    with pytest.warns(ConvergenceWarning, match="set a ridge"):
+    with (
+        pytest.warns(UserWarning, match="1 of the 2 features.*already separate"),
+        pytest.warns(ConvergenceWarning, match="set a ridge"),
+    ):
         model = BestSubsetClassifier([2], ridge=0).fit(X, X[:, 4] > 0)
     assert np.isfinite(model.coef_).all()
     assert BestSubsetClassifier([2], ridge=1).fit(X, X[:, 4] > 0).support_[4]

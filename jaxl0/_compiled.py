@@ -19,6 +19,7 @@ from jaxl0 import _store
 T = TypeVar("T")
 
 _STRUCTURES_KEPT = 20  # of each function; a structure covers the static settings, such as `effort`
+_SAFE_FROM = {"xla_cpu_experimental_ynn_fusion_type": (0, 10, 2)}  # before, setting it crashes
 _storing = contextvars.ContextVar("storing", default=False)
 
 
@@ -134,6 +135,8 @@ def is_tracing(*values: Any) -> bool:
 def _is_ours_to_set(name: str, value: Any) -> bool:
     """The user's own flags win, and XLA's settings come and go between releases."""
     if name in os.environ.get("XLA_FLAGS", ""):
+        return False
+    if jax.__version_info__ < _SAFE_FROM.get(name, ()):
         return False
     try:
         jax.jit(lambda: ()).lower().compile({name: value})

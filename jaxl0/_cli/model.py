@@ -72,8 +72,8 @@ def save(model: Model, path: str) -> None:
         "features": features,
         **roles,
     }
-    if model.layout != Layout():
-        document["layout"] = model.layout._asdict()
+    if features and model.layout != Layout():  # the fields at the top are fixed for each version
+        features[0]["layout"] = model.layout._asdict()
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
     write_atomically(path, f"{text}\n".encode())
 
@@ -111,12 +111,12 @@ def load(path: str) -> Model:
             targets=[target] if isinstance(target, str) else list(target or ()),
             intercept=intercept,
             roles=Roles(*map(document.get, Roles._fields)),
-            layout=Layout(**document.get("layout", {})),
+            layout=Layout(**entries[0].get("layout", {})) if entries else Layout(),
             features=[Term(e["column"], *map(e.get, Term._fields[1:])) for e in entries],
             coefficients=coefficients.reshape(len(entries), intercept.size),
         )
         sound = _is_sound(model)
-    except (KeyError, TypeError, ValueError):
+    except (AttributeError, KeyError, TypeError, ValueError):
         sound = False
     if not sound:
         raise ValueError(f"{path} is damaged: a field is missing or wrong; fit the model again")

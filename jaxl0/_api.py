@@ -2,6 +2,7 @@
 
 # ruff: noqa: F401
 from jaxl0._drivers.certify import Certificate, certify
+from jaxl0._drivers.each import solve_each
 from jaxl0._drivers.loop import finish, init, step
 from jaxl0._drivers.path import path
 from jaxl0._drivers.project import project

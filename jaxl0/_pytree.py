@@ -1,4 +1,4 @@
-"""Frozen dataclasses that are pytrees, and two helpers for choosing between pytrees."""
+"""Frozen dataclasses that are pytrees, and helpers for choosing between pytrees."""
 
 import dataclasses
 from collections.abc import Callable

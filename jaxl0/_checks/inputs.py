@@ -53,6 +53,14 @@ def is_jax_sparse(X: Any) -> bool:
     return type(X).__name__ in ("BCOO", "BCSR")  # by name: their module is slow to import
 
 
+def refuse_operator(X: Any) -> None:
+    if hasattr(X, "matvec") and hasattr(X, "rmatvec"):
+        raise TypeError(
+            "X is a LinearOperator, which JAX cannot compile; write its product in jax.numpy and "
+            "give the loss to jaxl0.smooth, as examples/fast_transform.py does"
+        )
+
+
 def as_vector(name: str, value: Any, length: int, counted: str = "rows in X") -> Any:
     """A finite vector of the given length; a single column counts as one."""
     vector = as_numbers(name, value)

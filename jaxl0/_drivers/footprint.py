@@ -1,11 +1,31 @@
 """The working memory of a solve, estimated from shapes alone."""
 
+import math
+
 import numpy as np
 
 from jaxl0 import _memory
 from jaxl0._drivers.request import Request
 from jaxl0._problem.problem import Problem
 from jaxl0._search.budget import largest_scanned, round_pool_size
+
+_BATCH_ENTRIES = 2**26
+_LARGEST_BATCH = 32
+
+
+def solves_at_a_time(problem: Problem, request: Request, count: int) -> int:
+    """For `count` solves over one X, in batches of one size. They share only its products."""
+    if not problem.design.batches_well:
+        return 1
+    m, n = problem.shape
+    length = problem.blocks.columns_in(problem.blocks.limit(request.max_s))
+    entries = problem.loss.outputs * (6 * n + 16 * m + problem.design.block_entries(length))
+    return even_batch(count, min(_LARGEST_BATCH, _BATCH_ENTRIES // entries))
+
+
+def even_batch(count: int, most: int) -> int:
+    """The size of the fewest batches that hold `count`, and that leave the least room unused."""
+    return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
 def working_bytes(problem: Problem, request: Request) -> int:

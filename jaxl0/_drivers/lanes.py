@@ -4,7 +4,6 @@ Each is a lane. A lane sees only its training rows, in its columns' means and sc
 """
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,6 +14,7 @@ from jax import Array, lax
 
 from jaxl0._compiled import compiled
 from jaxl0._drivers import loop
+from jaxl0._drivers.footprint import even_batch
 from jaxl0._drivers.request import Request
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.columns import ratio
@@ -88,8 +88,7 @@ class Lanes(NamedTuple):
 def in_batches(problem: Problem, lanes: list[T]) -> list[list[T]]:
     """Of one size, which bounds the memory. Repeats of the last lane fill the last batch."""
     entries = problem.loss.outputs * (problem.design.width + 3 * problem.shape[0])
-    most = min(max(_BATCH_ENTRIES // entries, 1), _MOST_LANES)
-    size = math.ceil(len(lanes) / math.ceil(len(lanes) / most))
+    size = even_batch(len(lanes), min(_BATCH_ENTRIES // entries, _MOST_LANES))
     filled = lanes + lanes[-1:] * (-len(lanes) % size)
     return [filled[first : first + size] for first in range(0, len(filled), size)]
 

@@ -202,6 +202,12 @@ def run(problem: Problem, state: State, trace: Trace | None) -> tuple[State, Tra
     return lax.while_loop(lambda carry: ~carry[0].done, body, (state, trace))
 
 
+def solved(problem: Problem, s: Array, request: Request) -> Solution:
+    """From start to finish, on a `frozen` problem."""
+    state = start(problem, s, request)
+    return conclude(problem, *run(problem, state, empty_trace(request)))
+
+
 def conclude(problem: Problem, state: State, trace: Trace | None) -> Solution:
     n, point = problem.shape[1], state.point
     w, intercept = problem.coefficients(point)

@@ -14,9 +14,9 @@ from jaxl0._drivers.solution import Solution
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import choose, when
 from jaxl0._search import budget
-from jaxl0._search.auto import Search, ended, moved_to
+from jaxl0._search.auto import Search, ended, moved_to, with_fit
 from jaxl0._search.ladder import climb_alone, size_reached
-from jaxl0._search.refit import COUNTED, Fit
+from jaxl0._search.refit import Fit
 from jaxl0._steps.state import State
 
 _FEW_SIZES = 3
@@ -139,8 +139,7 @@ def _by_steps(
             lambda: climb_alone(problem, state, Fit.unfitted(fit.point), reached, exchanges=0),
             fit,
         )
-        state = state.replace(point=fit.point, residual=fit.residual)
-        state = state.counting(iterations=1, **dict(zip(COUNTED, fit.counts, strict=True)))
+        state = with_fit(state, fit).counting(iterations=1)
         trace = loop.recorded(loop.empty_trace(request), state)
         solution = loop.conclude(problem, ended(state, True), trace)
         return fit, jnp.where(state.done, reached, state.s), _put(fits, position, solution)

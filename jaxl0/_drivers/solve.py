@@ -9,14 +9,11 @@ from jax.typing import ArrayLike
 
 from jaxl0._compiled import compiled
 from jaxl0._drivers import loop
-from jaxl0._drivers.footprint import require_room, working_bytes
+from jaxl0._drivers.footprint import require_room, solves_at_a_time
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution
 from jaxl0._problem.problem import Problem
 from jaxl0._steps.options import Options
-
-_BATCH_BYTES = 2**29
-_LARGEST_BATCH = 32
 
 
 def solve(
@@ -88,30 +85,21 @@ def sweep(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     """
     sizes, request = prepare(problem, sizes, many=True, **settings)
     require_room(problem, request, sizes.size)
-    most = 1
-    # Under vmap, every size would pay for every branch that the search of any size takes.
-    if problem.design.batches_well and request.method not in ("auto", "grasp"):
-        most = max(1, min(_LARGEST_BATCH, _BATCH_BYTES // working_bytes(problem, request)))
-    batches = -(-sizes.size // most)
-    return _sweep(problem, sizes, request, batch=-(-sizes.size // batches))
-
-
-def _minimise(problem: Problem, s: Array, request: Request) -> Solution:
-    state = loop.start(problem, s, request)
-    return loop.conclude(problem, *loop.run(problem, state, loop.empty_trace(request)))
+    return _sweep(problem, sizes, request)
 
 
 @compiled()
 def _solve(problem: Problem, s: Array, request: Request) -> Solution:
-    return loop.differentiable(problem, _minimise(loop.frozen(problem, request), s, request))
+    return loop.differentiable(problem, loop.solved(loop.frozen(problem, request), s, request))
 
 
-@compiled("batch")
-def _sweep(problem: Problem, sizes: Array, request: Request, batch: int) -> Solution:
+@compiled()
+def _sweep(problem: Problem, sizes: Array, request: Request) -> Solution:
     frozen = loop.frozen(problem, request)
+    batch = solves_at_a_time(problem, request, sizes.size)
     # An invalid size ends at once, so it is a free filler for the last batch.
     padded = jnp.pad(sizes, (0, -sizes.size % batch), constant_values=-1)
     solutions = lax.map(
-        lambda s: _minimise(frozen, s, request), padded, batch_size=batch if batch > 1 else None
+        lambda s: loop.solved(frozen, s, request), padded, batch_size=batch if batch > 1 else None
     )
     return loop.differentiable(problem, solutions[: sizes.size])

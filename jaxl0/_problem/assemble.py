@@ -76,7 +76,7 @@ def on_rows(
     if bounds is not None:
         box = _box(bounds, design, dtype)
         if inputs.is_traced(box):
-            valid &= jnp.all((box.lower <= 0) & (box.upper >= 0))
+            valid &= box.holds_zero()
     loss = make_loss(y, weights)
     return Problem(design, blocks, loss, ridge, statistics, valid, offset, box)
 
@@ -110,10 +110,30 @@ def _survey(
     design: Design, blocks: Blocks, y: Array, weights: Array, ridge: Array, intercept: bool
 ) -> tuple[Statistics, Array]:
     statistics = Statistics.of(design, blocks, weights, intercept)
+    return statistics, _is_sound(statistics, y, weights, ridge)
+
+
+def _is_sound(statistics: Statistics, y: Array, weights: Array, ridge: Array) -> Array:
     assert statistics.norms is not None
-    rows, total = jnp.all(jnp.isfinite(y) & (weights >= 0)[None, :]), weights.sum()
+    total = weights.sum()
+    rows = jnp.all(jnp.isfinite(y) & (weights >= 0)[None, :])
     finite = jnp.isfinite(statistics.norms).all() & jnp.isfinite(total + ridge)
-    return statistics, finite & rows & (total > 0) & (ridge >= 0)
+    return finite & rows & (total > 0) & (ridge >= 0)
+
+
+def without_targets(problem: Problem) -> Problem:
+    """Least squares with a single y of zeros. It is valid whatever the given y held."""
+    assert isinstance(problem.loss, SquaredLoss)
+    loss = problem.loss.replace(y=jnp.zeros_like(problem.loss.y[:1]))
+    valid = _is_sound(problem.statistics, loss.y, loss.weights, problem.ridge)
+    return problem.replace(loss=loss, valid=valid & problem.bounds.holds_zero())
+
+
+def with_target(problem: Problem, y: Array) -> Problem:
+    """From `without_targets`. A y that is not finite must not reach derivatives that others share."""
+    finite = jnp.isfinite(y).all()
+    loss = problem.loss.replace(y=jnp.where(finite, y, 0)[None, :])
+    return problem.replace(loss=loss, valid=problem.valid & finite)
 
 
 def _require_room(X: Any, dtype: np.dtype) -> None:

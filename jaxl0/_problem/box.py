@@ -25,6 +25,9 @@ class Box(NamedTuple):
     def limits(self) -> bool:
         return True
 
+    def holds_zero(self) -> Array:
+        return jnp.all((self.lower <= 0) & (self.upper >= 0))
+
     def take(self, design: Design, columns: Array) -> "Box":
         return Box(design.take(self.lower, columns), design.take(self.upper, columns))
 
@@ -88,6 +91,9 @@ class Unbounded(PyTree):
     @property
     def limits(self) -> bool:
         return False
+
+    def holds_zero(self) -> Any:
+        return np.True_
 
     def take(self, design: Design, columns: Array) -> "Unbounded":
         return self

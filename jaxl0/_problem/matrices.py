@@ -21,6 +21,7 @@ def as_matrix(X: Any) -> Any:
         if block.ndim != 2 or not block.shape[0] or X.n < 1:
             raise ValueError(f"X must be a matrix with rows and columns; got shape {block.shape}")
         return LocalColumns(block, X.n)
+    inputs.refuse_operator(X)
     if inputs.is_jax_sparse(X):
         X = _scipy_from_jax(X)
     elif hasattr(X, "sparse") and hasattr(X.sparse, "to_coo"):  # a sparse DataFrame

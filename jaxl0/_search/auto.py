@@ -1,4 +1,4 @@
-"""The default method: rounds to a local optimum, then restarts. docs/methods.md has the outline."""
+"""The default method: rounds to a local optimum, then restarts. docs/search.md has the outline."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,8 @@ from jaxl0._search.ladder import climb_alone, size_reached
 from jaxl0._search.moves import discarded
 from jaxl0._search.refit import COUNTED, Fit
 from jaxl0._search.rounds import Outcome, is_last_round, search_round
-from jaxl0._steps.methods import Method, accelerated_step
+from jaxl0._steps.batching import in_turn
+from jaxl0._steps.methods import NAMED_METHODS, Method
 from jaxl0._steps.state import State, Status
 
 _EXCHANGES = 30
@@ -37,33 +38,39 @@ def iterate(problem: Problem, state: State) -> State:
     """One round; or once the point is stuck, one restart with all the rounds of its descent."""
     effort = state.options.effort
     if not effort:
-        state = accelerated_step(problem, state)
-        return state.ending(state.residual < state.tol, Status.CONVERGED)
+        return NAMED_METHODS["apg+"].iterate(problem, state)
+    if budget.may_restart(problem, effort):  # each round of a descent then has its own gradient
+        return in_turn(_fill_or_search)(problem, state, None)
+    return in_turn(_fill_or_search)(problem, state, _products(problem, state.point))
+
+
+def _products(problem: Problem, point: Point) -> Array:
+    return problem.correlate(problem.loss.slope(point.z))
+
+
+def _fill_or_search(problem: Problem, state: State, products: Array | None) -> State:
     if problem.blocks.limit(state.max_s) <= budget.window(problem):
-        return _search(problem, state)
+        return _search(problem, state, products)
     large = (state.s > budget.window(problem)) & (state.stats.iterations == 0) & ~state.done
-    return lax.cond(large, lambda: _fill(problem, state), lambda: _search(problem, state))
+    return lax.cond(large, lambda: _fill(problem, state), lambda: _search(problem, state, products))
 
 
 def _fill(problem: Problem, state: State) -> State:
     """A round reconsiders only a window of the support, while the paper's steps fill any."""
     start = Fit.unfitted(state.point)
     fit = climb_alone(problem, state, start, size_reached(problem, state.point), _EXCHANGES)
-    memory = state.memory._replace(fitted=fit.point.objective)
-    state = state.replace(point=fit.point, residual=fit.residual, memory=memory)
-    state = state.counting(**dict(zip(COUNTED, fit.counts, strict=True)))
-    return ended(state, state.options.effort <= 1)
+    state = state.replace(memory=state.memory._replace(fitted=fit.point.objective))
+    return ended(with_fit(state, fit), state.options.effort <= 1)
 
 
-def _search(problem: Problem, state: State) -> State:
-    effort = state.options.effort
+def _search(problem: Problem, state: State, products: Array | None) -> State:
     fitted, restarting, restarts = state.memory
     residual = jnp.where(state.objective == fitted, state.residual, jnp.inf)
     best = Fit.unfitted(state.point)._replace(residual=residual)
-    if budget.may_restart(problem, effort):
+    if products is None:
         outcome = descend(problem, state, best, restarting)
     else:
-        outcome = search_round(problem, state, best, state.keep[:0], jnp.array(False))
+        outcome = search_round(problem, state, best, products, state.keep[:0], jnp.array(False))
 
     lower = outcome.fit.point.objective < state.objective - outcome.threshold
     improved = jnp.where(restarting, lower, outcome.improved)
@@ -75,6 +82,11 @@ def _search(problem: Problem, state: State) -> State:
     state = state.counting(**dict(zip(COUNTED, outcome.fit.counts, strict=True)))
     state = state.ending(jnp.isnan(outcome.threshold) & ~restarting, Status.NON_FINITE)
     return ended(state, (~improved & (restarts <= 0)) | is_last_round(problem, state))
+
+
+def with_fit(state: State, fit: Fit) -> State:
+    state = state.replace(point=fit.point, residual=fit.residual)
+    return state.counting(**dict(zip(COUNTED, fit.counts, strict=True)))
 
 
 def ended(state: State, condition: Array | bool) -> State:
@@ -91,7 +103,8 @@ def descend(problem: Problem, state: State, best: Fit, restarting: Array) -> Out
     def another_round(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         outcome, rounds = carry
         barred = jnp.sort(jnp.where(leaving & (rounds == 0), support, n))
-        return search_round(problem, state, outcome.fit, barred, restarting), rounds + 1
+        products = _products(problem, outcome.fit.point)
+        return search_round(problem, state, outcome.fit, products, barred, restarting), rounds + 1
 
     def going(carry: tuple[Outcome, Array]) -> Array:
         outcome, rounds = carry

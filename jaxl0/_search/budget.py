@@ -16,6 +16,7 @@ from jaxl0._problem.problem import Problem
 
 WINDOW = 256  # the most columns of the support that a round reconsiders
 WHOLE_POOL = 256  # up to this many columns, the pool is all of them
+LARGEST_GRAM = 4096  # columns
 CANDIDATES = 96  # the least number of columns that the pool adds to the support
 FEWEST_BLOCKS = 16  # in the window and among the candidates, however wide the groups
 GROUPS_TO_SWAP = 8  # only the cheapest are considered, since each needs a factorisation
@@ -58,6 +59,14 @@ def round_pool_size(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> A
 
 def model_is_exact(problem: Problem) -> bool:
     return problem.is_quadratic and problem.shape[1] <= WHOLE_POOL
+
+
+def shares_gram(problem: Problem, max_s: int, targets: int) -> bool:
+    """Whether one Gram matrix of all the columns fits, and repays its cost over the targets."""
+    m, n = problem.shape
+    fits = n <= LARGEST_GRAM and problem.blocks.limit(max_s) <= window(problem)
+    repays = m * n * n / GRAM_SPEEDUP <= MOST_WORK or n <= CANDIDATES * targets
+    return problem.is_quadratic and fits and repays
 
 
 def _classes(problem: Problem) -> int:

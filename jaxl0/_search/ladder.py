@@ -39,7 +39,7 @@ def climb(lane: Lane, fits: Fit, reached: Array, s: Array, exchanges: int = 0) -
     """Take each lane's fit from the size `reached` to s. With -1, the start is fitted first.
 
     Growing steps keep every member. At s, up to `exchanges` more steps may replace members. Only
-    the last step is fitted to the state's `tol`.
+    the last step is fitted to the state's `tol`. A lane whose own s is smaller stops there.
     """
     numbers = jnp.arange(len(fits.residual), dtype=jnp.int32)
     any_problem, any_state = lane(numbers[0])
@@ -59,7 +59,7 @@ def climb(lane: Lane, fits: Fit, reached: Array, s: Array, exchanges: int = 0) -
             number, fit, slope, raw = each
             problem, state = lane(number)
             tol = jnp.where(last, state.tol, ROUGH_TOLERANCE)
-            state = state.replace(s=size, tol=tol)
+            state = state.replace(s=jnp.minimum(size, state.s), tol=tol)
             products = problem.correlate(slope, raw)
             return scaled_step(problem, state, fit, products, exchanging if exchanges else None)
 

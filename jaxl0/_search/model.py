@@ -1,15 +1,18 @@
 """Building the quadratic model of the objective on the pool."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.base import dot
 from jaxl0._design.support import among, locate
 from jaxl0._problem.columns import append, carried_over
+from jaxl0._problem.curvature import Curvature
 from jaxl0._problem.problem import Point, Problem, Subspace
 from jaxl0._search.budget import promising, window
 from jaxl0._search.refit import precision_at
-from jaxl0._search.tableau import NONE, Model, Tableau, at, collinearity_limit, settle
+from jaxl0._search.tableau import NONE, Model, Tableau, at, collinearity_limit, pick, settle
 from jaxl0._steps.state import State
 
 
@@ -35,7 +38,6 @@ def quadratic_model(
         leader = append(jnp.where(real, first, position[:-1]), columns.size)
         bins = _bins(leader, problem.blocks.widest)
     movable = append(real & ~among(state.keep, columns), False) & (leader == position)
-    threshold = precision_at(problem, state, point, curvature).threshold
     swaps = measures is not None
     model = Model(
         hessian=hessian,
@@ -44,9 +46,7 @@ def quadratic_model(
         eligible=movable & ~_repeats(hessian) if swaps and bins is None else movable,
         movable=movable,
         understatement=jnp.ones_like(hessian[0]),
-        threshold=threshold,
-        ceiling=point.objective - threshold if problem.is_quadratic else jnp.array(jnp.inf),
-        worthless=threshold * (0.5 if problem.is_quadratic else 0),
+        **_limits(problem, state, point, curvature),
         promising=promising(problem),
         bins=bins,
         box=pool.box,
@@ -58,6 +58,30 @@ def quadratic_model(
         model = model._replace(understatement=ratios)
     chosen = append(real & among(point.support, columns), True)
     return model, settle(model, empty, chosen)._replace(gain=empty.gain)
+
+
+def _limits(problem: Problem, state: State, point: Point, curvature: Curvature) -> dict[str, Any]:
+    """The fields of a `Model` that follow from the objective's size."""
+    threshold = precision_at(problem, state, point, curvature).threshold
+    return {
+        "threshold": threshold,
+        "ceiling": point.objective - threshold if problem.is_quadratic else jnp.array(jnp.inf),
+        "worthless": threshold * (0.5 if problem.is_quadratic else 0),
+    }
+
+
+def for_another_target(
+    problem: Problem, state: State, model: Model, t: Tableau, products: Array
+) -> tuple[Model, Tableau]:
+    """A least-squares model on all the columns, for this problem's y. Only the sides change.
+
+    The state's point has only an intercept, and `products` is the loss's gradient there.
+    """
+    point = state.point
+    model = model._replace(**_limits(problem, state, point, problem.curvature(point.z)))
+    unswept = append(-products[:, : problem.shape[1]], point.values[:, -1])
+    sides = jnp.where(t.swept[None, :], 0, unswept) - dot(pick(unswept, t.members, 1), t.rows)
+    return model, t._replace(sides=sides)
 
 
 def _repeats(hessian: Array) -> Array:

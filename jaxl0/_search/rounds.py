@@ -34,15 +34,16 @@ class Outcome(NamedTuple):
 
 
 def search_round(
-    problem: Problem, state: State, fit: Fit, barred: Array, restarting: Array
+    problem: Problem, state: State, fit: Fit, products: Array, barred: Array, restarting: Array
 ) -> Outcome:
-    """Columns in `barred` enter last. A descent that is `restarting` is less thorough."""
+    """`products` is the loss's gradient at the fit.
+
+    Columns in `barred` enter last. A descent that is `restarting` is less thorough.
+    """
     effort, most = state.options.effort, problem.blocks.limit(state.max_s)
     size = budget.round_pool_size(problem, state.s, effort)
     capacity = int(budget.round_pool_size(problem, most, effort, np))
     scanned = min(budget.largest_scanned(problem, effort), most)
-    products = problem.correlate(problem.loss.slope(fit.point.z))
-
     may_drop = (fit.residual < jnp.inf) | (problem.blocks.size(fit.point.support) > state.s)
 
     def on_pool(fit: Fit, scores: Array) -> tuple[Outcome, Neighbourhood]:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxl0._design.support import without_repeats
 from jaxl0._problem.columns import carried_over, magnitudes
-from jaxl0._problem.problem import Point, Problem, Subspace
+from jaxl0._problem.problem import Gradient, Point, Problem, Subspace
 from jaxl0._pytree import choose
 from jaxl0._steps.projected_gradient import descend
 from jaxl0._steps.state import State, Status
@@ -27,10 +27,9 @@ def start_pursuit(problem: Problem, state: State) -> Pursuit:
     return Pursuit(state.point, state.residual, jnp.int32(0))
 
 
-def grasp_step(problem: Problem, state: State) -> State:
+def grasp_step(problem: Problem, state: State, gradient: Gradient) -> State:
     """Merge the 2s largest gradient entries into the support, minimise, keep the s largest."""
     n, point, most = problem.shape[1], state.point, problem.blocks.limit(state.max_s)
-    gradient = problem.gradient(point)
     state = descend(problem, state, gradient)[1]
     settled = state.residual < state.tol
 

@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jaxl0._problem.problem import Problem
+from jaxl0._steps.batching import in_turn
 from jaxl0._steps.extrapolation import extrapolate
 from jaxl0._steps.grasp import grasp_step, start_pursuit
 from jaxl0._steps.li_lin import li_lin_step, start_momentum
 from jaxl0._steps.newton import newton_step
-from jaxl0._steps.projected_gradient import pg_step
+from jaxl0._steps.projected_gradient import pg_step_along
 from jaxl0._steps.state import State, Status
 
 Step = Callable[[Problem, State], State]
@@ -29,26 +30,30 @@ def _newton_or_extrapolate(problem: Problem, state: State) -> State:
     return newton_step(problem, state, where=identified)
 
 
-def accelerated_step(problem: Problem, state: State) -> State:
-    """One iteration of APG+."""
-    return pg_step(problem, _newton_or_extrapolate(problem, state))
+def _pg(problem: Problem, state: State) -> State:
+    return in_turn(pg_step_along)(problem, state, problem.gradient(state.point))
 
 
-def _until_stationary(*steps: Step) -> Step:
+def _grasp(problem: Problem, state: State) -> State:
+    return in_turn(grasp_step)(problem, state, problem.gradient(state.point))
+
+
+def _until_stationary(base_map: Step, acceleration: Step | None = None) -> Step:
     def iterate(problem: Problem, state: State) -> State:
-        for step in steps:
-            state = step(problem, state)
+        if acceleration:
+            state = in_turn(acceleration)(problem, state)
+        state = base_map(problem, state)
         return state.ending(state.residual < state.tol, Status.CONVERGED)
 
     return iterate
 
 
 NAMED_METHODS = {
-    "pg": Method(_until_stationary(pg_step)),
-    "apg": Method(_until_stationary(extrapolate, pg_step)),
-    "pg+": Method(_until_stationary(_newton_once_identified, pg_step)),
-    "apg+": Method(_until_stationary(accelerated_step)),
+    "pg": Method(_until_stationary(_pg)),
+    "apg": Method(_until_stationary(_pg, extrapolate)),
+    "pg+": Method(_until_stationary(_pg, _newton_once_identified)),
+    "apg+": Method(_until_stationary(_pg, _newton_or_extrapolate)),
     "pg-ll": Method(_until_stationary(li_lin_step), start_momentum),
-    "apg-ll+": Method(_until_stationary(_newton_or_extrapolate, li_lin_step), start_momentum),
-    "grasp": Method(_until_stationary(grasp_step), start_pursuit),
+    "apg-ll+": Method(_until_stationary(li_lin_step, _newton_or_extrapolate), start_momentum),
+    "grasp": Method(_until_stationary(_grasp), start_pursuit),
 }

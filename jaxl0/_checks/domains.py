@@ -1,4 +1,4 @@
-"""Checking what only some losses take: a family's y, survival times, offsets and bounds."""
+"""Checking what only some losses take: a family's y, grades, survival times, offsets and bounds."""
 
 import dataclasses
 from typing import Any
@@ -53,20 +53,50 @@ def checked_survival(time: Any, event: Any, strata: Any, weights: Any) -> tuple[
     if strata is None:
         strata = np.zeros(m, int)
     elif not inputs.is_traced(strata):
-        labels = np.asarray(strata).astype(str)
-        if labels.shape != (m,):
-            raise ValueError(
-                f"strata must have a label for each of {m} rows; its shape is {labels.shape}"
-            )
-        if np.asarray(strata).dtype.kind != "U":
-            inputs.require(
-                "strata",
-                labels,
-                ~np.isin(labels, ["nan", "None", "<NA>"]),
-                "every row needs a stratum",
-            )
-        strata = np.unique(labels, return_inverse=True)[1]
+        strata = inputs.label_numbers("strata", strata, m)
     return time if inputs.is_traced(time) else time.astype(float), event, strata
+
+
+def checked_entry(entry: Any, time: Any) -> Any:
+    if entry is None:
+        return None
+    entry = inputs.as_vector("entry", entry, len(time))
+    if inputs.is_traced(entry):
+        return entry
+    if not inputs.is_traced(time):
+        remedy = "a row is at risk on (entry, time], so its entry must come before its time"
+        inputs.require("entry", entry, entry < time, remedy)
+    return entry.astype(float)
+
+
+def checked_grades(grades: Any, weights: Any) -> tuple[Any, int, Any]:
+    """Each row's grade, the number of grades, and whether traced ones are sound."""
+    grades = inputs.as_numbers("grades", grades)
+    sound: Any = True
+    if inputs.is_traced(grades) or grades.shape[1:] > (1,):
+        indicators = inputs.as_indicators(grades)
+        count = indicators.shape[1]
+        grades = inputs.as_vector("grades", indicators.argmax(axis=1), len(weights))
+        sound = inputs.is_indicator(indicators).all()
+    else:
+        grades = inputs.as_vector("grades", grades, len(weights))
+        numbered = (grades >= 0) & (grades == np.floor(grades)) & (grades < grades.size)
+        inputs.require("grades", grades, numbered, "number the grades 0, 1, 2, ... in their order")
+        count = int(grades.max()) + 1
+    grades = grades.astype(np.int32)
+
+    if inputs.is_traced(grades, weights):
+        xp = (grades if inputs.is_traced(grades) else weights).__array_namespace__()
+        return grades, count, sound & (count > 1) & (xp.bincount(grades, weights, length=count) > 0).all()
+    totals = np.bincount(grades, weights, count)
+    if np.count_nonzero(totals) < 2:
+        raise ValueError("grades holds a single grade; ordinal needs two or more")
+    if not totals.all():
+        raise ValueError(
+            f"no row of positive weight has the grade {totals.argmin()}; number the grades that "
+            "occur 0, 1, 2, ..., as np.unique(return_inverse=True) does"
+        )
+    return grades, count, sound
 
 
 def checked_offset(offset: Any, shape: tuple[int, ...], classes: bool) -> Any:

@@ -1,6 +1,6 @@
 """Many fits over one X, each with row weights of its own: folds, half-samples, or all the rows.
 
-Each is a lane. A lane sees only its training rows, in its columns' means and scales too.
+Each is a lane. A fold sees only its training rows, in its columns' means and scales too.
 """
 
 import dataclasses
@@ -83,6 +83,21 @@ class Lanes(NamedTuple):
         else:
             statistics = jax.device_put(jax.tree.map(lambda *fields: xp.stack(fields), *each))
         return Lanes(xp.stack(train), xp.stack(test), statistics)
+
+    @staticmethod
+    def sharing_scales(problem: Problem, weights: Sequence[tuple[Any, Any]]) -> "Lanes":
+        """With the means and scales of all the rows. It spares each lane a pass over X, and lets
+        nothing of the test rows' y into its fit."""
+        assert isinstance(problem.loss, RowLoss)
+        train, test = (np.stack(side) for side in zip(*weights, strict=True))
+        shares = train.sum(axis=1) / np.sum(np.asarray(problem.loss.weights))
+        return Lanes(train, test, _repeated(problem.statistics, shares))
+
+
+@jax.jit
+def _repeated(statistics: Statistics, shares: Array) -> Statistics:
+    each = jax.tree.map(lambda field: jnp.stack([field] * len(shares)), statistics)
+    return each._replace(norms=each.norms * shares[:, None])
 
 
 def in_batches(problem: Problem, lanes: list[T]) -> list[list[T]]:

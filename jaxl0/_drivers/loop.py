@@ -9,8 +9,9 @@ from jax import Array, lax
 from jaxl0._compiled import compiled
 from jaxl0._drivers.implicit import attach_derivatives
 from jaxl0._drivers.request import METHODS, Request, prepare
-from jaxl0._drivers.solution import Solution, Trace
+from jaxl0._drivers.solution import Solution, Trace, added_constant
 from jaxl0._problem.columns import append, ratio
+from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import choose
 from jaxl0._search.auto import is_swap_optimal
@@ -238,16 +239,18 @@ def differentiable(problem: Problem, solution: Solution) -> Solution:
     w, intercept, objective = attach_derivatives(
         problem, *coefficients(solution), solution.objective
     )
-    return solution.replace(
-        **as_given(_resized(w, solution.support.size, 0), intercept), objective=objective
-    )
+    fields = as_given(_resized(w, solution.support.size, 0), intercept)
+    if isinstance(problem.loss, OrdinalLoss):  # the iterations leave its thresholds implicit
+        thresholds = problem.loss.thresholds(problem.predictor(solution.support, fields["values"]))
+        fields["intercept"] = jnp.where(jnp.isnan(objective), jnp.nan, thresholds)
+    return solution.replace(**fields, objective=objective)
 
 
 def coefficients(solution: Solution, length: int | None = None) -> tuple[Array, Array, Array]:
     """Support, coefficients and intercepts as the solver lays them out, by default 1 to n long."""
     length = length or max(1, min(solution.support.size, solution.n))
     w = _resized(jnp.atleast_2d(solution.values.T), length, 0)
-    return _resized(solution.support, length, solution.n), w, solution.intercept.reshape(-1)
+    return _resized(solution.support, length, solution.n), w, added_constant(solution).reshape(-1)
 
 
 def as_given(w: Any, intercept: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from jax import Array
 from jaxl0 import _fork
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_keep, checked_sizes, whole_number
-from jaxl0._drivers.solution import Solution
+from jaxl0._drivers.solution import Solution, added_constant
 from jaxl0._problem.blocks import Groups
 from jaxl0._problem.lipschitz import lipschitz as estimate_lipschitz
 from jaxl0._problem.problem import Problem, require_problem
@@ -77,7 +77,7 @@ def prepare(
 
     intercept0 = None
     if isinstance(w0, Solution):
-        w0, intercept0 = w0.w, w0.intercept.astype(dtype).reshape(-1)
+        w0, intercept0 = w0.w, added_constant(w0).astype(dtype).reshape(-1)
     if w0 is not None:
         w0 = inputs.as_outputs("w0", w0, n, outputs > 1, "features").astype(dtype).T
         if len(w0) != outputs:

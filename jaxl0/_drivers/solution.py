@@ -37,7 +37,8 @@ class Solution(PyTree):
     Attributes:
         support: the chosen features, ascending, padded with n to the room that `max_s` needs.
         values: their coefficients; zero for padding. With k outputs or classes, a row of k each.
-        intercept: zero unless the problem has one. With k outputs or classes, k of them.
+        intercept: zero unless the problem has one. With k outputs or classes, k of them. For
+            `ordinal`, the ascending thresholds.
         objective: the loss plus the ridge penalty.
         residual: the method's measure of stationarity, which is compared with `tol`.
         status: a `Status` code.
@@ -73,15 +74,19 @@ class Solution(PyTree):
         return _densify(self.support, self.values, self.n)
 
     def predict(self, X: Any) -> Array:
-        """The linear predictor `X @ w + intercept`. A batch adds its axes in front."""
+        """The linear predictor `X @ w + intercept`, or for `ordinal`, `X @ w`.
+
+        A batch adds its axes in front.
+        """
         if self.values.ndim > self.support.ndim:
             outputs = self.replace(
                 support=self.support[..., None, :], values=jnp.swapaxes(self.values, -1, -2)
             )
             return jnp.swapaxes(outputs.predict(X), -1, -2)
+        constant = added_constant(self)[..., None]
         if inputs.is_jax_sparse(X) and inputs.is_traced(X):
             products = jnp.vectorize(lambda w: X @ w, signature="(n)->(m)")(self.w)
-            return products + self.intercept[..., None]
+            return products + constant
         X = as_matrix(X)
         if X.shape[1] != self.n:
             raise ValueError(f"X has {X.shape[1]} columns, but the model was fitted on {self.n}")
@@ -90,12 +95,12 @@ class Solution(PyTree):
         if inputs.is_scipy_sparse(X):
             entries = X.tocoo()
             X = (entries.data.astype(self.values.dtype), *entries.coords)
-            return _predict_sparse(X, self.w, entries.shape[0]) + self.intercept[..., None]
+            return _predict_sparse(X, self.w, entries.shape[0]) + constant
         support = self.support
         if isinstance(X, np.ndarray) and not inputs.is_traced(support):  # move only what is used
             used, position = np.unique(np.minimum(support, self.n - 1), return_inverse=True)
             X, support = X[:, used], position.reshape(support.shape)  # type: ignore[assignment]
-        return _predict_dense(X, support, self.values) + self.intercept[..., None]
+        return _predict_dense(X, support, self.values) + constant
 
     def __len__(self) -> int:
         if not np.ndim(self.status):
@@ -135,6 +140,13 @@ class Solution(PyTree):
         ]
         level = _brief(host.intercept) if host.intercept.ndim else f"{host.intercept:.4g}"
         return "\n".join(lines + [f"  intercept  {level}"] * bool(host.intercept.any()))
+
+
+def added_constant(solution: Solution) -> Array:
+    """The intercept; or zero where a single output has several, which are ordinal thresholds."""
+    if solution.intercept.ndim == solution.values.ndim:
+        return 0 * solution.intercept[..., 0]
+    return solution.intercept
 
 
 def _brief(array: Any) -> str:

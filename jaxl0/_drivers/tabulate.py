@@ -12,7 +12,6 @@ from jaxl0._compiled import compiled
 from jaxl0._problem.blocks import Groups
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
-from jaxl0._problem.survival import CoxLoss
 from jaxl0._proof import policy
 from jaxl0._proof.table import Derivatives, Table
 
@@ -23,7 +22,7 @@ def table_of(problem: Problem, keep: np.ndarray, columns: int | None = None) -> 
     """`columns` counts those that are not padding."""
     loss, n = problem.loss, columns or problem.shape[1]
     assert isinstance(loss, RowLoss)
-    if obstacle := policy.obstacle(problem.bounds.limits, isinstance(loss, CoxLoss)):
+    if obstacle := policy.obstacle(problem.bounds.limits, loss.shift_invariant):
         raise ValueError(f"certify does not take {obstacle}")
     loss = jax.tree.map(lambda leaf: np.asarray(leaf, float), loss)
     on_host = problem.replace(loss=loss, statistics=jax.device_get(problem.statistics))

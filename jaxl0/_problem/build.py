@@ -25,6 +25,7 @@ from jaxl0._problem.losses import (
     SquaredLoss,
 )
 from jaxl0._problem.matrices import as_matrix
+from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Problem, Statistics
 from jaxl0._problem.survival import CoxLoss, RiskSets, Timeline
 
@@ -140,6 +141,37 @@ def multinomial(
     return problem
 
 
+def ordinal(
+    X: Any,
+    grades: Any,
+    *,
+    ridge: ArrayLike = 1e-10,
+    weights: Any = None,
+    feature_groups: Any = None,
+    bounds: Any = None,
+    offset: Any = None,
+    mesh: Mesh | None = None,
+) -> Problem:
+    """The negative log-likelihood of `P(y <= k) = sigmoid(threshold_k - Xw)`, plus the ridge.
+
+    `grades` numbers the k grades from 0, and each needs a row. Traced grades cannot tell k, so give
+    them as an (m, k) array of indicators. A solution has the k - 1 ascending thresholds as its
+    `intercept`, and its `predict` gives Xw. The other arguments are those of `logistic`.
+
+    >>> import jaxl0, numpy as np
+    >>> X = np.array([[0.0, 1], [0, 2], [1, 4], [0, 3], [0, 6], [1, 5], [0, 7]])
+    >>> solution = jaxl0.solve(jaxl0.ordinal(X, [0, 1, 0, 1, 1, 2, 2]), 1)
+    >>> solution.support.tolist(), solution.intercept.shape
+    ([1], (2,))
+    """
+    X = as_matrix(X)
+    counted = inputs.row_weights(weights, getattr(X, "block", X).shape[0])
+    numbers, count, sound = domains.checked_grades(grades, counted)
+    make = functools.partial(OrdinalLoss, grades=count)
+    problem = on_rows(make, X, numbers, ridge, True, weights, feature_groups, bounds, offset, mesh)
+    return problem.replace(valid=problem.valid & sound) if inputs.is_traced(sound) else problem
+
+
 def glm(
     X: Any,
     y: Any,
@@ -183,6 +215,7 @@ def cox(
     *,
     ties: str = "efron",
     strata: Any = None,
+    entry: Any = None,
     ridge: ArrayLike = 1e-10,
     weights: Any = None,
     feature_groups: Any = None,
@@ -194,22 +227,26 @@ def cox(
 
     `event` is 1 where the event happened at `time`, and 0 where the row was censored then. `ties`
     is "efron" or "breslow". `strata` gives each row a label, and each label has a baseline hazard
-    of its own. The other arguments are those of `logistic`.
+    of its own. With `entry`, a row is at risk only on (entry, time], so a subject whose covariates
+    change can have a row for each interval. The other arguments are those of `logistic`.
     """
     if ties not in ("efron", "breslow"):
         raise ValueError(f"ties must be 'efron' or 'breslow'; got {ties!r}")
     X = as_matrix(X)
     counted = inputs.row_weights(weights, getattr(X, "block", X).shape[0])
     time, event, strata = domains.checked_survival(time, event, strata, counted)
-    timeline = Timeline.of(time, strata, jnp if inputs.is_traced(time, strata) else np)
+    entry = domains.checked_entry(entry, time)
+    timeline = Timeline.of(time, strata, entry, jnp if inputs.is_traced(time, strata, entry) else np)
 
     def make(y: Array, weights: Array) -> RowLoss:
         unweighted = RiskSets(timeline, y.T, y.T, y.T)
         return CoxLoss(y, weights, unweighted, ties == "efron").with_weights(weights)
 
     problem = on_rows(make, X, event, ridge, True, weights, feature_groups, bounds, offset, mesh)
-    if inputs.is_traced(time, event):
+    if inputs.is_traced(time, event, entry):
         sound = jnp.isfinite(time) & ((event == 0) | (event == 1))
+        if entry is not None:
+            sound &= jnp.isfinite(entry) & (entry < time)
         return problem.replace(valid=problem.valid & sound.all() & jnp.any(event == 1))
     return problem
 

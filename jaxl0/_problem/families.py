@@ -41,6 +41,8 @@ class Poisson(Family):
 
 
 class Gamma(Family):
+    has_dispersion: ClassVar[bool] = True
+
     def pointwise(self, z: Array, y: Array) -> Array:
         excess = _excess(z, y)
         return jnp.expm1(-excess) + excess
@@ -61,6 +63,7 @@ class Gamma(Family):
 class Tweedie(Family):
     """The variance is the mean to a `power` strictly between 1 and 2."""
 
+    has_dispersion: ClassVar[bool] = True
     power: float
 
     def pointwise(self, z: Array, y: Array) -> Array:

@@ -16,7 +16,7 @@ _RELATIVE_GROWTH = 2e-5  # well inside the 1e-3 by which the step falls short of
 def lipschitz(problem: Problem) -> Array:
     """`||X||_2**2 + ridge` for least squares, and `||X||_2**2 / 4 + ridge` for logistic.
 
-    For multinomial the divisor is 2. X is weighted, and centred if there is an intercept.
+    For multinomial and ordinal the divisor is 2. X is weighted, and centred if there is an intercept.
     This takes tens of passes over X, so compute it once and give it to `solve(..., lipschitz=)`.
 
     >>> import jaxl0, numpy as np
@@ -26,7 +26,7 @@ def lipschitz(problem: Problem) -> Array:
     require_problem(problem)
     if problem.loss.curvature_bound is None:
         raise ValueError(
-            "the Lipschitz constant is known only for least_squares, logistic and multinomial; "
+            "the Lipschitz constant is known only for least_squares and for classes; "
             "for this problem leave lipschitz=None, and solve will backtrack"
         )
     return _estimate(problem)

@@ -20,6 +20,7 @@ class Loss(PyTree):
     shift_invariant: ClassVar[bool] = False  # then columns are centred, and there is no intercept
     curvature_bound: ClassVar[float | None] = None
     nonnegative: ClassVar[bool] = False
+    has_dispersion: ClassVar[bool] = False  # the variance of y has a factor that must be estimated
 
     @property
     def outputs(self) -> int:
@@ -69,6 +70,10 @@ class RowLoss(Loss):
         """Whether folds should share out each value of y evenly."""
         return self.classifies or self.shift_invariant
 
+    def indicators(self, xp: Any) -> Any:
+        """If y holds classes, a row of zeros and ones for each."""
+        return None
+
     def mean_of(self, offset: Array | None) -> Array | int:
         return 0 if offset is None else jnp.dot(offset, self.weights) / self.weights.sum()
 
@@ -91,6 +96,7 @@ class RowLoss(Loss):
 
 class SquaredLoss(RowLoss):
     quadratic: ClassVar[bool] = True
+    has_dispersion: ClassVar[bool] = True
     nonnegative: ClassVar[bool] = True
     curvature_bound: ClassVar[float | None] = 1.0
 
@@ -118,6 +124,10 @@ class LogisticLoss(RowLoss):
     def terms(self, z: Array) -> Array:
         return jax.nn.softplus(-self.y * z)[0]
 
+    def indicators(self, xp: Any) -> Any:
+        signs = xp.asarray(self.y)
+        return xp.concatenate([1 - signs, 1 + signs]) / 2
+
     def best_constant(self, offset: Array | None) -> Array:
         odds = jnp.dot(1 + self.y, self.weights) / jnp.dot(1 - self.y, self.weights)
         return jnp.clip(jnp.log(odds), -_SUREST_LOG_ODDS, _SUREST_LOG_ODDS) - self.mean_of(offset)
@@ -143,6 +153,9 @@ class MultinomialLoss(RowLoss):
         top = lax.stop_gradient(lead.max(axis=0))
         others = jnp.sum((1 - self.y) * jnp.exp(lead - top[None, :]), axis=0)
         return top + jnp.log1p(others + jnp.expm1(-top))
+
+    def indicators(self, xp: Any) -> Any:
+        return xp.asarray(self.y)
 
     def best_constant(self, offset: Array | None) -> Array:
         shares = jnp.dot(self.y, self.weights) / self.weights.sum()

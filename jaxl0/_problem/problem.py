@@ -265,6 +265,11 @@ class Problem(PyTree):
         subspace = self.restrict(support)
         return subspace.point(subspace.box.clip(self.from_user(support, w, intercept)))
 
+    def predictor(self, support: Array, w: Array) -> Array:
+        """`Xw + offset` for one output. Unlike a sparse block's, this product can be transposed."""
+        z = self.design.matvec(self.design.add_at(jnp.zeros(self.design.width, w.dtype), support, w))
+        return z[None, :] if self.offset is None else z[None, :] + self.offset
+
     def from_user(self, support: Array, w: Array, intercept: Array) -> Array:
         scales = append(self._scales_of(support), self.constant)[None, :]
         return ratio(append(w, intercept + dot(w, self._means_of(support))), scales)

@@ -2,7 +2,8 @@
 
 Rows are taken by stratum, and within it from the latest time to the earliest, so that a risk set is
 a leading part of its stratum. The l-th of d tied events sees the risk set less l / d of the tied
-events' own risk, which is Efron's rule; Breslow's takes nothing away.
+events' own risk, which is Efron's rule; Breslow's takes nothing away. With late entry, the risk
+sets come from `Passages` instead.
 """
 
 from typing import Any, ClassVar, NamedTuple, Self
@@ -15,6 +16,7 @@ from jaxl0._design.base import Design, dot
 from jaxl0._problem.columns import Columns, ratio
 from jaxl0._problem.curvature import Curvature, RowCurvature
 from jaxl0._problem.losses import RowLoss
+from jaxl0._problem.passages import Passages
 from jaxl0._pytree import static
 
 
@@ -26,9 +28,10 @@ class Timeline(NamedTuple):
     continues: Array  # (m, 2): whether the row before has the same stratum; and the same time too
     first_tied: Array
     last_tied: Array
+    passages: Passages | None = None  # None if every row is at risk from the start
 
     @staticmethod
-    def of(time: Any, strata: Any, xp: Any) -> "Timeline":
+    def of(time: Any, strata: Any, entry: Any, xp: Any) -> "Timeline":
         time, strata = xp.asarray(time), xp.asarray(strata)
         order = xp.lexsort((-time, strata)).astype(xp.int32)
         time, strata, rows = time[order], strata[order], xp.arange(time.size, dtype=xp.int32)
@@ -38,9 +41,11 @@ class Timeline(NamedTuple):
         first, end = (
             xp.searchsorted(group, group, side).astype(xp.int32) for side in ("left", "right")
         )
-        return Timeline(
-            order, xp.argsort(order).astype(xp.int32), xp.stack([stratum, tie], 1), first, end - 1
-        )
+        rank = xp.argsort(order).astype(xp.int32)
+        timeline = Timeline(order, rank, xp.stack([stratum, tie], 1), first, end - 1)
+        if entry is None:
+            return timeline
+        return timeline._replace(passages=Passages.of(time, xp.asarray(entry)[order], strata, xp))
 
 
 def _pick(array: Array, rows: Array) -> Array:
@@ -70,12 +75,18 @@ class RiskSets(NamedTuple):
     def totals(self, risks: Array) -> Array:
         sums = _running(jnp.stack([risks, self.events * risks], 1), self.timeline.continues)
         sums = _pick(sums, self.timeline.last_tied)
-        return sums[:, 0] - self.removed * sums[:, 1]
+        at_risk = sums[:, 0]
+        if passages := self.timeline.passages:
+            at_risk = passages.at_risk(risks, self.timeline.last_tied)
+        return at_risk - self.removed * sums[:, 1]
 
     def transposed(self, values: Array) -> Array:
         pairs = jnp.stack([values, self.removed * values], 1)
         sums = _pick(_running(pairs, self.timeline.continues, True), self.timeline.first_tied)
-        return sums[:, 0] - self.events * sums[:, 1]
+        while_at_risk = sums[:, 0]
+        if passages := self.timeline.passages:
+            while_at_risk = passages.while_at_risk(values, self.timeline.first_tied)
+        return while_at_risk - self.events * sums[:, 1]
 
 
 class CoxCurvature(Curvature):
@@ -124,7 +135,11 @@ class CoxLoss(RowLoss):
         z = jnp.where(self.weights > 0, z - lax.stop_gradient(z.max()), 0)
         z, weights = (_pick(a, self.sets.timeline.order)[:, None] for a in (z, self.weights))
         risks = weights * jnp.exp(z)
-        return z, risks, self.sets.totals(risks)
+        totals = self.sets.totals(risks)
+        if self.sets.timeline.passages:  # what is left of a cancelled sum counts as an underflow
+            rounding = float(jnp.finfo(z.dtype).eps) ** 1.75 * risks.sum()
+            totals = jnp.where(totals > rounding, totals, 0)
+        return z, risks, totals
 
     def _parts(self, z: Array) -> tuple[Array, Array]:
         z, _, denominators = self._risks(z)

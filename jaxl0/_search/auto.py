@@ -14,7 +14,7 @@ from jaxl0._search.ladder import climb_alone, size_reached
 from jaxl0._search.moves import discarded
 from jaxl0._search.refit import COUNTED, Fit
 from jaxl0._search.rounds import Outcome, is_last_round, search_round
-from jaxl0._steps.batching import in_turn
+from jaxl0._steps.batching import in_turn, together
 from jaxl0._steps.methods import NAMED_METHODS, Method
 from jaxl0._steps.state import State, Status
 
@@ -41,7 +41,8 @@ def iterate(problem: Problem, state: State) -> State:
         return NAMED_METHODS["apg+"].iterate(problem, state)
     if budget.may_restart(problem, effort):  # each round of a descent then has its own gradient
         return in_turn(_fill_or_search)(problem, state, None)
-    return in_turn(_fill_or_search)(problem, state, _products(problem, state.point))
+    products = together(lambda problem, state: _products(problem, state.point))(problem, state)
+    return in_turn(_fill_or_search)(problem, state, products)
 
 
 def _products(problem: Problem, point: Point) -> Array:

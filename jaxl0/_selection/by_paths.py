@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from jaxl0._compiled import compiled, is_tracing
 from jaxl0._drivers.lanes import room_for
@@ -131,7 +130,7 @@ class ByCriterion:
     def __init__(self, paths: Paths, criterion: str, candidates: int, advance: Advance) -> None:
         self._paths = paths
         self._criterion = criterion
-        self._candidates = np.asarray(candidates, np.float32)
+        self._candidates = float(candidates)
         self._advance = advance
 
     def score(self, penalties: Sequence[Penalty], sizes: Any) -> Scores:
@@ -187,7 +186,8 @@ def _information(
     else:
         deviance = loss.deviance(mean)
     per_column = loss.outputs - 1 if isinstance(loss, MultinomialLoss) else loss.outputs
-    return criteria.information(criterion, deviance, loss.observations, per_column, counts, gammaln)
+    most = solutions.support.shape[1]
+    return criteria.information(criterion, deviance, loss.observations, per_column, counts, most)
 
 
 def _independent_columns(problem: Problem, solution: Solution) -> Array:

@@ -1,6 +1,5 @@
 """Scoring narrow least squares by branch and bound, without JAX."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -107,9 +106,8 @@ class ByProof:
         mean = (np.array([fit.objective for fit in fits]) - penalties) / weights.sum()
         mean = np.maximum(mean, noise_floor(table.y.T, weights))
         deviance = criteria.gaussian_deviance(mean, weights, outputs, table.intercept, counts)
-        log_gamma = np.vectorize(math.lgamma)
         scores = criteria.information(
-            self._criterion, deviance, weights.sum(), outputs, counts, log_gamma
+            self._criterion, deviance, weights.sum(), outputs, counts, max(self._sizes)
         )
         return scores[None]
 

@@ -1,10 +1,11 @@
 """Information criteria, for the search and the proof alike. Arrays may be NumPy's or traced."""
 
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxl0._checks.sizes import whole_number
 
 RANKED_UP_TO = 256  # columns; a longer support without groups is taken to be independent
 
@@ -38,18 +39,34 @@ def gaussian_deviance(
 
 
 def information(
-    criterion: str, deviance: Any, rows: Any, per_column: int, counts: Counts, log_gamma: Callable
+    criterion: str, deviance: Any, rows: Any, per_column: int, counts: Counts, most_blocks: int
 ) -> Any:
     """`per_column` is the number of free coefficients that a column has."""
     xp = deviance.__array_namespace__()
-    counts = Counts._make(xp.asarray(count, deviance.dtype) for count in counts)
     price = 2 if criterion == "aic" else xp.log(rows)
-    scores = deviance + price * per_column * counts.columns
+    scores = deviance + price * per_column * xp.asarray(counts.columns, deviance.dtype)
     if criterion != "ebic":
         return scores
-    free = counts.candidates - counts.kept
-    chosen = counts.blocks - counts.kept
-    return scores + 2 * (log_gamma(free + 1) - log_gamma(chosen + 1) - log_gamma(free - chosen + 1))
+    # The log of a binomial coefficient, term by term: log-gammas of a million cancel in float32.
+    free = xp.asarray(counts.candidates, deviance.dtype) - xp.asarray(counts.kept, deviance.dtype)
+    taken = xp.arange(most_blocks, dtype=deviance.dtype)
+    logs = xp.cumsum(xp.log(xp.maximum(free - taken, 1) / (taken + 1)))
+    chosen = xp.maximum(counts.blocks - counts.kept, 0)
+    return scores + 2 * xp.concatenate([xp.zeros(1, deviance.dtype), logs])[chosen]
+
+
+def checked_candidates(candidates: Any, criterion: str, blocks: int) -> int:
+    """The number of blocks that were on offer, by default those in X."""
+    if candidates is None:
+        return blocks
+    if criterion != "ebic":
+        raise ValueError("candidates needs criterion='ebic': no other counts the columns on offer")
+    if whole_number("candidates", candidates) < blocks:
+        raise ValueError(
+            f"candidates is {candidates}, but X alone has {blocks} features or groups; it counts "
+            "those, and the ones that were screened out"
+        )
+    return int(candidates)
 
 
 def require_criterion(criterion: str, one_se: bool) -> None:

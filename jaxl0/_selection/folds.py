@@ -46,6 +46,18 @@ def make_folds(folds: Any, y: Any, weights: Any, stratified: bool, seed: int) ->
     return made
 
 
+def folds_of_groups(count: int, groups: Any, weights: np.ndarray, seed: int) -> list[Fold]:
+    """Shuffled, with the rows of each group, such as a subject, together."""
+    numbers = inputs.label_numbers("groups", groups, len(weights))
+    totals = np.bincount(numbers, weights)
+    if not 2 <= count <= np.count_nonzero(totals):
+        raise ValueError(
+            f"folds must be from 2 to the number of groups, {np.count_nonzero(totals)}; got {count}"
+        )
+    labels = _deal(count, None, totals, seed)[numbers]
+    return [Fold(labels != i, labels == i) for i in range(count)]
+
+
 def require_classes(folds: list[Fold], classes: np.ndarray, weights: Any, names: Any) -> None:
     """No fit can predict a class that it never saw. A rare one is only left out of the score."""
     for i, fold in enumerate(folds):

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxl0._checks import inputs
 from jaxl0._compiled import is_tracing
-from jaxl0._problem.losses import MultinomialLoss, RowLoss
+from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._scaling import Penalty
 from jaxl0._selection.folds import Fold, make_folds
@@ -20,19 +21,18 @@ def folds_of(problem: Problem, folds: Any, seed: int) -> list[Fold]:
     loss = problem.loss
     assert isinstance(loss, RowLoss)
     y = loss.y if inputs.is_traced(loss.y) else np.asarray(loss.y)
-    if isinstance(loss, MultinomialLoss):
-        targets = y.argmax(axis=0)
-    elif loss.classifies:
-        targets = (y[0] > 0).astype(np.int32)
+    indicators = loss.indicators(jnp if inputs.is_traced(y) else np)
+    if indicators is not None:
+        targets = indicators.argmax(axis=0)
     else:
         targets = y[0] if len(y) == 1 else y.T
-    if not loss.classifies or is_tracing(problem):
+    if indicators is None or is_tracing(problem):
         return make_folds(folds, targets, loss.weights, loss.stratifies, seed)
 
     def times_x(w: Any) -> Any:
         return problem.design.matvec(w.astype(problem.dtype))
 
-    labels = Labels(np.asarray(targets), np.asarray(loss.weights), range(max(len(y), 2)))
+    labels = Labels(np.asarray(targets), np.asarray(loss.weights), range(len(indicators)))
     return folds_of_classes(folds, times_x, problem.design.width, labels, seed)
 
 
@@ -42,9 +42,9 @@ def fold_weights(problem: Problem, fold: Fold, xp: Any) -> Fold:
     weights = xp.asarray(problem.loss.weights)
     train = weights * xp.asarray(fold.train, weights.dtype)
     test = weights * xp.asarray(fold.test, weights.dtype)
-    if isinstance(problem.loss, MultinomialLoss):  # no size can predict a class it never saw
-        y = xp.asarray(problem.loss.y)
-        test = test * (xp.sign(y @ train) @ y)
+    classes = problem.loss.indicators(xp)
+    if classes is not None and len(classes) > 2:  # no size can predict a class it never saw
+        test = test * (xp.sign(classes @ train) @ classes)
     return Fold(train, test)
 
 

@@ -47,6 +47,8 @@ class Start(NamedTuple):
     def of(solution: Any) -> "Start":
         """From a `Solution` on the host."""
         intercept = solution.intercept.reshape(-1)
+        if solution.intercept.ndim == solution.values.ndim:  # ordinal thresholds follow from w
+            intercept = np.zeros(1)
         return Start(solution.support, solution.values.reshape(-1, intercept.size).T, intercept)
 
     @staticmethod

@@ -36,6 +36,7 @@ def select(
     *,
     ridges: Any = None,
     criterion: str = "cv",
+    candidates: int | None = None,
     folds: Any = 5,
     one_se: bool = False,
     seed: int = 0,
@@ -49,6 +50,7 @@ def select(
         sizes: the sizes to compare.
         ridges: ridges to compare too, by cross-validation, in place of the problem's.
         criterion: "cv" for cross-validation, or "aic", "bic" or "ebic".
+        candidates: for "ebic", the number of features or groups before any were screened out.
         folds: a count, for shuffled folds that are stratified by class; a label for each
             row; (train, test) pairs of row indices; or a scikit-learn splitter.
         one_se: choose the smallest size within one standard error of the best score.
@@ -69,6 +71,7 @@ def select(
         )
     if ridges is not None and criterion != "cv":
         raise ValueError("ridges needs criterion='cv': the other criteria do not count a ridge")
+    candidates = criteria.checked_candidates(candidates, criterion, problem.blocks.count)
     sizes, request = prepare(problem, sizes, many=True, **settings)
     require_room(problem, request, sizes.size)
     settings |= {"max_s": request.max_s}
@@ -94,7 +97,7 @@ def select(
                 scorer, penalties, sizes, one_se, floor, lambda best: paths.run(best, sizes).status
             )
         else:
-            scorer = ByCriterion(paths, criterion, problem.blocks.count, advance)
+            scorer = ByCriterion(paths, criterion, candidates, advance)
             choice = choose(scorer, penalties, sizes, one_se, -np.inf)
 
     fits = paths.latest

@@ -5,14 +5,20 @@ every branch for every element, loop as long as the slowest, and go on for those
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxl0._problem.problem import Problem
 from jaxl0._pytree import when
 from jaxl0._steps.state import State
+
+T = TypeVar("T")
+
+_FEWEST_TOGETHER = 6  # a matrix product costs about as much as five products with a vector
 
 
 def in_turn(step: Callable[..., State]) -> Callable[..., State]:
@@ -21,17 +27,46 @@ def in_turn(step: Callable[..., State]) -> Callable[..., State]:
         return step
     mappable = custom_vmap(lambda *arguments: step(*arguments))
 
+    def unless_done(problem: Problem, state: State, *more: Any) -> State:
+        return when(~state.done, lambda: mappable(problem, state, *more), state)
+
     @mappable.def_vmap
-    def one_by_one(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
-        leaves, structure = jax.tree.flatten(arguments)
-        own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
-
-        def of_one(own: dict[int, Any]) -> State:
-            one = structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)])
-            state = one[1]
-            return when(~state.done, lambda: mappable(*one), state)
-
-        states = lax.map(of_one, own)
+    def rule(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
+        states = lax.map(*_of_own_leaves(unless_done, batched, arguments))
         return states, jax.tree.map(lambda _: True, states)
 
     return mappable
+
+
+def together(product: Callable[[Problem, State], T]) -> Callable[[Problem, State], T]:
+    """The same pass over X. Under `vmap` it serves all the states, until few are unfinished."""
+    if jax.default_backend() != "cpu":
+        return product
+    mappable = custom_vmap(lambda problem, state: product(problem, state))
+
+    def unless_done(problem: Problem, state: State) -> T:
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(product, problem, state))
+        return when(~state.done, lambda: product(problem, state), zeros)
+
+    @mappable.def_vmap
+    def rule(size: int, batched: Any, problem: Problem, state: State) -> tuple[T, Any]:
+        of_one, own = _of_own_leaves(product, batched, (problem, state))
+        products = lax.cond(
+            jnp.broadcast_to(~state.done, size).sum() >= _FEWEST_TOGETHER,
+            lambda: jax.vmap(of_one)(own),
+            lambda: lax.map(*_of_own_leaves(unless_done, batched, (problem, state))),
+        )
+        return products, jax.tree.map(lambda _: True, products)
+
+    return mappable
+
+
+def _of_own_leaves(f: Callable[..., T], batched: Any, arguments: Any) -> tuple[Callable, Any]:
+    """f as a function of the batched leaves alone, and those leaves. So X is never repeated."""
+    leaves, structure = jax.tree.flatten(arguments)
+    own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
+
+    def of_one(own: dict[int, Any]) -> T:
+        return f(*structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return of_one, own

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxl0._problem.problem import Problem
-from jaxl0._steps.batching import in_turn
+from jaxl0._problem.problem import Gradient, Problem
+from jaxl0._steps.batching import in_turn, together
 from jaxl0._steps.extrapolation import extrapolate
 from jaxl0._steps.grasp import grasp_step, start_pursuit
 from jaxl0._steps.li_lin import li_lin_step, start_momentum
@@ -30,12 +30,16 @@ def _newton_or_extrapolate(problem: Problem, state: State) -> State:
     return newton_step(problem, state, where=identified)
 
 
+def _gradient(problem: Problem, state: State) -> Gradient:
+    return problem.gradient(state.point)
+
+
 def _pg(problem: Problem, state: State) -> State:
-    return in_turn(pg_step_along)(problem, state, problem.gradient(state.point))
+    return in_turn(pg_step_along)(problem, state, together(_gradient)(problem, state))
 
 
 def _grasp(problem: Problem, state: State) -> State:
-    return in_turn(grasp_step)(problem, state, problem.gradient(state.point))
+    return in_turn(grasp_step)(problem, state, together(_gradient)(problem, state))
 
 
 def _until_stationary(base_map: Step, acceleration: Step | None = None) -> Step:

@@ -1,0 +1,1 @@
+"""P-values and intervals after selection, by repeated sample splitting."""

@@ -11,7 +11,16 @@ from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve, sweep
 from jaxl0._inference.infer import infer
 from jaxl0._inference.result import Inference
-from jaxl0._problem.build import cox, erm, glm, least_squares, logistic, multinomial, ordinal, smooth
+from jaxl0._problem.build import (
+    cox,
+    erm,
+    glm,
+    least_squares,
+    logistic,
+    multinomial,
+    ordinal,
+    smooth,
+)
 from jaxl0._problem.lipschitz import lipschitz
 from jaxl0._problem.problem import Problem
 from jaxl0._selection.select import select

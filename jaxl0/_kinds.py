@@ -67,6 +67,7 @@ class Kind:
             that column's coefficient has no finite estimate. Classes have one for each class.
         least_ridge: keeps coefficients finite where no ridge is asked for.
         quadratic: least squares, which takes several outputs and is proved without JAX.
+        ordered: its classes are grades, so it has one output, and thresholds for its intercept.
         on_residuals: it depends only on y less the prediction, so an offset can be taken from y.
         has_threshold: it turns linear at a residual of 1, so y is put in units of the threshold.
         has_likelihood: it is a negative log-likelihood, so information criteria apply.
@@ -88,6 +89,7 @@ class Kind:
     outcomes: Callable[[Any], list[Any]] | None = None
     least_ridge: float = 0.0
     quadratic: bool = False
+    ordered: bool = False
     on_residuals: bool = False
     has_threshold: bool = False
     has_likelihood: bool = True
@@ -103,6 +105,11 @@ class Kind:
     @property
     def survives(self) -> bool:
         return self.target is Target.SURVIVAL
+
+    @property
+    def couples_rows(self) -> bool:
+        """Whether it is no sum over rows, and has no intercept to fit."""
+        return self.survives or self.ordered
 
     def build(self, X: Any, y: Any, **settings: Any) -> Any:
         """The `Problem`. y has a column for each output, or two for survival."""
@@ -190,6 +197,16 @@ LOGISTIC = Kind(
 MULTINOMIAL = dataclasses.replace(
     LOGISTIC, name="multinomial", builder=lambda: _builders().multinomial, file_version=2
 )
+ORDINAL = Kind(
+    name="ordinal",
+    target=Target.CLASSES,
+    builder=lambda: _builders().ordinal,
+    row_curvature=lambda mean: 0.25,
+    outcomes=lambda y: [y > 0, y < y.max()],
+    least_ridge=_TINY_RIDGE,
+    ordered=True,
+    file_version=3,
+)
 COX = Kind(
     name="cox",
     target=Target.SURVIVAL,
@@ -212,6 +229,7 @@ KINDS = {
         BINOMIAL,
         LOGISTIC,
         MULTINOMIAL,
+        ORDINAL,
         COX,
     )
 }

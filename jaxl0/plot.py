@@ -17,10 +17,11 @@ require_extra("matplotlib", "plot", "jaxl0.plot")
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from jaxl0 import Selection, Solution
+    from jaxl0 import Inference, Selection, Solution
 
 __all__ = [
     "convergence",
+    "intervals",
     "path",
     "recovery",
     "selection",
@@ -168,6 +169,8 @@ def selection(choice: Any, ax: "Axes | None" = None) -> "Axes":
     s, *curve = (getattr(choice, name + suffix) for name in ("s", "sizes", "scores", "spread"))
     if curve[0] is None:
         raise ValueError("this estimator was given one s, so it compared no sizes")
+    if np.ndim(s):
+        raise ValueError("this estimator has a curve for each output; fit one output to draw it")
     sizes, scores, spread = (np.asarray(a)[np.argsort(curve[0])] for a in curve)
     finite, ax = np.isfinite(scores), _axes(ax)
     errors = spread[finite] if choice.criterion == "cv" else None
@@ -176,6 +179,8 @@ def selection(choice: Any, ax: "Axes | None" = None) -> "Axes":
     )
     ax.axvline(int(s), color="#D55E00", linestyle=":", label=f"chosen: s = {s}")
     label = "mean held-out loss" if choice.criterion == "cv" else choice.criterion.upper()
+    if scoring := getattr(choice, "scoring", None):
+        label = f"held-out {scoring if isinstance(scoring, str) else 'score'}"
     ax.set(xlabel="s", ylabel=label)
     ax.locator_params("x", integer=True)
     ax.legend(frameon=False)
@@ -234,6 +239,30 @@ def stability(
     return ax
 
 
+def intervals(
+    found: "Inference", ax: "Axes | None" = None, *, feature_names: Sequence[str] | None = None
+) -> "Axes":
+    """The twenty finite intervals from `infer` with the lowest p-values. Grey ones hold zero."""
+    names = _names(found.names if feature_names is None else feature_names, found.p_values.size)
+    ranked = np.argsort(found.p_values, kind="stable")
+    shown = ranked[np.isfinite(found.upper - found.lower)[ranked]][:_MOST_BARS]
+    lower = found.lower[shown]
+    upper = found.upper[shown]
+    colours = np.where((lower > 0) | (upper < 0), "#0072B2", "#8C8C8C").tolist()
+    ax = _axes(ax)
+    ax.axvline(0, color="0.6", linewidth=0.8)
+    ax.hlines(range(shown.size), lower, upper, colours, linewidth=3)
+    labels = [f"{_literal(names[j])}  (p = {found.p_values[j]:.2g})" for j in shown]
+    ax.set_yticks(range(shown.size), labels)
+    ax.set(
+        xlabel=f"coefficient, with intervals that hold together at {100 * found.level:g}%",
+        ylim=(max(shown.size, 1) - 0.5, -0.5),
+    )
+    if not shown.size:
+        ax.set_title("no column has a finite interval")
+    return ax
+
+
 def _legend(ax: "Axes", handles: list[Any]) -> None:
     """Beside the axes. Given to Matplotlib as labels, names such as _id would be hidden."""
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
@@ -242,7 +271,7 @@ def _legend(ax: "Axes", handles: list[Any]) -> None:
         text.set_text(_literal(handle.get_label()))
 
 
-def _names(given: Sequence[str] | None, n: int) -> list[Any]:
+def _names(given: Any, n: int) -> list[Any]:
     names: list[Any] = list(range(n) if given is None else given)
     if len(names) != n:
         raise ValueError(f"feature_names has {len(names)} names, but there are {n} features")

@@ -17,13 +17,19 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxl0 import _kinds
-from jaxl0._checks.domains import checked_survival, with_parameters
+from jaxl0._checks.domains import checked_entry, checked_survival, with_parameters
 from jaxl0._checks.inputs import as_numbers, row_weights
 from jaxl0._kinds import Kind, Target
-from jaxl0._modelling import survival
-from jaxl0._modelling.estimator import BestSubset
-from jaxl0._modelling.responses import likeliest, log_probabilities, mean_response
-from jaxl0._modelling.task import Data
+from jaxl0._modelling import frames, survival
+from jaxl0._modelling.estimator import BestSubset, Reading
+from jaxl0._modelling.responses import (
+    decision_scores,
+    grade_log_probabilities,
+    likeliest,
+    log_probabilities,
+    mean_response,
+)
+from jaxl0._modelling.task import Data, Scoring
 
 __all__ = ["BestSubsetClassifier", "BestSubsetCox", "BestSubsetRegressor"]
 
@@ -40,6 +46,8 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         power, alpha: for the Tweedie and the negative binomial loss, as in `jaxl0.glm`.
         huber_delta: where the Huber loss turns linear, in the units of y. The default is 1.345
             robust standard deviations of y.
+        shared_support: whether the columns of y share one subset. With False, each gets its own
+            subset, size and ridge, and any loss takes several.
         ridge: the penalty `ridge * ||w||**2 / 2` on standardised columns, added to the summed loss.
             "auto" chooses it too when cross-validation chooses `s`, if there are under ten rows
             for each column or some coefficient has no finite estimate. Otherwise "auto" is 0.
@@ -53,6 +61,9 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         bounds: (lower, upper) for the coefficients: numbers, or one for each column.
         missing: "impute" fills a gap in X with the column's mean, or makes it a category's level.
         criterion: how `s` is chosen: "cv", "aic", "bic" or "ebic".
+        scoring: a scikit-learn scorer or its name, by which the folds choose in place of the loss.
+            `scores_` and `cv_score_` then hold its values, so higher is better.
+        candidates: for "ebic", the number of features or groups before any were screened out.
         cv: a number of shuffled folds, a splitter, (train, test) pairs, or a label for each row.
         one_se: choose the smallest size within one standard error of the best.
         random_state: for the shuffle of the folds.
@@ -62,8 +73,9 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         verbose: whether to show progress on standard error.
 
     Attributes:
-        coef_, intercept_: in the units of X and y. For a y with k > 1 columns, which then share
-            one subset, they have shapes (k, n) and (k,).
+        coef_, intercept_: in the units of X and y. For a y with k > 1 columns, they have
+            shapes (k, n) and (k,). With `shared_support=False`, `support_` is the union, and the
+            attributes from `s_` to `n_iter_` have an entry for each output.
         support_: a boolean mask of the chosen columns.
         term_names_: what `coef_` refers to. A frame's categorical column has a term for each level.
         s_, ridge_, standardize_: the size, the ridge and its scaling, given or chosen.
@@ -83,6 +95,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         huber_delta: float | None = None,
         power: float | None = None,
         alpha: float | None = None,
+        shared_support: bool = True,
         ridge: float | str = "auto",
         standardize: bool | str = "auto",
         fit_intercept: bool = True,
@@ -92,6 +105,8 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         bounds: Any = None,
         missing: str = "error",
         criterion: str = "cv",
+        scoring: Any = None,
+        candidates: int | None = None,
         cv: Any = 5,
         one_se: bool = False,
         random_state: Any = 0,
@@ -109,7 +124,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         if isinstance(self.loss, str) and self.loss in _kinds.KINDS:
             kind = _kinds.KINDS[self.loss]
             tags.target_tags.positive_only = kind.domain is not None
-            tags.target_tags.multi_output = kind.quadratic
+            tags.target_tags.multi_output = kind.quadratic or not self.shared_support
         return tags
 
     def _kind(self) -> Kind:
@@ -129,14 +144,29 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
 
         Args:
             X: an array, a sparse matrix or a data frame, with a row for each of m cases.
-            y: m targets. The squared loss also takes (m, k), and the k outputs share one subset.
+            y: m targets. The squared loss also takes (m, k), and the k outputs share one subset
+                unless `shared_support` is false.
             sample_weight: m weights, zero or more. A whole number acts as so many copies of a row.
-            groups: m labels, for a `cv` splitter that takes them.
+            groups: m labels. Shuffled folds keep a label's rows together; a splitter gets them.
             offset: m numbers that are added to the linear predictor.
 
         Returns:
             The estimator. If the fit raises an error, the estimator is left as it was.
         """
+        with self._unchanged_on_failure():
+            reading = self._read(X, y, sample_weight, groups=groups, offset=offset)
+            if self.shared_support or reading.scoring.y.ndim == 1:
+                models = [self._fit(reading)]
+            else:
+                models = self._fit_each(reading)
+        coefficients = np.hstack([model.coefficients for model in models]).T
+        intercepts = np.concatenate([model.intercept for model in models])
+        self.coef_ = coefficients[0] if intercepts.size == 1 else coefficients
+        self.intercept_ = intercepts.item() if intercepts.size == 1 else intercepts
+        return self
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, **per_row: Any) -> Reading:
+        _require_flag("shared_support", self.shared_support)
         kind = self._kind()
         alpha = self.alpha
         # scikit-learn sets alpha on any regressor that has one, taking it for a penalty.
@@ -144,23 +174,20 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
             warnings.warn(
                 f"alpha is for the negative_binomial loss, and has no effect on {kind.name}; "
                 "the penalty is called ridge",
-                stacklevel=2,
+                stacklevel=3,
             )
             alpha = None
         kind = with_parameters(kind, self.power, alpha)
-        several = kind.quadratic or np.asarray(y).shape[1:] > (1,)
-        with self._unchanged_on_failure():
-            X, y = self._validated(X, y, sample_weight, y_numeric=True, multi_output=several)
-            y = y.toarray() if hasattr(y, "toarray") else y
-            model = self._fit(Data(X, y, sample_weight, offset), kind, groups)
-        single = model.intercept.size == 1
-        self.coef_ = model.coefficients[:, 0] if single else model.coefficients.T
-        self.intercept_ = model.intercept.item() if single else model.intercept
-        return self
+        several = kind.quadratic or not self.shared_support or np.asarray(y).shape[1:] > (1,)
+        X, y = self._validated(X, y, sample_weight, y_numeric=True, multi_output=several)
+        y = np.asarray(y.toarray() if hasattr(y, "toarray") else y, float)
+        data = Data(X, y.reshape(len(y), -1), sample_weight, **_only(per_row, "groups", "offset"))
+        return Reading(data, kind, Scoring(self.scoring, y, sample_weight, data.offset))
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The mean of y for each row of X. `offset` is added to the linear predictor."""
-        return mean_response(self._kind(), self._linear_predictor(X, offset))
+        z = self._linear_part(X, offset) + self.intercept_
+        return mean_response(self._kind(), z[:, 0] if z.shape[1] == 1 else z)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """R squared of `predict(X, offset)` against y, with the rows weighted if so asked."""
@@ -175,12 +202,17 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
     Folds are stratified. With three or more classes it is multinomial, and they share one subset.
     As in `LogisticRegression`, `coef_` has shape (1, n) for two classes and (k, n) for more,
     `classes_` holds the labels, and `class_weight` is "balanced" or a dict from labels to weights.
+
+    With `ordered=True` the classes are grades, fitted by proportional odds as in `jaxl0.ordinal`.
+    `grades_` lists them from the lowest: numbers ascend, and an ordered categorical keeps its
+    order. `coef_` has shape (1, n), and `intercept_` holds the thresholds between the grades.
     """
 
     def __init__(
         self,
         s: Any = None,
         *,
+        ordered: bool = False,
         class_weight: Any = None,
         ridge: float | str = "auto",
         standardize: bool | str = "auto",
@@ -191,6 +223,8 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         bounds: Any = None,
         missing: str = "error",
         criterion: str = "cv",
+        scoring: Any = None,
+        candidates: int | None = None,
         cv: Any = 5,
         one_se: bool = False,
         random_state: Any = 0,
@@ -212,21 +246,40 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         in `BestSubsetRegressor.fit`.
         """
         with self._unchanged_on_failure():
-            X, y = self._validated(X, y, sample_weight)
-            check_classification_targets(y)
-            weights = row_weights(sample_weight, len(y), "sample_weight")
-            # An offset has a column for every label, even one whose rows do not count.
-            classes = np.unique(y[weights > 0] if offset is None else y)
-            if classes.size == 1:
-                raise ValueError(f"y has only one class ({classes[0]}); two are needed")
-            codes = np.minimum(np.searchsorted(classes, y), classes.size - 1)
-            by_class = self._class_weights(classes.tolist(), np.bincount(codes, weights))
-            data = Data(X, codes, weights * by_class[codes], offset, classes=classes.tolist())
-            model = self._fit(data, _kinds.for_classes(classes.size), groups)
-        self.classes_ = classes
+            reading = self._read(X, y, sample_weight, groups=groups, offset=offset)
+            model = self._fit(reading)
+        self.classes_ = np.sort(reading.scoring.classes)
+        self.grades_ = reading.scoring.classes if self.ordered else None
         self.coef_ = model.coefficients.T
         self.intercept_ = model.intercept
         return self
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, **per_row: Any) -> Reading:
+        _require_flag("ordered", self.ordered)
+        given = y
+        X, y = self._validated(X, y, sample_weight)
+        check_classification_targets(y)
+        weights = row_weights(sample_weight, len(y), "sample_weight")
+        offset = per_row.get("offset")
+        # An offset has a column for every label, even one whose rows do not count.
+        classes = np.unique(y[weights > 0] if offset is None or self.ordered else y)
+        if classes.size == 1:
+            raise ValueError(f"y has only one class ({classes[0]}); two are needed")
+        codes = np.minimum(np.searchsorted(classes, y), classes.size - 1)
+        if self.ordered:
+            order = frames.order_of_grades(given, classes)
+            classes = classes[order]
+            codes = np.argsort(order)[codes]
+        by_class = self._class_weights(classes.tolist(), np.bincount(codes, weights))
+        data = Data(
+            X,
+            codes[:, None].astype(float),
+            weights * by_class[codes],
+            classes=classes.tolist(),
+            **_only(per_row, "groups", "offset"),
+        )
+        kind = _kinds.ORDINAL if self.ordered else _kinds.for_classes(classes.size)
+        return Reading(data, kind, Scoring(self.scoring, y, sample_weight, offset, classes))
 
     def _class_weights(self, classes: list[Any], totals: np.ndarray) -> np.ndarray:
         given = {} if self.class_weight is None else self.class_weight
@@ -245,7 +298,11 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
 
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
         """For two classes, the log-odds of the second; for more, a score for each."""
-        return self._linear_predictor(X, offset)
+        z = self._linear_part(X, offset)
+        grades = getattr(self, "grades_", None)  # an earlier release's pickle has none
+        if grades is None:
+            return decision_scores(z + self.intercept_, self.classes_)
+        return decision_scores(grade_log_probabilities(z, self.intercept_), grades)
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The likeliest label for each row of X. `offset` is added to the linear predictor."""
@@ -275,8 +332,8 @@ class BestSubsetCox(BestSubset):
     training events.
     """
 
-    __metadata_request__fit: ClassVar = {"strata": True}
-    __metadata_request__score: ClassVar = {"strata": True}
+    __metadata_request__fit: ClassVar = {"strata": True, "entry": True}
+    __metadata_request__score: ClassVar = {"strata": True, "entry": True}
     certify = "auto"
 
     def __init__(
@@ -292,6 +349,8 @@ class BestSubsetCox(BestSubset):
         bounds: Any = None,
         missing: str = "error",
         criterion: str = "cv",
+        scoring: Any = None,
+        candidates: int | None = None,
         cv: Any = 5,
         one_se: bool = False,
         random_state: Any = 0,
@@ -316,16 +375,20 @@ class BestSubsetCox(BestSubset):
         groups: Any = None,
         offset: Any = None,
         strata: Any = None,
+        entry: Any = None,
     ) -> Self:
         """Choose the features, and fit their coefficients and the baseline hazard.
 
-        `strata` holds m labels, and each label has a baseline hazard of its own. The rest is as in
-        `BestSubsetRegressor.fit`.
+        `strata` holds m labels, and each label has a baseline hazard of its own. With `entry`, a
+        row is at risk only on (entry, time]. If a subject has several rows, name it in `groups`, so
+        that folds keep them together. The rest is as in `BestSubsetRegressor.fit`.
         """
-        kind = dataclasses.replace(_kinds.COX, parameters={"ties": self.ties})
         with self._unchanged_on_failure():
-            X, y = self._validated(X, _times_and_events(y), sample_weight, multi_output=True)
-            model = self._fit(Data(X, y, sample_weight, offset, strata), kind, groups)
+            per_row = {"groups": groups, "offset": offset, "strata": strata, "entry": entry}
+            reading = self._read(X, y, sample_weight, **per_row)
+            model = self._fit(reading)
+        X, y = reading.data.X, reading.data.y
+        entry = np.full(len(y), -np.inf) if entry is None else checked_entry(entry, y[:, 0])
         self.coef_ = model.coefficients[:, 0]
         z = X @ self.coef_ + (0 if offset is None else np.ravel(offset))
         weights = row_weights(sample_weight, len(y))
@@ -335,14 +398,21 @@ class BestSubsetCox(BestSubset):
         for label in set(labels[weights > 0].tolist()):
             rows = (labels == label) & (weights > 0)
             self._hazards[label] = survival.cumulative_hazard(
-                z[rows] - self._level, y[rows, 0], y[rows, 1], weights[rows], self.ties == "efron"
+                z[rows] - self._level, y[rows], entry[rows], weights[rows], self.ties == "efron"
             )
         self.event_times_ = np.unique(y[y[:, 1] * weights > 0, 0])
         return self
 
+    def _read(self, X: Any, y: Any, sample_weight: Any, **per_row: Any) -> Reading:
+        kind = dataclasses.replace(_kinds.COX, parameters={"ties": self.ties})
+        X, columns = self._validated(X, _times_and_events(y), sample_weight, multi_output=True)
+        per_row = _only(per_row, "groups", "offset", "strata", "entry")
+        data = Data(X, columns, sample_weight, **per_row)
+        return Reading(data, kind, Scoring(self.scoring, np.asarray(y), sample_weight, data.offset))
+
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """Risk scores: the log of each row's hazard, up to a constant."""
-        return self._linear_predictor(X, offset)
+        return self._linear_part(X, offset)[:, 0]
 
     def predict_survival_function(
         self, X: Any, times: Any = None, *, offset: Any = None, strata: Any = None
@@ -351,6 +421,14 @@ class BestSubsetCox(BestSubset):
 
         Each row of the result can also be called with times, as scikit-survival's scorers do.
         """
+        hazards = self.predict_cumulative_hazard_function(X, times, offset=offset, strata=strata)
+        assert hazards.x is not None
+        return survival.Curves.of(np.exp(-hazards), hazards.x, initial=1.0)
+
+    def predict_cumulative_hazard_function(
+        self, X: Any, times: Any = None, *, offset: Any = None, strata: Any = None
+    ) -> survival.Curves:
+        """For each row, the hazard summed up to each of `times`: minus the log of its survival."""
         z = self.predict(X, offset) - self._level
         times = self.event_times_ if times is None else np.atleast_1d(as_numbers("times", times))
         labels, curves = _labels(strata, z.size), np.empty((z.size, times.size))
@@ -364,15 +442,29 @@ class BestSubsetCox(BestSubset):
                 raise ValueError(f"strata {cause}")
             steps, hazards = self._hazards[label]
             baseline = np.append(0, hazards)[np.searchsorted(steps, times, "right")]
-            curves[labels == label] = np.exp(-np.outer(np.exp(z[labels == label]), baseline))
-        return survival.Curves.of(curves, times)
+            curves[labels == label] = np.outer(np.exp(z[labels == label]), baseline)
+        return survival.Curves.of(curves, times, initial=0.0)
 
-    def score(self, X: Any, y: Any, offset: Any = None, strata: Any = None) -> float:
-        """Harrell's concordance index, over pairs within a stratum."""
+    def score(
+        self, X: Any, y: Any, offset: Any = None, strata: Any = None, entry: Any = None
+    ) -> float:
+        """Harrell's concordance index, over the pairs that are at risk together in a stratum."""
         self._warn_if_offset_is_lost(offset)
         z = self.predict(X, offset)
         y = _times_and_events(y)
-        return survival.concordance(z, *checked_survival(y[:, 0], y[:, 1], strata, np.ones(z.size)))
+        time, event, strata = checked_survival(y[:, 0], y[:, 1], strata, np.ones(z.size))
+        return survival.concordance(z, time, event, strata, checked_entry(entry, time))
+
+
+def _only(per_row: dict[str, Any], *names: str) -> dict[str, Any]:
+    if strangers := per_row.keys() - set(names):
+        raise TypeError(f"fit takes no {min(strangers)!r}, so neither does infer")
+    return per_row
+
+
+def _require_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}")
 
 
 def _labels(strata: Any, rows: int) -> np.ndarray:

@@ -8,7 +8,17 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ("_checks", "_proof", "_design", "_problem", "_steps", "_search", "_drivers", "_selection")
+LAYERS = (
+    "_checks",
+    "_proof",
+    "_design",
+    "_problem",
+    "_steps",
+    "_search",
+    "_drivers",
+    "_selection",
+    "_inference",
+)
 HELPERS = ("_compiled", "_fork", "_kinds", "_memory", "_progress", "_pytree", "_scaling")
 SOLVE = (
     "import jaxl0; problem = jaxl0.least_squares([[1., 0.], [0., 1.]], [1., 2.]); "

@@ -115,7 +115,8 @@ def test_a_support_larger_than_the_window_improves_on_its_start():
     X, y = data(m=700, n=600, k=300, snr=20)
     problem = problem_of("least_squares", X, y)
     start = jaxl0.solve(problem, 280, options={"effort": 0})
-    solution = jaxl0.solve(problem, 280, w0=start)
+    assert jaxl0.solve(problem, 280, w0=start).objective < start.objective
+    solution = jaxl0.solve(problem, 280, w0=start, options={"effort": 2})  # the search proper
     assert solution.converged and solution.size == 280 and not solution.swap_optimal
     assert solution.objective < 0.9 * start.objective
     assert solution.objective == pytest.approx(fit("least_squares", X, y, chosen(solution))[0])

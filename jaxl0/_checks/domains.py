@@ -87,7 +87,11 @@ def checked_grades(grades: Any, weights: Any) -> tuple[Any, int, Any]:
 
     if inputs.is_traced(grades, weights):
         xp = (grades if inputs.is_traced(grades) else weights).__array_namespace__()
-        return grades, count, sound & (count > 1) & (xp.bincount(grades, weights, length=count) > 0).all()
+        return (
+            grades,
+            count,
+            sound & (count > 1) & (xp.bincount(grades, weights, length=count) > 0).all(),
+        )
     totals = np.bincount(grades, weights, count)
     if np.count_nonzero(totals) < 2:
         raise ValueError("grades holds a single grade; ordinal needs two or more")

@@ -122,7 +122,9 @@ def label_numbers(name: str, given: Any, m: int) -> np.ndarray:
     """A label for each row, numbered from 0."""
     labels = np.asarray(given).astype(str)
     if labels.shape != (m,):
-        raise ValueError(f"{name} must have a label for each of {m} rows; its shape is {labels.shape}")
+        raise ValueError(
+            f"{name} must have a label for each of {m} rows; its shape is {labels.shape}"
+        )
     if np.asarray(given).dtype.kind != "U":
         require(name, labels, ~np.isin(labels, ["nan", "None", "<NA>"]), "every row needs a label")
     return np.unique(labels, return_inverse=True)[1]

@@ -1,5 +1,6 @@
 """A data file of either format, as a matrix with named features."""
 
+import csv
 import warnings
 from argparse import Namespace
 from collections.abc import Collection
@@ -33,6 +34,8 @@ class Training(NamedTuple):
     offset: np.ndarray | None = None
     weights: np.ndarray | None = None
     strata: np.ndarray | None = None
+    entry: np.ndarray | None = None
+    row_groups: np.ndarray | None = None
 
     def feature(self, j: int) -> Term:
         if self.features is None:
@@ -84,8 +87,20 @@ class TableFile:
         weights = roles.read_weights(cells)
         X, terms = encoder.learn(cells, others, self._if_missing, categorical, numeric, weights)
         groups = [term.column for term in terms] if args.whole_columns else None
-        per_row = roles.read_offset(cells), weights, roles.read_strata(cells)
-        return Training(X, y, targets, terms, None, groups, roles, *per_row)
+        return Training(
+            X,
+            y,
+            targets,
+            terms,
+            first_index=None,
+            groups=groups,
+            roles=roles,
+            offset=roles.read_offset(cells),
+            weights=weights,
+            strata=roles.read_strata(cells),
+            entry=roles.read_entry(cells),
+            row_groups=roles.read_groups(cells),
+        )
 
     def drop_rows_that_lack(self, names: list[str], declared: Collection[str]) -> None:
         lacking, counts = np.zeros(self.table.rows.size, bool), []
@@ -141,9 +156,8 @@ class TableFile:
                 f"the model was fitted on LIBSVM data, but {self.table.source} is a table"
             )
         self.cells.spelt_as_in_training = self.table.delimiter == model.layout.delimiter
-        z = model.linear_predictor(applying.encode(self.cells, model.features, self._if_missing))
-        offset = model.roles.read_offset(self.cells)
-        return z if offset is None else z + offset
+        columns = applying.encode(self.cells, model.features, self._if_missing)
+        return model.linear_predictor(columns, model.roles.read_offset(self.cells))
 
     def targets_for(self, model: Model) -> np.ndarray:
         """The rows that cannot be scored are dropped, so call it before `linear_predictor`."""
@@ -210,16 +224,22 @@ class LibsvmFile:
         return self.y[:, None]
 
 
-def loss_and_classes(data: Training, name: str | None) -> tuple[Kind, list[Any] | None]:
+def loss_and_classes(
+    data: Training, name: str | None, grades: str | None = None
+) -> tuple[Kind, list[Any] | None]:
     """Unless asked otherwise, a target with two values is classified, and so is one of words."""
     asked = KINDS[name] if name else None
+    if grades:
+        asked = asked or _kinds.ORDINAL
+        if data.roles.time or not asked.ordered:
+            raise ValueError("--grades is for the ordinal loss")
     if data.roles.time:
         return _kinds.COX, None
     if data.roles.exposure:
         asked = asked or _kinds.POISSON
         if asked.link is not Link.LOG:
             raise ValueError(
-                f"--exposure needs a loss with the log link, not {name}; or use --offset"
+                f"--exposure needs a loss with the log link, not {asked.name}; or use --offset"
             )
     if len(data.targets) > 1:
         if asked and not asked.quadratic:
@@ -244,13 +264,31 @@ def loss_and_classes(data: Training, name: str | None) -> tuple[Kind, list[Any] 
     found = f"{target} has {len(distinct)} ({shown})"
     if len(distinct) < 2 or (asked is _kinds.LOGISTIC and len(distinct) > 2):
         remedy = "--loss multinomial" if len(distinct) > 2 else "another --target"
-        raise ValueError(f"the logistic loss needs two classes, but {found}; choose {remedy}")
+        name = (asked or _kinds.LOGISTIC).name
+        raise ValueError(f"the {name} loss needs two classes, but {found}; choose {remedy}")
     if len(distinct) > max(len(data.y) / 2, 3):
         raise ValueError(
             f"classes must recur, but {found} in {len(data.y)} rows; choose another --target"
         )
     classes = [int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct]
+    if asked and asked.ordered:
+        return asked, _in_order(classes, grades, target)
     return _kinds.for_classes(len(classes)), classes
+
+
+def _in_order(classes: list[Any], grades: str | None, target: str) -> list[Any]:
+    names = list(map(str, classes))
+    if not grades:
+        if isinstance(classes[0], str):
+            raise ValueError(
+                f"{target} holds words ({', '.join(names[:20])}), so list them from the lowest to "
+                "the highest with --grades"
+            )
+        return classes
+    listed = [name.strip() for name in next(csv.reader([grades], skipinitialspace=True))]
+    if unlisted := [name for name in names if listed.count(name) != 1]:
+        raise ValueError(f"--grades must list {unlisted[0]!r} once, since {target} holds it")
+    return sorted(classes, key=lambda label: listed.index(str(label)))
 
 
 def encoded(y: np.ndarray, classes: list[Any] | None, source: str) -> np.ndarray:

@@ -1,9 +1,10 @@
 """`jaxl0 fit`."""
 
+import copy
 import json
 import warnings
 from argparse import Namespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,60 +17,103 @@ from jaxl0._cli.datasets import (
     encoded,
     loss_and_classes,
 )
-from jaxl0._cli.model import Model, per_output
+from jaxl0._cli.model import Model, per_output, side_by_side
 from jaxl0._cli.opening import layout_of, open_data
 from jaxl0._cli.picture import Picture
 from jaxl0._cli.report import as_text
-from jaxl0._kinds import Kind
+from jaxl0._inference.result import Inference
+from jaxl0._kinds import SQUARED, Kind
 from jaxl0._modelling.fit import fit_linear_model
+from jaxl0._modelling.inferring import inferred
 from jaxl0._modelling.responses import scores
 from jaxl0._modelling.results import LinearModel
 from jaxl0._modelling.summary import summarised
-from jaxl0._modelling.task import Data, Form, Solving, Task, Tuning
+from jaxl0._modelling.task import Data, Form, Scoring, Solving, Task, Tuning
 
 _LISTED_UP_TO = 32  # features
+
+File = TableFile | LibsvmFile
 
 
 def run(args: Namespace) -> None:
     picture = Picture(args.plot) if args.plot else None
-    report = _fit(args)
-    if picture:
-        picture.draw_fit(report)
-        picture.save()
-    args.notes.show()
-    report["notes"] = list(args.notes.every)
-    print(json.dumps(report, indent=2) if args.json else as_text(report))
-
-
-def _fit(args: Namespace) -> dict[str, Any]:
     file = open_data(args.file, args)
     data = file.training(args)
-    loss, classes = loss_and_classes(data, args.loss)
     test = open_data(args.test, args) if args.test else None
+    parts = [data] if args.shared_support else _by_target(data)
+    # Several targets are amounts, even one that has only two values.
+    loss = args.loss
+    if len(parts) > 1 and not data.roles.exposure:
+        loss = loss or SQUARED.name
+    fits = [_fit(args, file, part, loss, copy.copy(test)) for part in parts]
+    reports = [fit.report for fit in fits]
+    if args.output:
+        models = [fit.model for fit in fits]
+        model_file.save(side_by_side(models) if len(models) > 1 else models[0], args.output)
+    if picture:
+        picture.draw_fits(reports)
+        picture.save()
+    args.notes.show()
+    if not args.json:
+        print("\n\n".join(map(as_text, reports)))
+        return
+    document = reports[0] if len(reports) == 1 else {"target": data.targets, "outputs": reports}
+    print(json.dumps(document | {"notes": list(args.notes.every)}, indent=2))
+
+
+class _Fit(NamedTuple):
+    model: Model
+    report: dict[str, Any]
+
+
+def _by_target(data: Training) -> list[Training]:
+    if len(data.targets) < 2:
+        raise ValueError("--no-shared-support is for several targets; repeat --target")
+    return [data._replace(y=data.y[:, [j]], targets=[name]) for j, name in enumerate(data.targets)]
+
+
+def _fit(args: Namespace, file: File, data: Training, name: str | None, test: File | None) -> _Fit:
+    loss, classes = loss_and_classes(data, name, args.grades)
+    if classes and not args.shared_support:
+        raise ValueError(f"several targets must be amounts; fit the {loss.name} loss to each")
     y = encoded(data.y, classes, args.file)
     args.notes.show()  # before the wait
-    rows = Data(data.X, y, data.weights, data.offset, data.strata, classes)
-    fitted = fit_linear_model(_task(args, file, data, loss, rows))
+    rows = Data(
+        data.X, y, data.weights, data.offset, data.strata, classes, data.entry, data.row_groups
+    )
+    task = _task(args, file, data, loss, rows)
+    fitted = fit_linear_model(task)
+    about = "" if args.shared_support else f"{data.targets[0]}: "
     for message in fitted.cautions + fitted.notes:
-        warnings.warn(message, stacklevel=1)
-    features = [data.feature(j) for j in fitted.support]
-    coefficients = fitted.coefficients[fitted.support]
+        warnings.warn(about + message, stacklevel=1)
     model = Model(
         loss,
         data.targets,
         data.first_index,
         classes,
         fitted.intercept,
-        features,
-        coefficients,
-        data.roles._replace(weights=None, strata=None),
+        [data.feature(j) for j in fitted.support],
+        fitted.coefficients[fitted.support],
+        data.roles._replace(weights=None, strata=None, groups=None),
         layout_of(file, args),
     )
+    z = model.linear_predictor(data.X[:, fitted.support], data.offset)
+    train = scores(loss, z, y, data.strata, data.entry)
+    report = _report(args, data, fitted, model, train, test and _scores(model, test, args.test))
+    if args.infer:
+        given = None if task.tuning.chooses else fitted.s
+        found = inferred(task, fitted.penalty, given, fitted.s, seed=args.seed)
+        report |= _inference(data, fitted, found, report["features"])
+    return _Fit(model, report)
 
+
+def _report(
+    args: Namespace, data: Training, fitted: LinearModel, model: Model, train: Any, test: Any
+) -> dict[str, Any]:
     report: dict[str, Any] = {
-        "loss": loss.name,
+        "loss": model.loss.name,
         "target": model.target,
-        "classes": classes,
+        "classes": model.classes,
         "rows": data.X.shape[0],
         "candidates": data.X.shape[1],
         "s": fitted.s,
@@ -77,9 +121,9 @@ def _fit(args: Namespace) -> dict[str, Any]:
         "standardize": fitted.penalty.standardize,
         "features": _terms(data, fitted),
         "intercept": per_output(model.intercept),
-        "cv": fitted.validation and fitted.validation._asdict(),
-        "train": scores(loss, _training_predictor(data, fitted.support, model), y, data.strata),
-        "test": test and _scores(model, test, args.test),
+        "cv": fitted.validation and _as_json(fitted.validation._asdict()),
+        "train": train,
+        "test": test,
         "selection": None,
         "optimal": fitted.optimal,
         "gap": fitted.gap if np.isfinite(fitted.gap) else None,
@@ -97,7 +141,7 @@ def _fit(args: Namespace) -> dict[str, Any]:
     }
     report |= {role: name for role, name in data.roles._asdict().items() if name}
     if data.groups:
-        chosen = list(dict.fromkeys(feature.column for feature in features))
+        chosen = list(dict.fromkeys(feature.column for feature in model.features))
         report["columns"] = {"chosen": chosen, "candidates": len(set(data.groups))}
     if fitted.shares is not None:
         ranked = np.argsort(-fitted.shares, kind="stable")[: np.count_nonzero(fitted.shares)]
@@ -105,14 +149,42 @@ def _fit(args: Namespace) -> dict[str, Any]:
     if fitted.curve:
         curve = {name: _plain(values) for name, values in fitted.curve._asdict().items()}
         report["selection"] = {"criterion": args.criterion, **curve}
-    if args.output:
-        model_file.save(model, args.output)
+    if fitted.scoring:
+        report["selection"]["scoring"] = fitted.scoring
     return report
 
 
-def _task(
-    args: Namespace, file: TableFile | LibsvmFile, data: Training, loss: Kind, rows: Data
-) -> Task:
+def _inference(
+    data: Training, fitted: LinearModel, found: Inference, terms: list[dict[str, Any]]
+) -> dict[str, Any]:
+    """The chosen terms with their tests, and any other term whose test rejects zero."""
+
+    def test_of(j: int) -> dict[str, Any]:
+        figures = {"p_value": found.p_values[j], "lower": found.lower[j], "upper": found.upper[j]}
+        return _as_json(figures)
+
+    others = np.setdiff1d(np.flatnonzero(found.p_values <= 1 - found.level), fitted.support)
+    return {
+        "features": [
+            {"name": term["name"], "coefficient": term["coefficient"], **test_of(j), **term}
+            for term, j in zip(terms, fitted.support, strict=True)
+        ],
+        "inference": {
+            "level": found.level,
+            "others": [{"name": data.feature(j).name, **test_of(j)} for j in others],
+        },
+    }
+
+
+def _as_json(figures: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity and no NaN."""
+    return {
+        key: None if isinstance(value, float) and not np.isfinite(value) else value
+        for key, value in figures.items()
+    }
+
+
+def _task(args: Namespace, file: File, data: Training, loss: Kind, rows: Data) -> Task:
     form = Form(
         with_parameters(loss, args.power, args.alpha),
         keep=_kept_features(data, file, args.keep),
@@ -120,6 +192,11 @@ def _task(
         positive=args.positive,
         bounds=_bounds(data, args.bounds),
     )
+    scoring = None
+    if args.scoring:  # it sees the classes' numbers, so that the second is the positive one
+        y = rows.y[:, 0] if rows.y.shape[1] == 1 else rows.y
+        numbers = np.arange(len(rows.classes)) if rows.classes else None
+        scoring = Scoring(args.scoring, y, rows.weights, rows.offset, numbers)
     tuning = Tuning(
         s=args.s[0] if args.s and len(args.s) == 1 else args.s,
         ridge=args.ridge,
@@ -128,6 +205,8 @@ def _task(
         folds=args.folds,
         one_se=args.one_se,
         seed=args.seed,
+        scoring=scoring,
+        candidates=args.candidates,
     )
     if args.best and args.certify is False:
         raise ValueError("--best needs a proof, so it cannot go with --certify 0")
@@ -163,7 +242,7 @@ def _features_named(data: Training, name: str, option: str) -> list[int]:
     return found
 
 
-def _kept_features(data: Training, file: TableFile | LibsvmFile, given: list[str]) -> list[int]:
+def _kept_features(data: Training, file: File, given: list[str]) -> list[int]:
     keep = []
     for name in file.names(given):
         found = _features_named(data, name, "--keep")
@@ -184,14 +263,10 @@ def _bounds(data: Training, given: list[tuple[str | None, float, float]]) -> Any
     return lower, upper
 
 
-def _scores(model: Model, file: TableFile | LibsvmFile, source: str) -> dict[str, float]:
+def _scores(model: Model, file: File, source: str) -> dict[str, float]:
     y = encoded(file.targets_for(model), model.classes, source)
-    return scores(model.loss, file.linear_predictor(model), y)
-
-
-def _training_predictor(data: Training, support: np.ndarray, model: Model) -> np.ndarray:
-    z = model.linear_predictor(data.X[:, support])
-    return z if data.offset is None else z + data.offset
+    entry = model.roles.read_entry(file.cells) if isinstance(file, TableFile) else None
+    return scores(model.loss, file.linear_predictor(model), y, entry=entry)
 
 
 def _terms(data: Training, fitted: LinearModel) -> list[dict[str, Any]]:

@@ -156,6 +156,17 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--power", type=float, help="of the Tweedie loss, from 1 to 2 (default: 1.5)")
     add("--alpha", type=float, help="of the negative binomial loss (default: 1)")
+    add(
+        "--grades",
+        metavar="A,B",
+        help="the target's words from the lowest to the highest; it implies --loss ordinal",
+    )
+    add(
+        "--no-shared-support",
+        dest="shared_support",
+        action="store_false",
+        help="each of several targets gets its own features, size and ridge",
+    )
     add("--positive", action="store_true", help="allow no negative coefficient")
     add(
         "--bounds",
@@ -172,6 +183,8 @@ def parser() -> argparse.ArgumentParser:
             "event",
             "1 for an event and 0 if censored; or COLUMN=VALUE for the value that is the event",
         ),
+        ("entry", "in Cox's model, the time after which the row is at risk"),
+        ("groups", "rows that share its value, such as a subject's, stay in one fold"),
         ("strata", "in Cox's model, each of its values has a baseline hazard of its own"),
         ("offset", "added to the linear predictor"),
         ("exposure", "multiplies the mean, for a loss with the log link"),
@@ -199,6 +212,17 @@ def parser() -> argparse.ArgumentParser:
         default="cv",
         help="how sizes are compared (default: cv)",
     )
+    add(
+        "--scoring",
+        metavar="NAME",
+        help="for cv, a scikit-learn scorer such as roc_auc (default: the held-out loss)",
+    )
+    add(
+        "--candidates",
+        type=_whole(1),
+        metavar="N",
+        help="for ebic, the number of features before any were screened out",
+    )
     add("--folds", type=_whole(2), default=5, metavar="K", help="for cv (default: 5)")
     add(
         "--one-se",
@@ -222,6 +246,11 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--best", type=_whole(1), metavar="K", help="list the K best subsets of each size")
     add("--stability", action="store_true", help="report how often half-samples choose each term")
+    add(
+        "--infer",
+        action="store_true",
+        help="report p-values and 95%% intervals, by sample splitting",
+    )
     add("--test", metavar="FILE", help="also score the model on this file")
     add("-o", "--output", metavar="MODEL", help="save the model as JSON")
     add(

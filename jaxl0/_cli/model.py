@@ -10,6 +10,7 @@ import numpy as np
 from jaxl0._cli.roles import Roles
 from jaxl0._files.writing import write_atomically
 from jaxl0._kinds import KINDS, Kind, for_classes
+from jaxl0._modelling.responses import with_intercept
 from jaxl0._tables import terms
 from jaxl0._tables.terms import DURATION, MISSING_LEVEL, TIME_OF_DAY, Term
 
@@ -32,7 +33,7 @@ class Model(NamedTuple):
     targets: list[str]  # none for LIBSVM
     first_index: int | None  # None for a table
     classes: list[Any] | None
-    intercept: np.ndarray  # (outputs,)
+    intercept: np.ndarray  # (outputs,); for grades, the thresholds
     features: list[Term]
     coefficients: np.ndarray  # (features, outputs)
     roles: Roles = Roles()
@@ -42,10 +43,26 @@ class Model(NamedTuple):
     def target(self) -> str | list[str] | None:
         return self.targets if len(self.targets) > 1 else next(iter(self.targets), None)
 
-    def linear_predictor(self, columns: np.ndarray) -> np.ndarray:
+    def linear_predictor(self, columns: np.ndarray, offset: Any = None) -> np.ndarray:
         if isinstance(columns, np.ndarray):  # in one order, so that equal rows round equally
             columns = np.ascontiguousarray(columns)
-        return columns @ self.coefficients + self.intercept
+        z = columns @ self.coefficients
+        return with_intercept(self.loss, z if offset is None else z + offset, self.intercept)
+
+
+def side_by_side(models: list[Model]) -> Model:
+    """One model of all their targets. A feature has a zero for each that did not choose it."""
+    features = list({term.name: term for model in models for term in model.features}.values())
+    rows = {term.name: i for i, term in enumerate(features)}
+    coefficients = np.zeros((len(features), len(models)))
+    for j, model in enumerate(models):
+        coefficients[[rows[term.name] for term in model.features], j] = model.coefficients[:, 0]
+    return models[0]._replace(
+        targets=[target for model in models for target in model.targets],
+        intercept=np.concatenate([model.intercept for model in models]),
+        features=features,
+        coefficients=coefficients,
+    )
 
 
 def per_output(values: np.ndarray) -> float | list[float]:
@@ -60,7 +77,7 @@ def save(model: Model, path: str) -> None:
         | {"coefficient": per_output(row)}
         for feature, row in zip(model.features, model.coefficients, strict=True)
     ]
-    roles = {role: name for role, name in model.roles._asdict().items() if name}
+    roles = model.roles._replace(entry=None)._asdict()  # a prediction does not depend on it
     document = {
         "format": FORMAT,
         "version": _oldest_version(model),
@@ -70,7 +87,7 @@ def save(model: Model, path: str) -> None:
         "classes": model.classes,
         "intercept": per_output(model.intercept),
         "features": features,
-        **roles,
+        **{role: name for role, name in roles.items() if name},
     }
     if features and model.layout != Layout():  # the fields at the top are fixed for each version
         features[0]["layout"] = model.layout._asdict()
@@ -81,11 +98,10 @@ def save(model: Model, path: str) -> None:
 def _oldest_version(model: Model) -> int:
     if any(term.kind in (DURATION, TIME_OF_DAY) for term in model.features):
         return 3
-    if model.intercept.size > 1 or any(model.roles):
-        return 2
+    needs_two = model.intercept.size > 1 or any(model.roles)
     if any(term.date or MISSING_LEVEL in (term.levels or ()) for term in model.features):
-        return 2
-    return model.loss.file_version
+        needs_two = True
+    return max(model.loss.file_version, 2 if needs_two else 1)
 
 
 def load(path: str) -> Model:
@@ -104,8 +120,9 @@ def load(path: str) -> Model:
         entries, target = document["features"], document["target"]
         intercept = np.array(document["intercept"], float, ndmin=1)
         coefficients = np.array([entry["coefficient"] for entry in entries], float)
+        loss = KINDS[document["loss"]]
         model = Model(
-            loss=KINDS[document["loss"]],
+            loss=loss,
             first_index=document["first_index"],
             classes=document["classes"],
             targets=[target] if isinstance(target, str) else list(target or ()),
@@ -113,7 +130,7 @@ def load(path: str) -> Model:
             roles=Roles(*map(document.get, Roles._fields)),
             layout=Layout(**entries[0].get("layout", {})) if entries else Layout(),
             features=[Term(e["column"], *map(e.get, Term._fields[1:])) for e in entries],
-            coefficients=coefficients.reshape(len(entries), intercept.size),
+            coefficients=coefficients.reshape(len(entries), 1 if loss.ordered else intercept.size),
         )
         sound = _is_sound(model)
     except (AttributeError, KeyError, TypeError, ValueError):
@@ -125,7 +142,10 @@ def load(path: str) -> Model:
 
 def _is_sound(model: Model) -> bool:
     classes = len(model.classes or ())
-    if model.loss.classifies:
+    if model.loss.ordered:
+        fits_loss = classes >= 2 and bool(np.all(np.diff(model.intercept) >= 0))
+        outputs = classes - 1
+    elif model.loss.classifies:
         fits_loss = classes >= 2 and model.loss is for_classes(classes)
         outputs = 1 if classes == 2 else classes
     else:
@@ -134,7 +154,7 @@ def _is_sound(model: Model) -> bool:
     return (
         fits_loss
         and model.intercept.size == outputs
-        and bool(np.isfinite(np.vstack([model.coefficients, model.intercept])).all())
+        and bool(np.isfinite(np.append(model.coefficients, model.intercept)).all())
         and all(
             value is None or isinstance(value, kind)
             for value, kind in zip(model.layout, (str, int, str, str, int), strict=True)

@@ -32,15 +32,20 @@ class Picture:
         self.figure.savefig(image, format=self._format, dpi=150)
         write_atomically(self._path, image.getvalue())
 
-    def draw_fit(self, report: dict[str, Any]) -> None:
-        """The curve over sizes, if sizes were compared, and the chosen terms."""
-        panels = 2 if report["selection"] else 1
-        self.figure.set_size_inches(5.5 * panels, 5)
-        axes = self.figure.subplots(1, panels, squeeze=False)[0]
-        if report["selection"]:
-            _draw_curve(axes[0], report["selection"], report["s"])
-        _draw_terms(axes[-1], report["features"])
-        for ax in axes:
+    def draw_fits(self, reports: list[dict[str, Any]]) -> None:
+        """For each, the curve over sizes, if sizes were compared, and the chosen terms."""
+        panels = 2 if reports[0]["selection"] else 1
+        self.figure.set_size_inches(5.5 * panels, 5 * len(reports))
+        rows = self.figure.subplots(len(reports), panels, squeeze=False)
+        for axes, report in zip(rows, reports, strict=True):
+            if report["selection"]:
+                _draw_curve(axes[0], report["selection"], report["s"])
+            _draw_terms(axes[-1], report["features"])
+            if len(reports) > 1:
+                axes[0].set_title(
+                    f"{shortened(report['target'], 30)}\n", loc="left", parse_math=False
+                )
+        for ax in rows.flat:
             ax.spines[["top", "right"]].set_visible(False)
 
 
@@ -53,7 +58,10 @@ def _draw_curve(ax: Any, selection: dict[str, Any], s: int) -> None:
     ax.plot(sizes, scores, color=_BLUE, marker="o", markersize=3)
     ax.axvline(s, color=_RED, linestyle=":", label=f"chosen: s = {s}")
     criterion = selection["criterion"]
-    label = "held-out loss, with its standard error" if criterion == "cv" else criterion.upper()
+    measure = selection.get("scoring", "loss")
+    label = (
+        f"held-out {measure}, with its standard error" if criterion == "cv" else criterion.upper()
+    )
     ax.set(xlabel="number of features", ylabel=label)
     if sizes.max() >= _LOG_SCALE_FROM:
         ax.set_xscale("symlog", linthresh=1, linscale=0.3)

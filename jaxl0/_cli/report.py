@@ -1,5 +1,6 @@
 """The report of `jaxl0 fit` as text. The same dict is what --json prints."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -35,19 +36,23 @@ def _validation(report: dict[str, Any]) -> list[str]:
     ]
 
 
-def _figure(value: float, measure: str) -> str:
+def _figure(value: float | None, measure: str) -> str:
+    if value is None:
+        return "none"
     if measure == "accuracy":
         return f"{value:.1%}"
-    return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
 def _subject(report: dict[str, Any]) -> str:
     subject = ", ".join(np.atleast_1d(report["target"] or "the label"))
-    if len(report["classes"] or ()) == 2:
+    if KINDS[report["loss"]].ordered:
+        subject += f" ({' < '.join(map(str, report['classes']))})"
+    elif len(report["classes"] or ()) == 2:
         subject += " ({1} against {0})".format(*report["classes"])
     roles = "".join(
         f", {role} {report[role]}"
-        for role in ("event", "strata", "offset", "exposure", "weights")
+        for role in ("event", "entry", "strata", "offset", "exposure", "weights", "groups")
         if role in report
     )
     return f"{report['loss']} loss for {subject}, on {report['rows']} rows{roles}"
@@ -89,18 +94,38 @@ def _subsets(report: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _intercepts(report: dict[str, Any]) -> list[tuple[str, Any]]:
+    loss = KINDS[report["loss"]]
+    if loss.ordered:
+        pairs = itertools.pairwise(report["classes"])
+        names = [f"(threshold {low} | {high})" for low, high in pairs]
+        return list(zip(names, np.atleast_1d(report["intercept"]), strict=True))
+    return [] if loss.survives else [("(intercept)", report["intercept"])]
+
+
+def _inference(report: dict[str, Any]) -> list[str]:
+    if not (inference := report.get("inference")):
+        return []
+    lines = [
+        f"The p-values and {inference['level']:.0%} intervals are from splits of the rows, "
+        "and allow for the selection.",
+        "A blank interval has no limits, as for a term that most splits did not choose.",
+    ]
+    if others := [f"{term['name']} {term['p_value']:.2g}" for term in inference["others"]]:
+        lines += ["", f"left out, but with a small p-value: {', '.join(others)}"]
+    return lines
+
+
 def _terms(report: dict[str, Any]) -> list[str]:
     features = report["features"]
     hidden = max(len(features) - _MOST_TERMS, 0)
     if hidden:
         features = sorted(features, key=lambda feature: -feature["share"])[:_MOST_TERMS]
     rows = [{"term": feature["name"], **feature} for feature in features]
-    if not KINDS[report["loss"]].survives:
-        blank = dict.fromkeys(rows[0] if rows else ["term"])
-        rows.append(blank | {"term": "(intercept)", "coefficient": report["intercept"]})
-    outputs = (
-        report["classes"] or report["target"] if isinstance(report["intercept"], list) else None
-    )
+    blank = dict.fromkeys(rows[0] if rows else ["term"])
+    rows += [blank | {"term": name, "coefficient": value} for name, value in _intercepts(report)]
+    several = isinstance(report["intercept"], list) and not KINDS[report["loss"]].ordered
+    outputs = report["classes"] or report["target"] if several else None
     lines = as_table([{k: v for k, v in row.items() if k != "name"} for row in rows], outputs)
     chosen = {feature["name"] for feature in report["features"]}
     rivals = [
@@ -112,6 +137,7 @@ def _terms(report: dict[str, Any]) -> list[str]:
         lines.append(f"and {hidden:,} terms that are worth less, which --json lists")
     if features:
         lines.append("A rise in the loss is shown as a share of what all the terms gain together.")
+    lines += _inference(report)
     if rivals:
         lines += ["", f"often chosen instead: {', '.join(rivals[:_MOST_RIVALS])}"]
     return [f"  {line}".rstrip() for line in lines]

@@ -11,11 +11,11 @@ from jaxl0._tables.cells import Cells
 from jaxl0._tables.inference import apparent_kind
 from jaxl0._tables.terms import DURATION, NUMBER, TIME_OF_DAY
 
-OPTIONS = ("time", "event", "offset", "exposure", "weights", "strata")
+OPTIONS = ("time", "event", "offset", "exposure", "weights", "strata", "entry", "groups")
 
 
 class Roles(NamedTuple):
-    """Column names. A saved model holds all that are set, except the weights and the strata."""
+    """Column names. A saved model holds those up to the exposure."""
 
     time: str | None = None
     event: str | None = None
@@ -24,6 +24,8 @@ class Roles(NamedTuple):
     exposure: str | None = None
     weights: str | None = None
     strata: str | None = None
+    entry: str | None = None
+    groups: str | None = None
 
     @staticmethod
     def of(args: Namespace, cells: Cells) -> "Roles":
@@ -32,8 +34,9 @@ class Roles(NamedTuple):
             raise ValueError("--time and --event go together; give both")
         if "time" in given and (args.target or args.loss):
             raise ValueError("--time and --event fit Cox's model, so leave out --target and --loss")
-        if "strata" in given and "time" not in given:
-            raise ValueError("--strata is for Cox's model, so give --time and --event too")
+        for option in ("strata", "entry"):
+            if option in given and "time" not in given:
+                raise ValueError(f"--{option} is for Cox's model, so give --time and --event too")
         value = None
         if "=" in given.get("event", "") and given["event"] not in cells.table.columns:
             given["event"], value = given["event"].split("=", 1)
@@ -73,6 +76,23 @@ class Roles(NamedTuple):
 
     def read_strata(self, cells: Cells) -> np.ndarray | None:
         return cells.texts(self.strata).astype(str) if self.strata else None
+
+    def read_groups(self, cells: Cells) -> np.ndarray | None:
+        return cells.texts(self.groups).astype(str) if self.groups else None
+
+    def read_entry(self, cells: Cells) -> np.ndarray | None:
+        if not self.entry:
+            return None
+        name = cells.table.name_of(self.entry)
+        entry = amounts(cells, name)
+        time = amounts(cells, cells.table.name_of(self.time or ""))
+        if not (entry < time).all():
+            row = int(np.argmin(entry < time))
+            raise ValueError(
+                f"{cells.table.place(name, row)}: {entry[row]:g} is not before the row's time, "
+                f"{time[row]:g}; correct it, or delete the row"
+            )
+        return entry
 
     def read_weights(self, cells: Cells) -> np.ndarray | None:
         cause = "is negative, and a weight cannot be"

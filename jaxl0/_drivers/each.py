@@ -92,7 +92,9 @@ def _solve_each(problem: Problem, sizes: Array, request: Request) -> Solution:
     spare = -count % size
     sizes = jnp.pad(jnp.broadcast_to(sizes, count), (0, spare), constant_values=-1)
     targets = jnp.pad(targets, ((0, spare), (0, 0)))
-    found = lax.map(of_batch, (targets.reshape(-1, size, targets.shape[1]), sizes.reshape(-1, size)))
+    found = lax.map(
+        of_batch, (targets.reshape(-1, size, targets.shape[1]), sizes.reshape(-1, size))
+    )
     return jax.tree.map(lambda field: lax.collapse(field, 0, 2)[:count], found)
 
 

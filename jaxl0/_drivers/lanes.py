@@ -69,8 +69,8 @@ def room_for(problem: Problem, request: Request, s: int) -> Request:
 class Lanes(NamedTuple):
     """A batch. Every field has a leading axis of lanes."""
 
-    train: Array  # row weights
-    test: Array
+    train: Any  # row weights
+    test: Any
     statistics: Statistics
 
     @staticmethod
@@ -100,10 +100,10 @@ def _repeated(statistics: Statistics, shares: Array) -> Statistics:
     return each._replace(norms=each.norms * shares[:, None])
 
 
-def in_batches(problem: Problem, lanes: list[T]) -> list[list[T]]:
+def in_batches(problem: Problem, lanes: list[T], most: int = _MOST_LANES) -> list[list[T]]:
     """Of one size, which bounds the memory. Repeats of the last lane fill the last batch."""
     entries = problem.loss.outputs * (problem.design.width + 3 * problem.shape[0])
-    size = even_batch(len(lanes), min(_BATCH_ENTRIES // entries, _MOST_LANES))
+    size = even_batch(len(lanes), min(_BATCH_ENTRIES // entries, most))
     filled = lanes + lanes[-1:] * (-len(lanes) % size)
     return [filled[first : first + size] for first in range(0, len(filled), size)]
 

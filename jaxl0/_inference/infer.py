@@ -11,7 +11,7 @@ from jaxl0._compiled import is_tracing
 from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.lanes import in_batches
 from jaxl0._drivers.request import Request, prepare
-from jaxl0._inference.refit import Half, refit_each
+from jaxl0._inference.refit import Half, Refit, refit_each
 from jaxl0._inference.result import Inference
 from jaxl0._inference.wald import Tests, tested
 from jaxl0._problem.blocks import Groups
@@ -86,7 +86,9 @@ def _require_testable(problem: Problem, s: Any) -> None:
         raise TypeError("infer cannot be traced; call it outside jit, vmap and grad")
     loss = problem.loss
     if not isinstance(loss, RowLoss) or isinstance(loss, ElementwiseLoss):
-        raise TypeError("infer needs a likelihood, which smooth, erm and the Huber loss do not give")
+        raise TypeError(
+            "infer needs a likelihood, which smooth, erm and the Huber loss do not give"
+        )
     if loss.outputs > 1:
         raise ValueError("infer takes one output; give it one target, or two classes, at a time")
     if problem.bounds.limits:
@@ -132,13 +134,15 @@ def _tested_on_each(
         weights = fold_weights(problem, fold, np).test
         deals_trials = fold.test.dtype != bool  # of rows that are tallies
         copies = weights if deals_trials else (weights > 0).astype(weights.dtype)
-        halves.append(Half(np.pad(support, (0, length), constant_values=n)[:length], weights, copies))
+        halves.append(
+            Half(np.pad(support, (0, length), constant_values=n)[:length], weights, copies)
+        )
 
-    fits = []
+    fits: list[Refit] = []
     for batch in in_batches(problem, halves):
         stacked = jax.tree.map(lambda *fields: np.stack(fields), *batch)
         found = jax.device_get(refit_each(problem, request, stacked, units))
-        fits += map(found._make, zip(*found, strict=True))
+        fits += map(Refit._make, zip(*found, strict=True))
 
     tests = []
     for half, fit in zip(halves, fits, strict=False):

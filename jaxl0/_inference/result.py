@@ -36,7 +36,9 @@ class Inference:
         lines = ["term".ljust(width) + "".join(f"{heading:>13}" for heading in columns)]
         for j, name in zip(rows, names, strict=True):
             lines.append(name.ljust(width) + "".join(f"{own[j]:13.4g}" for own in columns.values()))
-        lines.append(f"Adjusted for all {shown.size:,} terms; the intervals are at {100 * self.level:g}%.")
+        lines.append(
+            f"Adjusted for all {shown.size:,} terms; the intervals are at {100 * self.level:g}%."
+        )
         if not shown.all():
             lines.append("The others have a p-value of 1, and no finite interval.")
         return "\n".join(lines)

@@ -10,7 +10,7 @@ from jaxl0._checks.labels import group_labels
 from jaxl0._checks.sizes import checked_keep, checked_sizes, whole_number
 from jaxl0._modelling.task import Data, Form, Solving, Task, Tuning
 from jaxl0._proof import policy
-from jaxl0._selection.criteria import require_criterion, warn_if_not_counts
+from jaxl0._selection.criteria import checked_candidates, require_criterion, warn_if_not_counts
 
 
 def checked(task: Task) -> Task:
@@ -43,11 +43,12 @@ def _checked_data(task: Task) -> Data:
     weights = inputs.row_weights(data.weights, y.size, "sample_weight").astype(float)
     data = data._replace(weights=weights, X=_without_rows(data.X, weights == 0))
     if loss.survives:
-        data = data._replace(
-            strata=domains.checked_survival(y, data.y[:, 1], data.strata, weights)[2]
-        )
+        strata = domains.checked_survival(y, data.y[:, 1], data.strata, weights)[2]
+        data = data._replace(strata=strata, entry=domains.checked_entry(data.entry, y))
     elif data.y.shape[1] > 1 and not loss.quadratic:
         raise ValueError(f"several outputs need the squared loss; fit the {loss.name} loss to each")
+    if loss.ordered and not task.form.intercept:
+        raise ValueError("ordered=True always fits thresholds, so fit_intercept cannot be False")
     domains.in_domain(loss, y)
     if loss.classifies and np.ptp(y[weights > 0]) == 0:
         raise ValueError("the rows of positive weight hold only one class; two are needed")
@@ -84,6 +85,13 @@ def _checked_tuning(task: Task) -> Tuning:
         checked_sizes(tuning.s, None, task.form.keep, many=tuning.chooses)
     if tuning.chooses:
         require_criterion(tuning.criterion, tuning.one_se)
+    if tuning.scoring and not tuning.cross_validates:
+        raise ValueError("scoring needs folds: leave s to be chosen, by criterion cv")
+    if tuning.candidates is not None and not tuning.chooses:
+        raise ValueError("candidates has no effect on a single s; leave s to be chosen, by ebic")
+    tuning = tuning._replace(
+        candidates=checked_candidates(tuning.candidates, tuning.criterion, task.blocks)
+    )
     if tuning.chooses and not tuning.cross_validates:
         if not task.form.loss.has_likelihood:
             raise ValueError(
@@ -111,7 +119,7 @@ def _checked_solving(task: Task) -> Solving:
     solving = solving._replace(certify=certify)
     if solving.proof_is_asked and task.proof_obstacle:
         raise ValueError(
-            "certify takes neither bounds nor a Cox model, so no proof can be asked for"
+            "certify takes neither bounds nor a Cox model nor grades, so no proof can be asked for"
         )
     return solving
 

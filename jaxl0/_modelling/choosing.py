@@ -73,9 +73,8 @@ def _sizes(space: Workspace) -> Any:
     if tuning.s is not None:
         return np.minimum(np.asarray(tuning.s, int), task.blocks)
     rows = distinct_rows(data.X, data.y, data.weights)
-    return AutomaticRange.of(
-        rows, data.X.shape[1], task.blocks, form.keep.size, tuning.cross_validates
-    )
+    by_loss = tuning.cross_validates and not tuning.scoring
+    return AutomaticRange.of(rows, data.X.shape[1], task.blocks, form.keep.size, by_loss)
 
 
 def _largest(sizes: Any, penalties: list[Penalty]) -> int:
@@ -100,7 +99,7 @@ def _by_proof(
         space.rows,
         sizes.tolist(),
         task.tuning.criterion,
-        task.blocks,
+        task.tuning.candidates,
         work,
         advance,
     )
@@ -109,12 +108,16 @@ def _by_proof(
 def _choose(space: Workspace, scorer: Scorer, penalties: list[Penalty], sizes: Any) -> Chosen:
     data, form, tuning, _ = space.task
     floor = -np.inf
-    if form.loss.quadratic and tuning.cross_validates:
+    if tuning.scoring:
+        from jaxl0._modelling.scoring import ByScorer  # it needs scikit-learn
+
+        scorer = ByScorer(scorer, space)
+    elif form.loss.quadratic and tuning.cross_validates:
         floor = noise_floor(data.y.T, data.weights)
     choice = choose(scorer, penalties, sizes, tuning.one_se, floor)
     s = int(choice.s)
     penalty = Penalty(float(choice.penalty.ridge), bool(choice.penalty.standardize))
-    curve = Curve(choice.sizes, choice.scores, choice.spread)
+    curve = Curve(choice.sizes, -choice.scores if tuning.scoring else choice.scores, choice.spread)
     failed = tuple(np.unique(choice.sizes[choice.failed]).tolist())
     return Chosen(
         s, penalty, curve, failed, scorer.start(penalty, s), scorer.fold_models(penalty, s)

@@ -1,11 +1,13 @@
 """What the scikit-learn estimators share."""
 
 import contextlib
+import copy
+import dataclasses
 import numbers
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
@@ -17,18 +19,51 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
 from jaxl0._checks.domains import checked_bounds, checked_offset
-from jaxl0._checks.inputs import require, require_finite, row_weights
+from jaxl0._checks.inputs import refuse_operator, require, require_finite, row_weights
 from jaxl0._checks.labels import column_index, group_labels
 from jaxl0._checks.sizes import checked_keep
+from jaxl0._inference.result import Inference
 from jaxl0._kinds import Kind
 from jaxl0._modelling import frames
-from jaxl0._modelling.fit import fit_linear_model
+from jaxl0._modelling.fit import fit_each_output, fit_linear_model
+from jaxl0._modelling.inferring import inferred
 from jaxl0._modelling.results import LinearModel
 from jaxl0._modelling.summary import Summary, summarised
-from jaxl0._modelling.task import Data, Form, Solving, Task, Tuning
+from jaxl0._modelling.task import Data, Form, Scoring, Solving, Task, Tuning
+from jaxl0._scaling import Penalty
 from jaxl0._tables.terms import Term
 
 _X_CHECKS = {"accept_sparse": ("csr", "csc"), "dtype": "numeric", "ensure_all_finite": False}
+
+
+class Reading(NamedTuple):
+    """The arguments of `fit`, as numbers."""
+
+    data: Data
+    loss: Kind
+    scoring: Scoring
+
+
+def _warn_about(model: LinearModel, prefix: str) -> None:
+    for caution in model.cautions:
+        warnings.warn(prefix + caution, ConvergenceWarning, stacklevel=4)
+    for note in model.notes:
+        warnings.warn(prefix + note, stacklevel=4)
+
+
+def _attributes(model: LinearModel) -> dict[str, Any]:
+    return {
+        "s_": model.s,
+        "ridge_": model.penalty.ridge,
+        "standardize_": model.penalty.standardize,
+        "cv_score_": model.validation and model.validation.score,
+        "optimal_": model.optimal,
+        "gap_": model.gap,
+        "n_iter_": model.iterations,
+        "sizes_": model.curve and model.curve.sizes,
+        "scores_": model.curve and model.curve.scores,
+        "spread_": model.curve and model.curve.spread,
+    }
 
 
 class BestSubset(SelectorMixin, BaseEstimator):
@@ -111,6 +146,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
         self, X: Any, y: Any, sample_weight: Any, **checks: Any
     ) -> tuple[Any, np.ndarray]:
         """X as terms, with nothing missing."""
+        refuse_operator(X)
         if self.missing not in ("error", "impute"):
             raise ValueError(f"missing must be 'error' or 'impute'; got {self.missing!r}")
         if np.asarray(y).dtype.kind == "f":
@@ -143,7 +179,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
         position = {name: j for j, name in enumerate(self.feature_names_in_)}
         return np.array([position[term[0]] for term in self._terms])
 
-    def _tuning(self, data: Data, groups: Any) -> Tuning:
+    def _tuning(self, data: Data, scoring: Scoring) -> Tuning:
         folds = self.cv
         chooses = not isinstance(self.s, numbers.Real)
         if chooses and not isinstance(folds, numbers.Integral):
@@ -151,21 +187,27 @@ class BestSubset(SelectorMixin, BaseEstimator):
                 folds = PredefinedSplit(np.unique(folds, return_inverse=True)[1])
             y = data.y[:, 0] if data.y.shape[1] == 1 else data.y
             folds = list(
-                check_cv(folds, y, classifier=is_classifier(self)).split(data.X, y, groups)
+                check_cv(folds, y, classifier=is_classifier(self)).split(data.X, y, data.groups)
             )
-        elif chooses and groups is not None:
-            raise ValueError("groups has no effect unless cv is a splitter such as GroupKFold")
-        seed = self.random_state
-        if not isinstance(seed, numbers.Integral):
-            seed = check_random_state(seed).randint(2**31)
         return Tuning(
-            self.s, self.ridge, self.standardize, self.criterion, folds, self.one_se, seed
+            s=self.s,
+            ridge=self.ridge,
+            standardize=self.standardize,
+            criterion=self.criterion,
+            folds=folds,
+            one_se=self.one_se,
+            seed=self._seed(),
+            scoring=None if scoring.scorer is None else scoring,
+            candidates=self.candidates,
         )
 
-    def _fit(self, data: Data, loss: Kind, groups: Any) -> LinearModel:
-        """Sets the attributes that all the estimators have."""
-        data = data._replace(y=data.y.astype(float).reshape(len(data.y), -1))
-        solving = Solving(
+    def _seed(self) -> int:
+        if isinstance(self.random_state, numbers.Integral):
+            return int(self.random_state)
+        return check_random_state(self.random_state).randint(2**31)
+
+    def _solving(self) -> Solving:
+        return Solving(
             self.method,
             self.effort,
             self.tol,
@@ -173,25 +215,88 @@ class BestSubset(SelectorMixin, BaseEstimator):
             self.certify,
             verbose=bool(self.verbose),
         )
-        tuning = self._tuning(data, groups)
-        model = fit_linear_model(Task(data, self._form(loss), tuning, solving))
-        for caution in model.cautions:
-            warnings.warn(caution, ConvergenceWarning, stacklevel=3)
-        for note in model.notes:
-            warnings.warn(note, stacklevel=3)
-        self._had_offset = data.offset is not None
-        self.cv_score_ = model.validation and model.validation.score
-        self.optimal_ = model.optimal
-        self.gap_ = model.gap
-        self.support_ = np.isin(np.arange(self.n_features_in_), self._owners()[model.support])
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, **per_row: Any) -> Reading:
+        """Learns how X is encoded. `per_row` holds the other arguments of `fit`."""
+        raise NotImplementedError
+
+    def _task(self, reading: Reading) -> Task:
+        data, loss, scoring = reading
+        return Task(data, self._form(loss), self._tuning(data, scoring), self._solving())
+
+    def _fit(self, reading: Reading) -> LinearModel:
+        """Sets the attributes that all the estimators have."""
+        model = fit_linear_model(self._task(reading))
+        _warn_about(model, "")
+        self.__dict__.update(_attributes(model))
+        self._had_offset = reading.data.offset is not None
+        self.support_ = self._columns_of(model.support)
         self._summary = summarised(model, self.term_names_.item)
-        self.s_ = model.s
-        self.ridge_ = model.penalty.ridge
-        self.standardize_ = model.penalty.standardize
-        self.n_iter_ = model.iterations
-        curve: Any = model.curve or (None, None, None)
-        self.sizes_, self.scores_, self.spread_ = curve
         return model
+
+    def _fit_each(self, reading: Reading) -> list[LinearModel]:
+        """The same with a model for each output, so most attributes have an entry for each."""
+        models = list(fit_each_output(self._task(reading)))
+        each = [_attributes(model) for model in models]
+        for name, first in each[0].items():
+            values = [attributes[name] for attributes in each]
+            if first is None:
+                setattr(self, name, None)
+            else:  # curves differ in length
+                setattr(self, name, values if np.ndim(first) else np.array(values))
+        self._had_offset = reading.data.offset is not None
+        self.support_ = self._columns_of(np.concatenate([model.support for model in models]))
+        self._summary = []
+        for j, model in enumerate(models):
+            _warn_about(model, f"output {j}: ")
+            for row in summarised(model, self.term_names_.item):
+                self._summary.append({"term": row["term"], "output": j, **row})
+        return models
+
+    def _columns_of(self, terms: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(self.n_features_in_), self._owners()[terms])
+
+    def infer(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        s: int | None = None,
+        splits: int = 50,
+        level: float = 0.95,
+        seed: int | None = None,
+        **per_row: Any,
+    ) -> Inference:
+        """A p-value and an interval for each of `term_names_`, as from `jaxl0.infer`.
+
+        Args:
+            X, y, sample_weight: as they were given to `fit`.
+            s: what each half of the rows chooses. By default it is the estimator's `s`; or if that
+                was chosen, twice `s_`, up to a tenth of the rows or events.
+            splits, level: as in `jaxl0.infer`.
+            seed: by default from `random_state`.
+            **per_row: the other arguments that `fit` had, such as `groups` and `offset`.
+
+        Returns:
+            An `Inference`, which prints beside the terms and their coefficients.
+        """
+        check_is_fitted(self, "coef_")
+        if self._had_offset and per_row.get("offset") is None:
+            raise ValueError("the model was fitted with an offset, so infer needs offset= too")
+        reader = copy.copy(self)  # since reading learns the encoding anew
+        data, loss, _ = reader._read(X, y, sample_weight, **per_row)
+        if not np.array_equal(reader.term_names_, self.term_names_):
+            raise ValueError("X has other terms than the X of fit; give infer the same table")
+        if data.y.shape[1] > 1 and not loss.survives:
+            raise ValueError("infer takes one output; fit an estimator to each")
+        if s is None and isinstance(self.s, numbers.Real):
+            s = self.s_
+        task = Task(data, reader._form(loss), Tuning(), self._solving())
+        penalty = Penalty(np.asarray(self.ridge_).item(), np.asarray(self.standardize_).item())
+        seed = self._seed() if seed is None else seed
+        found = inferred(task, penalty, s, self.s_, splits=splits, level=level, seed=seed)
+        return dataclasses.replace(found, names=self.term_names_, coefficients=self.coef_.ravel())
 
     def _form(self, loss: Kind) -> Form:
         """Settings that speak of columns come to speak of terms. A column's terms are one group."""
@@ -226,7 +331,8 @@ class BestSubset(SelectorMixin, BaseEstimator):
             threshold=getattr(self, "huber_delta", None),
         )
 
-    def _linear_predictor(self, X: Any, offset: Any) -> np.ndarray:
+    def _linear_part(self, X: Any, offset: Any) -> np.ndarray:
+        """`Xw + offset`, with a column for each output."""
         check_is_fitted(self, "coef_")
         used = self.support_[self._owners()]
         if self._terms is None:
@@ -236,10 +342,8 @@ class BestSubset(SelectorMixin, BaseEstimator):
         else:
             terms = [Term(*term) for term, wanted in zip(self._terms, used, strict=True) if wanted]
             X = frames.encode(X, terms, self.missing == "impute")
-        coefficients = np.atleast_2d(self.coef_)[:, used]
-        z = X @ coefficients.T + getattr(self, "intercept_", 0)
-        z = z if offset is None else z + checked_offset(offset, z.shape, is_classifier(self))
-        return z[:, 0] if len(coefficients) == 1 else z
+        z = X @ np.atleast_2d(self.coef_)[:, used].T
+        return z if offset is None else z + checked_offset(offset, z.shape, is_classifier(self))
 
     def transform(self, X: Any) -> Any:
         """The chosen columns, as they are. A frame with categories or dates stays a frame."""

@@ -2,10 +2,12 @@
 
 import contextlib
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._checks.domains import checked_offset
 from jaxl0._modelling import choosing
 from jaxl0._modelling.checks import checked, unit_of_y
 from jaxl0._modelling.choosing import Chosen
@@ -15,7 +17,7 @@ from jaxl0._modelling.results import LinearModel, SubsetFit
 from jaxl0._modelling.task import Task
 from jaxl0._modelling.validation import validated
 from jaxl0._modelling.workspace import Workspace
-from jaxl0._selection.scores import SeparatedError
+from jaxl0._selection.scores import SeparatedError, Start
 
 
 class _Outcome(NamedTuple):
@@ -32,10 +34,22 @@ def fit_linear_model(task: Task) -> LinearModel:
     return _described(space, _choose_and_fit(space)).in_units_of(unit)
 
 
+def fit_each_output(task: Task) -> Iterator[LinearModel]:
+    """A model of its own for each column of y, on the same folds."""
+    data, form, tuning, solving = task
+    offset = None if data.offset is None else checked_offset(data.offset, data.y.shape, False)
+    for j, y in enumerate(data.y.T):
+        own = data._replace(y=y[:, None], offset=None if offset is None else offset[:, j])
+        scoring = tuning.scoring and tuning.scoring._replace(y=y, offset=own.offset)
+        yield fit_linear_model(Task(own, form, tuning._replace(scoring=scoring), solving))
+
+
 def _in_units_of(task: Task, unit: float) -> Task:
     bounds = task.form.bounds and tuple(side / unit for side in task.form.bounds)
     data = task.data._replace(y=task.data.y / unit)
-    return task._replace(data=data, form=task.form._replace(bounds=bounds))
+    scoring = task.tuning.scoring and task.tuning.scoring._replace(unit=unit)
+    tuning = task.tuning._replace(scoring=scoring)
+    return task._replace(data=data, form=task.form._replace(bounds=bounds), tuning=tuning)
 
 
 def _choose_and_fit(space: Workspace) -> _Outcome:
@@ -76,21 +90,25 @@ def _described(space: Workspace, outcome: _Outcome) -> LinearModel:
     proof = fit.proofs[s] if fit.proofs else None
     probe = None if task.form.loss.quadratic else space.search.probe
     table = space.squares_table(chosen.penalty)
+    shares = None
+    if task.solving.stability:
+        shares = space.search_on_real_rows().stability(chosen.penalty, s)
     return LinearModel(
         coefficients=coefficients,
         support=fit.support,
-        intercept=fit.intercept,
+        intercept=space.predictor(Start(fit.support, fit.coefficients.T, fit.intercept)).intercept,
         s=_size_reached(task, outcome),
         penalty=chosen.penalty,
         iterations=fit.iterations,
         curve=chosen.curve,
-        validation=validated(task, space.folds, chosen.fold_models),
+        validation=validated(space, chosen.fold_models),
+        scoring=task.tuning.scoring and task.tuning.scoring.name,
         gain=null_objective(table, fit, probe) - fit.objective,
         gap=proof.gap if proof else math.nan,
         optimal=bool(proof and proof.optimal),
         subsets=fit.subsets(),
         worths=explain(table, task.form.bounds, fit, probe),
-        shares=space.stability(chosen.penalty, s) if task.solving.stability else None,
+        shares=shares,
         cautions=_cautions(task, outcome),
         notes=[*fit.notes, *_shortfall(task, outcome)],
     )

@@ -1,5 +1,6 @@
 """The estimators' way into the table encoder. Arrow is imported only for a frame that needs it."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,21 @@ def encode(frame: Any, terms: list[Term], imputes: bool) -> np.ndarray:
     from jaxl0._tables import applying
 
     return applying.encode(_cells(frame), terms, None if imputes else REMEDY)
+
+
+def order_of_grades(y: Any, classes: np.ndarray) -> np.ndarray:
+    """The positions of the sorted `classes`, from the lowest grade to the highest."""
+    dtype = y.dtypes.iloc[0] if hasattr(y, "iloc") and y.ndim == 2 else getattr(y, "dtype", None)
+    if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":  # pandas, or Polars
+        declared = list(dtype.categories)  # type: ignore[union-attr]
+        return np.argsort([declared.index(label) for label in classes.tolist()])
+    if isinstance(classes[0], str):
+        warnings.warn(
+            f"y has no order of its own, so its grades are taken as {' < '.join(classes)}; for "
+            "another order, give numbers or an ordered categorical",
+            stacklevel=4,
+        )
+    return np.arange(classes.size)
 
 
 def column_means(X: Any, weights: np.ndarray) -> np.ndarray:

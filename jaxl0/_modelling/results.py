@@ -14,10 +14,16 @@ class Curve(NamedTuple):
     spread: np.ndarray
 
 
+class Predictor(NamedTuple):
+    columns: np.ndarray
+    coefficients: np.ndarray  # (columns, outputs)
+    intercept: np.ndarray  # for grades, the thresholds
+
+
 class Validation(NamedTuple):
     """The chosen size's error on held-out rows, in the user's terms."""
 
-    measure: str  # "RMSE", "accuracy" or "concordance"
+    measure: str  # "RMSE", "accuracy", "concordance", or a scorer's name
     score: float
     no_features: float
 
@@ -63,12 +69,13 @@ class SubsetFit(NamedTuple):
 class LinearModel(NamedTuple):
     coefficients: np.ndarray  # (n, outputs)
     support: np.ndarray  # indices
-    intercept: np.ndarray  # (outputs,)
+    intercept: np.ndarray  # (outputs,); for grades, the thresholds
     s: int
     penalty: Penalty
     iterations: int
     curve: Curve | None  # None if s was given
     validation: Validation | None  # None unless cross-validation chose s
+    scoring: str | None  # the name of what those two hold, if a scorer chose s; higher is better
     gain: float  # the objective with no features, less this model's
     gap: float  # NaN if no proof was tried
     optimal: bool
@@ -82,10 +89,10 @@ class LinearModel(NamedTuple):
         """For a y that is `unit` times the one that was fitted."""
         square = unit**2
         curve = self.curve
-        if curve:
+        if curve and not self.scoring:
             curve = Curve(curve.sizes, square * curve.scores, square * curve.spread)
         validation = self.validation
-        if validation:  # only numbers have a unit other than 1
+        if validation and not self.scoring:  # only numbers have a unit other than 1
             validation = Validation(
                 validation.measure, unit * validation.score, unit * validation.no_features
             )

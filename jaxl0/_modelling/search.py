@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxl0 import _fork
+from jaxl0._checks.inputs import label_numbers
 from jaxl0._compiled import compiled, stored_programs
 from jaxl0._drivers import lanes, loop
 from jaxl0._drivers.divergence import diverges
@@ -15,10 +16,13 @@ from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.tabulate import table_of
+from jaxl0._inference.infer import infer
+from jaxl0._inference.result import Inference
 from jaxl0._modelling.padding import padded, round_up
 from jaxl0._modelling.results import SubsetFit
 from jaxl0._modelling.task import Task
 from jaxl0._problem.losses import Loss
+from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import Advance
 from jaxl0._proof.table import Table
@@ -42,6 +46,11 @@ _SUSPECT_RANGE = 8  # of the linear predictor; within it, no coefficient has run
 @compiled()
 def _probe(loss: Loss, z: jax.Array) -> tuple[jax.Array, ...]:
     return loss.value(z), loss.slope(z), loss.curvature(z, damped=True).by_row()
+
+
+@compiled()
+def _thresholds(loss: OrdinalLoss, z: jax.Array) -> jax.Array:
+    return loss.thresholds(z)
 
 
 class Search:
@@ -81,7 +90,9 @@ class Search:
             settings["offset"] = np.pad(data.offset, (self._extra_rows, (0, 0)), "edge")
         if form.loss.survives:
             settings["strata"] = np.pad(data.strata, self._extra_rows)
-        else:
+        if data.entry is not None:
+            settings["entry"] = np.pad(data.entry, self._extra_rows, "edge")
+        if not form.loss.couples_rows:
             settings["intercept"] = form.intercept
         y = np.pad(rows.y, (self._extra_rows, (0, 0)), "edge")
         return form.loss.build(X, y, **settings).replace(unit_free=True)
@@ -122,7 +133,8 @@ class Search:
             settings = self._settings(largest)
             if not self._folds:
                 paths = ResumedPaths(self._penalised, settings)
-                yield ByCriterion(paths, task.tuning.criterion, task.blocks, advance)
+                candidates = task.tuning.candidates
+                yield ByCriterion(paths, task.tuning.criterion, candidates, advance)
             elif not lanes.can_stand_in(task.solving.method, task.solving.effort):
                 yield ByFoldPaths(self._penalised, settings, self._folds, advance, ResumedPaths, np)
             else:
@@ -235,15 +247,35 @@ class Search:
             shares = stability(problem, s, seed=tuning.seed, progress=shown, **self._settings(s))
         return shares[: data.X.shape[1]]
 
+    def infer(self, penalty: Penalty, s: int, **asked: Any) -> Inference:
+        """`asked` holds the keywords of `infer` that the task does not."""
+        data, _, _, solving = self._task
+        n = data.X.shape[1]
+        if data.groups is not None:
+            groups = label_numbers("groups", data.groups, len(data.y))
+            asked["groups"] = np.pad(groups, self._extra_rows)
+        with self._running():
+            shown = solving.verbose is not False
+            found = infer(self._penalised(penalty), s, progress=shown, **asked, **self._settings(s))
+        return Inference(found.p_values[:n], found.lower[:n], found.upper[:n], found.level)
+
+    def _with_offset(self, z: np.ndarray) -> np.ndarray:
+        z = np.pad(z, ((0, 0), self._extra_rows))
+        return z if self._problem.offset is None else z + np.asarray(self._problem.offset)
+
     def probe(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The loss at a predictor without its offset, its slope, and each row's curvature."""
         m = z.shape[1]
-        z = np.pad(z, ((0, 0), self._extra_rows))
-        if self._problem.offset is not None:
-            z += self._problem.offset
         with self._running():
-            value, slope, curvature = _probe(self._problem.loss, z)
+            value, slope, curvature = _probe(self._problem.loss, self._with_offset(z))
         return float(value), np.asarray(slope)[:, :m], np.asarray(curvature)[:m]
+
+    def thresholds(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Of grades with these weights, for a predictor without its offset."""
+        assert isinstance(self._problem.loss, OrdinalLoss)
+        loss = self._problem.loss.with_weights(np.pad(weights, self._extra_rows))  # type: ignore[arg-type]
+        with self._running():
+            return np.array(_thresholds(loss, self._with_offset(z)))
 
     def table(self, penalty: Penalty) -> Table:
         with self._running():

@@ -8,6 +8,7 @@ import numpy as np
 from jaxl0._modelling.results import LinearModel, Worth
 
 _HEADINGS = {
+    "p_value": "p-value",
     "rise": "rise if dropped",
     "stand_in": "best stand-in",
     "rise_with_stand_in": "rise with it",
@@ -75,6 +76,8 @@ def as_percentage(share: float) -> str:
 def _text(row: dict[str, Any], key: str) -> str:
     if row[key] is None:
         return ""
+    if key == "output":
+        return str(row[key])
     if key in _LONGEST:
         return shortened(row[key], _LONGEST[key])
     if key not in _SHARES:

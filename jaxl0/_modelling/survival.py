@@ -8,13 +8,15 @@ _CHUNK = 1024
 
 
 class Curves(np.ndarray):
-    """Chances of survival, with a column for each of the times `x`. It is a step function too."""
+    """Survival or hazard, with a column for each of the times `x`. It is a step function too."""
 
     x: np.ndarray | None
+    initial: float  # the value before them all
 
     @staticmethod
-    def of(chances: np.ndarray, times: np.ndarray) -> "Curves":
-        curves = chances.view(Curves)
+    def of(values: np.ndarray, times: np.ndarray, initial: float) -> "Curves":
+        curves = values.view(Curves)
+        curves.initial = initial
         curves.x = times
         return curves
 
@@ -24,7 +26,7 @@ class Curves(np.ndarray):
     def __getitem__(self, index: Any) -> Any:
         part = np.asarray(self)[index]
         whole_rows = self.ndim == 2 and isinstance(index, int | np.integer | slice)
-        return Curves.of(part, self.x) if whole_rows and self.x is not None else part
+        return Curves.of(part, self.x, self.initial) if whole_rows and self.x is not None else part
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else np.asarray(array)
@@ -36,21 +38,22 @@ class Curves(np.ndarray):
         return repr(np.asarray(self))
 
     def __call__(self, times: Any) -> np.ndarray:
-        """The chance at the last of `x` that is not later, or 1 before them all."""
+        """The value at the last of `x` that is not later."""
         if self.x is None:
-            raise TypeError("only whole rows of predict_survival_function can be called")
+            raise TypeError("only whole rows of the predicted functions can be called")
         order = np.argsort(self.x)
-        chances = np.insert(np.asarray(self)[..., order], 0, 1, axis=-1)
-        return chances[..., np.searchsorted(self.x[order], times, "right")]
+        values = np.insert(np.asarray(self)[..., order], 0, self.initial, axis=-1)
+        return values[..., np.searchsorted(self.x[order], times, "right")]
 
 
 def cumulative_hazard(
-    z: np.ndarray, time: np.ndarray, event: np.ndarray, weights: np.ndarray, efron: bool
+    z: np.ndarray, y: np.ndarray, entry: np.ndarray, weights: np.ndarray, efron: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """The event times of one stratum, and the cumulative hazard at each for a predictor of zero."""
+    time, event = y.T
     times, group = np.unique(time, return_inverse=True)
     risks, died = weights * np.exp(z), (event * weights > 0)
-    at_risk = np.cumsum(np.bincount(group, risks)[::-1])[::-1]
+    at_risk = _covering(risks, np.searchsorted(times, entry, "right"), group + 1, times.size)
     own = np.sort(group[died])
     tied, tied_weight, tied_risk = (
         np.bincount(group[died], values, times.size)
@@ -61,16 +64,44 @@ def cumulative_hazard(
     return times[tied > 0], np.cumsum(np.bincount(own, steps, times.size))[tied > 0]
 
 
+def _covering(values: np.ndarray, start: np.ndarray, end: np.ndarray, count: int) -> np.ndarray:
+    """For each position, the sum of the values whose range holds it. No terms cancel, since each
+    range is cut into aligned blocks of 1, 2, 4, ... positions."""
+    sums = np.zeros(count)
+    for level in range(count.bit_length()):
+        odd_start = (start < end) & (start % 2 == 1)
+        odd_end = (start < end) & (end % 2 == 1)
+        blocks = np.bincount(start, values * odd_start, count + 1)
+        blocks += np.bincount(end - odd_end, values * odd_end, count + 1)
+        sums += blocks[np.arange(count) >> level]
+        start = (start + 1) // 2
+        end = end // 2
+    return sums
+
+
 def concordance(
-    z: np.ndarray, time: np.ndarray, event: np.ndarray, strata: np.ndarray | None = None
+    z: np.ndarray, time: np.ndarray, event: np.ndarray, strata: Any = None, entry: Any = None
 ) -> float:
-    """Harrell's index: of the pairs in which one row is known to fail first, the share in which it
-    has the higher risk. Equal risks count half. It is NaN if there is no such pair."""
+    """Harrell's index: of the pairs in which one row fails while the other is at risk, the share in
+    which it has the higher risk. Equal risks count half. It is NaN if there is no such pair."""
     parts = [slice(None)] if strata is None else [strata == label for label in np.unique(strata)]
-    agreeing, pairs = np.sum(
-        [_pairs(z[rows], time[rows], event[rows] > 0) for rows in parts], axis=0
-    )
+    counts = np.zeros(2)
+    for rows in parts:
+        counts += _pairs(z[rows], time[rows], event[rows] > 0)
+        if entry is not None:
+            counts -= _pairs_before_entry(z[rows], time[rows], event[rows] > 0, entry[rows])
+    agreeing, pairs = counts
     return float(agreeing / pairs) if pairs else np.nan
+
+
+def _pairs_before_entry(
+    z: np.ndarray, time: np.ndarray, event: np.ndarray, entry: np.ndarray
+) -> np.ndarray:
+    """The events' pairs with copies of all the rows, censored at their entries."""
+    failed = (z[event], time[event], event[event])
+    waiting = (z, entry, np.zeros_like(event))
+    together = map(np.append, failed, waiting)
+    return np.subtract(_pairs(*together), _pairs(*failed))
 
 
 def _pairs(z: np.ndarray, time: np.ndarray, event: np.ndarray) -> tuple[float, float]:

@@ -16,6 +16,8 @@ class Data(NamedTuple):
     offset: Any = None
     strata: Any = None
     classes: Any = None  # their labels, for messages
+    entry: Any = None
+    groups: Any = None  # labels of rows that folds and halves keep together
 
 
 class Form(NamedTuple):
@@ -30,6 +32,21 @@ class Form(NamedTuple):
     threshold: float | None = None  # of a loss that has one, in the units of y
 
 
+class Scoring(NamedTuple):
+    """A scikit-learn scorer or its name, and the rows as it is to see them."""
+
+    scorer: Any
+    y: np.ndarray
+    weights: Any = None
+    offset: Any = None
+    classes: Any = None  # what y holds for each class number
+    unit: float = 1.0  # of the y that is fitted
+
+    @property
+    def name(self) -> str:
+        return self.scorer if isinstance(self.scorer, str) else "score"
+
+
 class Tuning(NamedTuple):
     """The size and the ridge, or how to choose them."""
 
@@ -40,6 +57,8 @@ class Tuning(NamedTuple):
     folds: Any = 5
     one_se: bool = False
     seed: int = 0
+    scoring: Scoring | None = None  # in place of the held-out loss
+    candidates: int | None = None
 
     @property
     def chooses(self) -> bool:
@@ -97,12 +116,14 @@ class Task(NamedTuple):
         """Of the linear predictor."""
         if self.form.loss.quadratic:
             return self.data.y.shape[1]
-        classes = int(self.data.y.max()) + 1 if self.form.loss.classifies else 0
+        if not self.form.loss.classifies or self.form.loss.ordered:
+            return 1
+        classes = int(self.data.y.max()) + 1
         return classes if classes > 2 else 1
 
     @property
     def proof_obstacle(self) -> str | None:
-        return policy.obstacle(self.form.bounds is not None, self.form.loss.survives)
+        return policy.obstacle(self.form.bounds is not None, self.form.loss.couples_rows)
 
     @property
     def proof_shape(self) -> policy.Shape | None:

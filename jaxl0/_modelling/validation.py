@@ -1,4 +1,4 @@
-"""The folds' error in the user's terms: RMSE, accuracy or concordance."""
+"""The folds' error in the user's terms: RMSE, accuracy, concordance, or their own score."""
 
 import math
 from collections.abc import Sequence
@@ -6,33 +6,41 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxl0._kinds import Link
-from jaxl0._modelling.responses import likeliest, mean_response
-from jaxl0._modelling.results import Validation
+from jaxl0._modelling.responses import likeliest, mean_response, with_intercept
+from jaxl0._modelling.results import Predictor, Validation
 from jaxl0._modelling.survival import concordance
 from jaxl0._modelling.task import Task
-from jaxl0._selection.folds import Fold
+from jaxl0._modelling.workspace import Workspace
 from jaxl0._selection.scores import Start
 
 _BISECTIONS = 60
 
 
-def validated(task: Task, folds: list[Fold], models: Sequence[Start]) -> Validation | None:
+def validated(space: Workspace, models: Sequence[Start]) -> Validation | None:
     """From each fold's model, which one on all rows may follow. None if no fold can be scored."""
     if not models:
         return None
-    data, form, _, _ = task
+    task = space.task
+    data, form, tuning, _ = task
     offset = np.zeros((len(data.y), task.outputs)) if data.offset is None else data.offset
+    pairs = {}  # for each fold that holds rows out: its model, and the one with no features
+    for i, fold in enumerate(space.folds):
+        if np.any(data.weights * fold.test):
+            constant = _constant(task, data.weights * fold.train, offset)
+            blank = Start.empty(task.outputs)._replace(intercept=constant)
+            pairs[i] = [space.predictor(own, fold.train) for own in (models[i], blank)]
+    if tuning.scoring:
+        from jaxl0._modelling.scoring import FoldScorer  # it needs scikit-learn
+
+        scorer = FoldScorer(space)
+        scores = [[scorer.score(i, own) for own in pair] for i, pair in pairs.items()]
+        return Validation(tuning.scoring.name, *np.mean(scores, axis=0).tolist())
+
     totals = np.zeros(2)
     weight = 0.0
-    for fold, model in zip(folds, models[: len(folds)], strict=True):
-        test = data.weights * fold.test
-        rows = np.flatnonzero(test)
-        if not rows.size:
-            continue
-        used = model.support < data.X.shape[1]
-        z = data.X[:, model.support[used]][rows] @ model.w.T[used] + model.intercept
-        constant = _constant(task, data.weights * fold.train, offset)
-        found = [_score(task, rows, test[rows], own + offset[rows]) for own in (z, constant)]
+    for i, pair in pairs.items():
+        test = data.weights * space.folds[i].test
+        found = [_score(task, test, own, offset) for own in pair]
         if np.isfinite(found).all():
             totals += test.sum() * np.array(found)
             weight += test.sum()
@@ -47,12 +55,18 @@ def validated(task: Task, folds: list[Fold], models: Sequence[Start]) -> Validat
 
 
 @np.errstate(over="ignore")
-def _score(task: Task, rows: np.ndarray, weights: np.ndarray, z: np.ndarray) -> float:
+def _score(task: Task, test: np.ndarray, model: Predictor, offset: np.ndarray) -> float:
     """For numbers, the mean squared error."""
+    data = task.data
     loss = task.form.loss
-    y = task.data.y[rows]
+    rows = np.flatnonzero(test)
+    weights = test[rows]
+    y = data.y[rows]
+    z = data.X[:, model.columns][rows] @ model.coefficients + offset[rows]
+    z = with_intercept(loss, z, model.intercept)
     if loss.survives:
-        return concordance(z[:, 0], y[:, 0], y[:, 1], task.data.strata[rows])
+        entry = None if data.entry is None else data.entry[rows]
+        return concordance(z[:, 0], y[:, 0], y[:, 1], data.strata[rows], entry)
     if loss.classifies:
         return float(np.average(likeliest(z) == y[:, 0], weights=weights))
     return float(np.average(np.mean((mean_response(loss, z) - y) ** 2, axis=1), weights=weights))
@@ -63,7 +77,7 @@ def _constant(task: Task, weights: np.ndarray, offset: np.ndarray) -> np.ndarray
     """The linear predictor that, with the offset, predicts the mean of y."""
     loss = task.form.loss
     y = task.data.y
-    if loss.survives or not task.form.intercept:
+    if loss.couples_rows or not task.form.intercept:
         return np.zeros(task.outputs)
     if loss.classifies:
         logs = np.log(np.bincount(y[:, 0].astype(int), weights) + 1e-300)

@@ -1,16 +1,18 @@
 """A checked task in the forms that the proof and the search take, each made when first needed."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxl0._modelling.results import Predictor
 from jaxl0._modelling.task import Task
 from jaxl0._proof.table import Table, moments
 from jaxl0._scaling import Penalty, column_penalties
 from jaxl0._selection.condense import Rows, condensed
-from jaxl0._selection.folds import Fold, make_folds
+from jaxl0._selection.folds import Fold, folds_of_groups, make_folds, require_classes
 from jaxl0._selection.ridges import sparse_or_binary
+from jaxl0._selection.scores import Start
 from jaxl0._selection.tallies import Labels, folds_of_classes
 
 if TYPE_CHECKING:
@@ -37,6 +39,11 @@ class Workspace:
         if not tuning.cross_validates:
             return []
         y = data.y[:, -1]
+        if data.groups is not None and isinstance(tuning.folds, int | np.integer):
+            folds = folds_of_groups(int(tuning.folds), data.groups, data.weights, tuning.seed)
+            if form.loss.classifies:
+                require_classes(folds, y.astype(int), data.weights, data.classes)
+            return folds
         if not form.loss.classifies:
             return make_folds(tuning.folds, y, data.weights, form.loss.survives, tuning.seed)
         labels = Labels(y.astype(int), data.weights, data.classes)
@@ -74,10 +81,21 @@ class Workspace:
 
         return Search(self.task, self.rows, self.unscaled_by)
 
-    def stability(self, penalty: Penalty, s: int) -> np.ndarray:
-        """Half-samples are of the real rows, never of condensed ones."""
+    def search_on_real_rows(self) -> "Search":
+        """For halves, which cannot be drawn from condensed rows."""
         from jaxl0._modelling.search import Search
 
         data = self.task.data
-        rows = Rows(data.X, data.y, data.weights, [])
-        return Search(self.task, rows, self.unscaled_by).stability(penalty, s)
+        return Search(self.task, Rows(data.X, data.y, data.weights, []), self.unscaled_by)
+
+    def predictor(self, model: Start, counts: Any = 1) -> Predictor:
+        """Of a model fitted on these counts of the rows. For grades, they settle its thresholds."""
+        data = self.task.data
+        used = model.support < data.X.shape[1]
+        columns = model.support[used]
+        coefficients = model.w.T[used]
+        intercept = model.intercept
+        if self.task.form.loss.ordered:
+            z = data.X[:, columns] @ coefficients
+            intercept = self.search.thresholds(z.T, data.weights * counts)
+        return Predictor(columns, coefficients, intercept)

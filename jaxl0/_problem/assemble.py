@@ -130,7 +130,7 @@ def without_targets(problem: Problem) -> Problem:
 
 
 def with_target(problem: Problem, y: Array) -> Problem:
-    """From `without_targets`. A y that is not finite must not reach derivatives that others share."""
+    """From `without_targets`. A y that is not finite must not spoil shared derivatives."""
     finite = jnp.isfinite(y).all()
     loss = problem.loss.replace(y=jnp.where(finite, y, 0)[None, :])
     return problem.replace(loss=loss, valid=problem.valid & finite)

@@ -236,7 +236,9 @@ def cox(
     counted = inputs.row_weights(weights, getattr(X, "block", X).shape[0])
     time, event, strata = domains.checked_survival(time, event, strata, counted)
     entry = domains.checked_entry(entry, time)
-    timeline = Timeline.of(time, strata, entry, jnp if inputs.is_traced(time, strata, entry) else np)
+    timeline = Timeline.of(
+        time, strata, entry, jnp if inputs.is_traced(time, strata, entry) else np
+    )
 
     def make(y: Array, weights: Array) -> RowLoss:
         unweighted = RiskSets(timeline, y.T, y.T, y.T)

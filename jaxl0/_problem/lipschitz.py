@@ -16,8 +16,9 @@ _RELATIVE_GROWTH = 2e-5  # well inside the 1e-3 by which the step falls short of
 def lipschitz(problem: Problem) -> Array:
     """`||X||_2**2 + ridge` for least squares, and `||X||_2**2 / 4 + ridge` for logistic.
 
-    For multinomial and ordinal the divisor is 2. X is weighted, and centred if there is an intercept.
-    This takes tens of passes over X, so compute it once and give it to `solve(..., lipschitz=)`.
+    For multinomial and ordinal the divisor is 2. X is weighted, and centred if there is an
+    intercept. This takes tens of passes over X, so compute it once and give it to
+    `solve(..., lipschitz=)`.
 
     >>> import jaxl0, numpy as np
     >>> round(float(jaxl0.lipschitz(jaxl0.least_squares(np.diag([3.0, 1.0]), np.ones(2)))), 3)

@@ -1,6 +1,6 @@
 """Proportional odds, with the thresholds minimised out.
 
-A row between the thresholds a and b costs `softplus(a - z) + softplus(z - b) - log(1 - exp(a - b))`.
+A row between thresholds a and b costs `softplus(a - z) + softplus(z - b) - log(1 - exp(a - b))`.
 That is convex in z and the thresholds together, so its minimum over the thresholds is convex in z.
 The solver sees only that minimum, as a loss with one output and no intercept.
 """
@@ -94,7 +94,7 @@ class _Trial(NamedTuple):
 
 @jax.jit
 def _best_cuts(grading: _Grading, z: Array) -> Array:
-    """By Newton's method. Its last step carries the derivatives, by the implicit function theorem."""
+    """By Newton's method. The last step alone carries the derivatives, and gives them exactly."""
     cuts, close = _nearly_best_cuts(*lax.stop_gradient((grading, z)))
     return cuts + jnp.where(close, grading.newton(cuts, z)[0], 0)
 
@@ -115,7 +115,9 @@ def _nearly_best_cuts(grading: _Grading, z: Array) -> tuple[Array, Array]:
         # Where the rows are far apart the loss is flat, and Newton's step is far too long.
         step *= jnp.minimum(1, 4 * stretch / jnp.abs(step).max())
         trial = _Trial(cuts, grading.value(cuts, z), step, decrement)
-        return choose(trial.value <= best.value, trial, best._replace(step=best.step / 2)), trials + 1
+        return choose(
+            trial.value <= best.value, trial, best._replace(step=best.step / 2)
+        ), trials + 1
 
     def is_close(best: _Trial) -> Array:
         return best.decrement <= tolerance * best.value

@@ -267,7 +267,9 @@ class Problem(PyTree):
 
     def predictor(self, support: Array, w: Array) -> Array:
         """`Xw + offset` for one output. Unlike a sparse block's, this product can be transposed."""
-        z = self.design.matvec(self.design.add_at(jnp.zeros(self.design.width, w.dtype), support, w))
+        z = self.design.matvec(
+            self.design.add_at(jnp.zeros(self.design.width, w.dtype), support, w)
+        )
         return z[None, :] if self.offset is None else z[None, :] + self.offset
 
     def from_user(self, support: Array, w: Array, intercept: Array) -> Array:

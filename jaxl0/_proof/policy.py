@@ -20,7 +20,7 @@ _GROUPS_COST = 30
 
 
 def obstacle(bounded: bool, couples_rows: bool) -> str | None:
-    """What rules out any proof, if anything does. The bounds need a loss with a term for each row."""
+    """What rules out any proof, if anything does. A proof needs a term for each row."""
     if couples_rows:
         return "a Cox model or an ordinal one"
     return "bounds" if bounded else None

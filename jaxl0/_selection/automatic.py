@@ -33,14 +33,12 @@ class AutomaticRange(NamedTuple):
     kept: int
     free: int
     rows: float  # how many blocks have as many columns as there are distinct rows
-    cross_validates: bool
+    by_loss: bool  # whether scores are held-out losses, whose zero has a meaning
 
     @staticmethod
-    def of(
-        rows: int, columns: int, blocks: int, kept: int, cross_validates: bool
-    ) -> "AutomaticRange":
+    def of(rows: int, columns: int, blocks: int, kept: int, by_loss: bool) -> "AutomaticRange":
         in_blocks = math.inf if columns <= rows else rows * blocks / columns
-        return AutomaticRange(kept, blocks - kept, in_blocks, cross_validates)
+        return AutomaticRange(kept, blocks - kept, in_blocks, by_loss)
 
     def largest(self, standardize: bool) -> int:
         """A ridge shrinks an unscaled rare column so much that many more of them are of use."""
@@ -112,7 +110,7 @@ class _Seen:
     def flat_margin(self) -> float:
         """A share of the lowest score, and of what the features have gained."""
         lowest = min(self.means.values())
-        if not self._range.cross_validates or not math.isfinite(lowest):
+        if not self._range.by_loss or not math.isfinite(lowest):
             return 0.0
         at_first = min(mean for (_, size), mean in self.means.items() if size == self._range.kept)
         return min(_FLAT_OF_SCORE * abs(lowest), _FLAT_OF_GAIN * (at_first - lowest))

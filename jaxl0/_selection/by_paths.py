@@ -127,7 +127,7 @@ class ByFoldPaths:
 class ByCriterion:
     """`candidates` is the number of blocks that were on offer."""
 
-    def __init__(self, paths: Paths, criterion: str, candidates: int, advance: Advance) -> None:
+    def __init__(self, paths: Paths, criterion: str, candidates: Any, advance: Advance) -> None:
         self._paths = paths
         self._criterion = criterion
         self._candidates = float(candidates)

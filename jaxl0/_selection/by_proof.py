@@ -30,7 +30,7 @@ class ByProof:
         rows: Rows,
         sizes: list[int],
         criterion: str,
-        candidates: int,
+        candidates: Any,
         work: float,
         advance: Advance,
     ) -> None:

@@ -15,6 +15,7 @@ from jaxl0._problem.problem import Problem
 from jaxl0._selection.folds import Fold, folds_of_groups
 from jaxl0._selection.rows import fold_weights, folds_of
 
+_MOST_HALVES = 50  # at a time
 _STEPS = 8  # up to this s, a half takes one block at a time
 
 
@@ -36,13 +37,14 @@ def chosen_on_each(
     """The support for each half's training rows. `request` is made from the `settings`."""
     if lanes.can_stand_in(request.method, request.options.effort):
         left = len(halves)
-        for batch in lanes.in_batches(problem, halves):
+        for batch in lanes.in_batches(problem, halves, _MOST_HALVES):
             yield from _by_lanes(problem, int(s), lanes.for_lanes(request), batch)[:left]
             left -= len(batch)
     else:
+        settings = settings | {"w0": None}  # a start from all rows would bring the others in
         for half in halves:
             on_half = reweighted(problem, fold_weights(problem, half, np).train)
-            yield np.asarray(solve(on_half, s, **settings | {"w0": None}).support)
+            yield np.asarray(solve(on_half, s, **settings).support)
 
 
 def _by_lanes(problem: Problem, s: int, request: Request, halves: list[Fold]) -> np.ndarray:

@@ -22,10 +22,9 @@ def folds_of(problem: Problem, folds: Any, seed: int) -> list[Fold]:
     assert isinstance(loss, RowLoss)
     y = loss.y if inputs.is_traced(loss.y) else np.asarray(loss.y)
     indicators = loss.indicators(jnp if inputs.is_traced(y) else np)
+    targets = y[0] if len(y) == 1 else y.T
     if indicators is not None:
         targets = indicators.argmax(axis=0)
-    else:
-        targets = y[0] if len(y) == 1 else y.T
     if indicators is None or is_tracing(problem):
         return make_folds(folds, targets, loss.weights, loss.stratifies, seed)
 

@@ -54,5 +54,3 @@ def stability(
             tally[support] += 1
             advance()
     return tally[:n] / resamples
-
-

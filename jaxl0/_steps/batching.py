@@ -63,6 +63,7 @@ def together(product: Callable[[Problem, State], T]) -> Callable[[Problem, State
 
 def _of_own_leaves(f: Callable[..., T], batched: Any, arguments: Any) -> tuple[Callable, Any]:
     """f as a function of the batched leaves alone, and those leaves. So X is never repeated."""
+    structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
 

@@ -119,7 +119,7 @@ def test_thresholds_have_derivatives_on_sparse_x():
         return jaxl0.solve(problem, 2, method="apg+", tol=1e-10).intercept[1]
 
     values, slopes = jax.vmap(jax.value_and_grad(solved))(jnp.array([1.99, 2.0, 2.01]))
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / 0.02, rel=1e-3)
+    np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 0.02, rtol=1e-3)
 
 
 def test_a_fold_that_lacks_a_grade_fits_the_others():

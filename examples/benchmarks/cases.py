@@ -10,7 +10,7 @@ GROUP, _OUTPUTS, _TEST_ROWS = 5, 5, 1000
 
 
 class Case(NamedTuple):
-    model: str  # least_squares, logistic, groups, outputs, classes, cox, poisson or gamma
+    model: str  # least_squares, logistic, groups, outputs, classes, grades, cox, poisson or gamma
     X: Any
     y: np.ndarray
     s: int
@@ -27,6 +27,13 @@ class Case(NamedTuple):
             refit = GammaRegressor(alpha=0, solver="newton-cholesky", tol=1e-10)
             ratio = y / refit.fit(self.X[:, w != 0], self.y).predict(X[:, w != 0])
             return float(np.sum(ratio - 1 - np.log(ratio)))
+        if self.model == "grades":  # abess has other signs, so subsets are compared refitted
+            from statsmodels.miscmodels.ordinal_model import OrderedModel
+
+            fit = OrderedModel(self.y, self.X[:, w != 0], distr="logit").fit(
+                method="newton", disp=0
+            )
+            return float(-np.log(fit.predict(X[:, w != 0])[np.arange(len(y)), y]).sum())
         z = X @ w + intercept
         if self.model == "logistic":
             return float(np.sum(np.logaddexp(0, -y * z)))
@@ -57,6 +64,8 @@ def generated(model: str, m: int, n: int, s: int, **design: Any) -> Case:
     rng, mean = np.random.default_rng(1), np.exp(X @ w / (X @ w).std())
     if model == "logistic":
         y = np.where(y > 0, 1.0, -1.0)
+    elif model == "grades":
+        y = np.digitize(y, np.quantile(y, [0.2, 0.5, 0.7, 0.9]))
     elif model == "cox":
         y = np.column_stack([rng.exponential(1 / mean**2), rng.random(mean.size) < 0.7])
     elif model == "poisson":

@@ -14,6 +14,8 @@ from pathlib import Path
 from typing import Any
 
 import cases
+import coding
+import error_rates
 import numpy as np
 import prediction
 import proofs
@@ -209,15 +211,58 @@ def sweep(m: int, n: int, method: str) -> Figures:
     import jaxl0
 
     problem = jaxl0.logistic(*cases.generated("logistic", m, n, 20)[1:3])
-    sizes = range(2, 33, 2)
-    settings = {"method": method, "max_s": 32, "lipschitz": jaxl0.lipschitz(problem)}
+    sizes = range(4, 65, 4)
+    settings = {"method": method, "max_s": 64, "lipschitz": jaxl0.lipschitz(problem)}
     calls = (
         lambda: jaxl0.sweep(problem, sizes, **settings),
         lambda: [jaxl0.solve(problem, s, **settings) for s in sizes],
     )
+    together, alone = (call() for call in calls)
+    same = sum(np.array_equal(a.support, b.support) for a, b in zip(together, alone, strict=True))
+    return dict(zip(("sweep", "loop"), medians(*calls), strict=True)) | {"same": same}
+
+
+def patches(count: int) -> Figures:
+    """Seconds and squared errors, and the factor by which ten times the targets take longer."""
+    dictionary, many = coding.patches(10 * count)
+    Y = many[:, :count].copy()
+    calls = {
+        "OMP": lambda: coding.omp(dictionary, Y),
+        "effort 0": lambda: coding.jaxl0(dictionary, Y, 0),
+        "effort 1": lambda: coding.jaxl0(dictionary, Y, 1),
+    }
+    errors = {name: np.sum((dictionary @ call() - Y) ** 2) for name, call in calls.items()}
+    coding.jaxl0(dictionary, many, 1)
+    *seconds, longer = medians(*calls.values(), lambda: coding.jaxl0(dictionary, many, 1))
+    seconds = dict(zip(calls, seconds, strict=True))
+    return {"seconds": seconds, "errors": errors, "growth": longer / seconds["effort 1"]}
+
+
+def beside_solve(count: int, effort: float) -> Figures:
+    """`solve_each` at this effort, and `solve` at the default, on each patch."""
+    import jaxl0
+
+    dictionary, Y = coding.patches(count)
+    problem = jaxl0.least_squares(dictionary, Y)
+    each = np.asarray(jaxl0.solve_each(problem, coding.S, options={"effort": effort}).objective)
+    alone = [jaxl0.solve(jaxl0.least_squares(dictionary, y), coding.S).objective for y in Y.T]
+    alone = np.array(alone)
+    return {"as good": np.mean(each <= alone * (1 + 1e-6)), "sum": each.sum() / alone.sum()}
+
+
+def inferring(model: str, strength: float, tables: int) -> Figures:
+    outcomes = [error_rates.one_table(model, strength, seed) for seed in range(tables)]
+    return dict(zip(("false", "covered", "found"), np.mean(outcomes, axis=0), strict=True))
+
+
+def infer_beside_solve(m: int, n: int, s: int) -> Figures:
+    import jaxl0
+
+    problem = jaxl0.least_squares(*cases.generated("least_squares", m, n, s)[1:3], intercept=True)
+    calls = (lambda: jaxl0.infer(problem, s), lambda: jaxl0.solve(problem, s))
     for call in calls:
         clock(call)
-    return dict(zip(("sweep", "loop"), medians(*calls), strict=True))
+    return dict(zip(("infer", "solve"), medians(*calls), strict=True))
 
 
 def quality(loss: str, m: int, n: int, k: int, seeds: int) -> Figures:

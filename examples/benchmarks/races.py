@@ -73,6 +73,10 @@ def models(bench: Bench) -> Rows:
     yield from _race(bench, "classes", "digits", 10)
 
 
+def grades(bench: Bench) -> Rows:
+    yield from _race(bench, "grades", (1000, 5000), 20)
+
+
 def paths(bench: Bench) -> Rows:
     for m, n, s in SHAPES[:2]:
         for loss in LOSSES:

@@ -187,10 +187,33 @@ def scaling(bench: Bench) -> Rows:
 
 
 def sweeps(bench: Bench) -> Rows:
-    for m, n in ((1000, 50_000), (1000, 10_000), (1000, 5000), (100, 500)):
-        found = bench.measure("sweep", m=m, n=n, method="apg+")
+    for method in ("apg+", "auto"):
+        found = bench.measure("sweep", m=1000, n=50_000, method=method)
         times = {"sweep s": found["sweep"], "16 solves s": found["loop"]}
-        yield {"problem": str((m, n)), **times, "ratio": round(found["loop"] / found["sweep"], 2)}
+        ratio = found["loop"] / found["sweep"]
+        yield {"method": method, **times, "ratio": ratio, "same supports": found["same"]}
+
+
+def patches(bench: Bench) -> Rows:
+    found = bench.measure("patches", count=10_000)
+    seconds, errors = found["seconds"], found["errors"]
+    for name in seconds:
+        ratios = {
+            "OMP / time": seconds["OMP"] / seconds[name],
+            "error": errors[name] / errors["OMP"],
+        }
+        yield {"solver": name, "warm s": seconds[name], **ratios}
+    yield {"solver": "effort 1, ten times the targets", "growth": found["growth"]}
+    yield {"solver": "effort 2, beside solve", **bench.measure("beside_solve", count=200, effort=2)}
+
+
+def inference(bench: Bench) -> Rows:
+    for model, strong in (("least_squares", 1.0), ("logistic", 1.5), ("cox", 1.0)):
+        for strength in (strong, 0.0):
+            found = bench.measure("inferring", model=model, strength=strength, tables=200)
+            yield {"model": model, "coefficients": strength, **found}
+    found = bench.measure("infer_beside_solve", m=1000, n=5000, s=10)
+    yield {"model": "least_squares", **found, "ratio": found["infer"] / found["solve"]}
 
 
 def memory(bench: Bench) -> Rows:
@@ -232,6 +255,7 @@ SECTIONS = {
         races.real,
         races.sparse,
         races.models,
+        races.grades,
         races.efforts,
         races.paths,
         growth,
@@ -241,6 +265,8 @@ SECTIONS = {
         iterations,
         scaling,
         sweeps,
+        patches,
+        inference,
         memory,
     )
 }

@@ -22,6 +22,8 @@ def jaxl0(case: Case, effort: float = 1) -> Fit:
     model, X, y, s, intercept = case[:5]
     if model == "cox":
         problem = jaxl0.cox(X, *y.T)
+    elif model == "grades":
+        problem = jaxl0.ordinal(X, y)
     elif model in ("poisson", "gamma"):
         problem = jaxl0.glm(X, y, model, intercept=intercept)
     else:
@@ -46,6 +48,7 @@ def abess(case: Case) -> Fit:
         "logistic": abess.LogisticRegression,
         "outputs": abess.MultiTaskRegression,
         "classes": abess.MultinomialRegression,
+        "grades": abess.OrdinalRegression,
         "cox": abess.CoxPHSurvivalAnalysis,
         "poisson": abess.PoissonRegression,
         "gamma": abess.GammaRegression,

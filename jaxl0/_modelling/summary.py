@@ -84,7 +84,7 @@ def _text(row: dict[str, Any], key: str) -> str:
         return f"{row[key]:.4g}"
     # A summary from an earlier release has no shares.
     text = as_percentage(row[_SHARES[key]]) if _SHARES[key] in row else f"{row[key]:.4g}"
-    return text if row["exact"] else f"~{text}"
+    return text if row["exact"] or text.startswith("<") else f"~{text}"
 
 
 def summarised(model: LinearModel, name: Callable[[int], str]) -> list[dict[str, Any]]:

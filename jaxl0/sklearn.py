@@ -242,8 +242,8 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
     ) -> Self:
         """Choose the features and fit their coefficients.
 
-        y holds m labels. With three or more classes, `offset` has a column for each. The rest is as
-        in `BestSubsetRegressor.fit`.
+        y holds m labels. With three or more classes, `offset` has a column for each, unless they
+        are `ordered`. The rest is as in `BestSubsetRegressor.fit`.
         """
         with self._unchanged_on_failure():
             reading = self._read(X, y, sample_weight, groups=groups, offset=offset)

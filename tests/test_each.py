@@ -91,13 +91,14 @@ def test_a_bad_target_has_its_own_status_and_spoils_no_derivative():
     Y[3, 1] = np.nan
     good = np.array([0, 2, 4, 5, 6])
 
-    def total(ridge, Y, sizes):
+    def total(ridge, X, Y, sizes):
         problem = jaxl0.least_squares(X, Y, ridge=ridge, intercept=True)
         each = jaxl0.solve_each(problem, sizes, max_s=MAX_S)
         return each.w[good].sum(), each
 
     sizes = jnp.asarray(SIZES).at[3].set(MAX_S + 1)
-    slope, each = jax.jit(jax.grad(total, has_aux=True))(1.0, Y, sizes)
+    (slope, in_x), each = jax.jit(jax.grad(total, (0, 1), has_aux=True))(1.0, X, Y, sizes)
+    assert np.isfinite(in_x).all()
     status = jaxl0.Status
     assert each.status.tolist() == [0, status.INVALID_INPUT, 0, status.INVALID_SIZE, 0, 0, 0]
 
@@ -105,6 +106,21 @@ def test_a_bad_target_has_its_own_status_and_spoils_no_derivative():
         return sum(fit("", X, Y[:, j], chosen(each[j]), ridge)[1][:-1].sum() for j in good)
 
     assert slope == pytest.approx((by_hand(1.001) - by_hand(0.999)) / 0.002, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_search_can_be_mapped_twice_and_within_a_branch():
+    X, Y = targets()
+
+    def support(y, s):
+        problem = jaxl0.least_squares(X, y, intercept=True)
+        return jax.lax.cond(
+            s > 0, lambda: jaxl0.solve(problem, s, max_s=2).support, lambda: jnp.full(2, N, "int32")
+        )
+
+    found = jax.vmap(jax.vmap(support, (None, 0)), (1, None))(Y[:, :2], jnp.arange(3))
+    for y, supports in zip(Y.T, found.tolist(), strict=False):
+        assert supports == [exhaustive("", X, y, s)[1] + [N] * (2 - s) for s in range(3)]
 
 
 def test_what_solve_each_does_not_take_is_named():

@@ -122,6 +122,7 @@ def test_thresholds_have_derivatives_on_sparse_x():
     np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 0.02, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fold_that_lacks_a_grade_fits_the_others():
     X, grades = table(2)[:2]
     loss = jaxl0.ordinal(X, grades).loss

@@ -35,6 +35,18 @@ def test_false_findings_are_rare_and_strong_columns_are_found():
     assert false <= 1 and missed <= 1 and found >= 27
 
 
+@pytest.mark.slow
+@jax.enable_x64(False)
+def test_a_small_part_of_a_near_dependency_is_not_found():
+    """The column's own variance lies along a direction too flat for float32 to measure."""
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(M, N)) * [1, 0.01, 1, 1, 1, 1]
+    X[:, 2] = X[:, 0] + X[:, 1] + 1e-3 * rng.normal(size=M)
+    y = X[:, 2] + 0.003 * rng.normal(size=M)
+    result = jaxl0.infer(jaxl0.least_squares(X, y, intercept=True), 3, splits=4, keep=[0, 1, 2])
+    assert result.p_values[1] == 1 and result.lower[1] < 0 < result.upper[1]
+
+
 def small_table(seed=0):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(M, N)) * np.logspace(-3, 3, N) + 10
@@ -131,6 +143,8 @@ def test_what_infer_does_not_take_is_named():
         jaxl0.infer(jaxl0.least_squares(X, z, bounds=(0, None)), 3)
     with pytest.raises(ValueError, match="one output"):
         jaxl0.infer(jaxl0.least_squares(X, X[:, :2]), 3)
+    with pytest.raises(ValueError, match="fitted with groups="):
+        BestSubsetRegressor(2).fit(X, z, groups=np.arange(M) // 4).infer(X, z)
     with pytest.raises(ValueError, match="level"):
         jaxl0.infer(problem, 3, level=95)
     with pytest.raises(TypeError, match="cannot be traced"):

@@ -145,6 +145,11 @@ def test_a_cell_that_contradicts_training_is_refused(run, cells, new, message):
         predictions(run, written("new.csv", ["x;y", f"{new};"]))
 
 
+def test_a_level_called_total_is_no_row_of_totals(run):
+    fit_identity(run, ["Total", "Part"] * 4, [7, 2] * 4)
+    np.testing.assert_allclose(predictions(run, written("new.csv", ["x;y", "Total;0"])), [7])
+
+
 def test_a_respelt_file_is_not_read_with_the_old_mark(run):
     fit_identity(run, ["1.5", "2.25", "4"], [1.5, 2.25, 4], delimiter=",")
     with pytest.raises(ValueError, match="--decimal"):

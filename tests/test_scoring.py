@@ -104,6 +104,7 @@ def test_shuffled_folds_keep_a_group_together():
         ({"scoring": "r2", "criterion": "bic"}, "scoring needs folds"),
         ({"scoring": "r2", "s": 2}, "scoring needs folds"),
         ({"scoring": "auc"}, "get_scorer_names"),
+        ({"scoring": "roc_auc"}, "must suit the target"),
         ({"candidates": 100}, "needs criterion='ebic'"),
         ({"candidates": 3, "criterion": "ebic"}, "X alone has 14"),
     ],

@@ -244,7 +244,8 @@ def loss_and_classes(
     if len(data.targets) > 1:
         if asked and not asked.quadratic:
             raise ValueError(
-                f"several targets need --loss squared; fit the {asked.name} loss to each"
+                f"several targets need --loss squared to share a subset; fit the {asked.name} loss "
+                "to each, as --no-shared-support does"
             )
         return _kinds.SQUARED, None
     distinct = np.unique(data.y).tolist()

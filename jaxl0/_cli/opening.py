@@ -9,6 +9,7 @@ from jaxl0._cli.datasets import LibsvmFile, TableFile
 from jaxl0._cli.model import Layout, Model
 from jaxl0._files import typed, workbook
 from jaxl0._files.delimited import parse_table
+from jaxl0._files.header import refuse_totals
 from jaxl0._files.libsvm import looks_like_libsvm
 from jaxl0._files.table import Table
 from jaxl0._files.text import decoded, is_unicode, read_bytes
@@ -41,8 +42,14 @@ def open_data(path: str, args: Namespace, model: Model | None = None) -> TableFi
 
     def table_in(layout: Layout) -> Table:
         if is_workbook:
-            return workbook.read_workbook(raw, source, layout.sheet, layout.header_line)
-        return parse_table(text, source, layout.delimiter, layout.header_line)
+            table = workbook.read_workbook(raw, source, layout.sheet, layout.header_line)
+        else:
+            table = parse_table(text, source, layout.delimiter, layout.header_line)
+        terms = model.features if model else []
+        refuse_totals(
+            table, {(term.column, level) for term in terms for level in term.levels or ()}
+        )
+        return table
 
     if model and model.layout != Layout():
         options = {name: value for name, value in given._asdict().items() if value is not None}

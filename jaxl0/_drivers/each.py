@@ -115,7 +115,8 @@ def _started(problem: Problem, request: Request, y: Array, s: Array) -> tuple[Pr
 
 
 def _concluded(problem: Problem, state: State, fit: Fit) -> Solution:
-    return loop.conclude(problem, ended(with_fit(state, fit).counting(iterations=1), True), None)
+    state = with_fit(state, fit).counting(iterations=1)
+    return loop.conclude(problem, ended(state, condition=True), trace=None)
 
 
 def _from_one_gram(problem: Problem, request: Request) -> Batch:
@@ -131,8 +132,8 @@ def _from_one_gram(problem: Problem, request: Request) -> Batch:
         own, state = _started(problem, request, y, s)
         fit, settled = step_from_nothing(own, state, gram, products)
         solution = _concluded(own, state, fit)
-        scored = (problem.blocks.widest == 1) | (s <= budget.GROUPS_TO_SWAP)
-        return solution.replace(swap_optimal=settled & scored & solution.converged)
+        all_scored = (problem.blocks.widest == 1) | (s <= budget.GROUPS_TO_SWAP)
+        return solution.replace(swap_optimal=settled & all_scored & solution.converged)
 
     def of_batch(targets: Array, sizes: Array) -> Solution:
         return lax.map(of_target, (targets, sizes, jax.vmap(products_at_start)(targets, sizes)))
@@ -148,7 +149,7 @@ def _by_lanes(problem: Problem, request: Request) -> Batch:
         numbers = jnp.arange(sizes.size, dtype=jnp.int32)
         fits = jax.vmap(lambda number: Fit.unfitted(lane(number)[1].point))(numbers)
         largest = jnp.clip(sizes.max(), 0, problem.blocks.limit(request.max_s))
-        fits = climb(lane, fits, jnp.int32(-1), largest)
+        fits = climb(lane, fits, reached=jnp.int32(-1), s=largest)
         return jax.vmap(lambda number, fit: _concluded(*lane(number), fit))(numbers, fits)
 
     return of_batch

@@ -24,7 +24,8 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     problem, support = primals[:2]
     w, intercept, objective = attach_derivatives(*primals)
     problem = _with_fixed_coordinates(problem)
-    values = problem.from_user(support, w, intercept)
+    # A refused solution has NaN, which would spoil the derivatives that it shares with others.
+    values = problem.from_user(support, w, jnp.nan_to_num(intercept))
 
     # A coefficient that is at a bound moves only with that bound.
     pinned = append(problem.bounds.take(problem.design, support).touches(w), False)

@@ -79,7 +79,7 @@ def parse_table(
         return f"line {next(itertools.islice(body_rows(), row, None))[0]}"
 
     positions = header.named_positions(head.names, columns, source)
-    table = Table(
+    return Table(
         source,
         {name: columns[j] for name, j in positions.items()},
         np.arange(count),
@@ -88,8 +88,6 @@ def parse_table(
         spread_out,
         has_header,
     )
-    header.refuse_totals(table)
-    return table
 
 
 def _start_of_line(text: str, line: int) -> int:

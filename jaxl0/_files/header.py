@@ -5,7 +5,7 @@ import itertools
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -75,8 +75,10 @@ def is_filled(column: pa.Array) -> np.ndarray:
     return as_floats(pc.binary_length(column)) > 0
 
 
-def refuse_totals(table: Table) -> None:
-    if any(re.match(_TOTAL, column[-1].as_py()) for column in table.columns.values()):
+def refuse_totals(table: Table, levels: Collection[tuple[str, str]]) -> None:
+    """`levels` holds the pairs of a column and a word that a model knows to be categories."""
+    last = {(name, column[-1].as_py()) for name, column in table.columns.items()}
+    if any(re.match(_TOTAL, cell) for _, cell in last.difference(levels)):
         earlier = (
             pc.any(pc.match_substring_regex(c[:-1], _TOTAL)).as_py() for c in table.columns.values()
         )

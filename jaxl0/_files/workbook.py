@@ -53,7 +53,7 @@ def read_workbook(raw: bytes, source: str, sheet: str | None, header_line: int |
         name: np.array([cell_number(grid[line - 1][j]) for line in lines])
         for name, j in positions.items()
     }
-    table = Table(
+    return Table(
         source,
         {name: columns[j] for name, j in positions.items()},
         np.arange(len(lines)),
@@ -63,8 +63,6 @@ def read_workbook(raw: bytes, source: str, sheet: str | None, header_line: int |
         has_header=head.line < head.first_line,
         typed_numbers={name: own for name, own in numbers.items() if not np.isnan(own).all()},
     )
-    header.refuse_totals(table)
-    return table
 
 
 def _sheet(raw: bytes, source: str, sheet: str | None) -> tuple[list[Any], list[Any]]:

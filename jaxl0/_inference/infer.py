@@ -11,7 +11,7 @@ from jaxl0._compiled import is_tracing
 from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.lanes import in_batches
 from jaxl0._drivers.request import Request, prepare
-from jaxl0._inference.refit import Half, Refit, refit_each
+from jaxl0._inference.refit import Refit, Sample, refit_each
 from jaxl0._inference.result import Inference
 from jaxl0._inference.wald import Tests, tested
 from jaxl0._problem.blocks import Groups
@@ -64,19 +64,18 @@ def infer(
         raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level:g}")
     s, request = prepare(problem, s, **settings)
     require_room(problem, request)
-    units = None if groups is None else inputs.label_numbers("groups", groups, problem.shape[0])
-    _require_rows(problem, min(int(s), problem.blocks.count), units)
+    clusters = None if groups is None else inputs.label_numbers("groups", groups, problem.shape[0])
+    _require_rows(problem, min(int(s), problem.blocks.count), clusters)
 
-    halves = halves_of(problem, int(splits), seed, units)
+    halves = halves_of(problem, int(splits), seed, clusters)
     supports = []
     with progress_bar(splits, "splitting", progress) as advance:
         for support in chosen_on_each(problem, s, request, settings, halves):
             supports.append(support)
             advance()
-    # The tests are the default method's, whichever chose the columns.
-    request = prepare(problem, s, max_s=request.max_s)[1]
+    by_default = prepare(problem, s, max_s=request.max_s)[1]  # whichever method chose the columns
     # Twice the median of p-values is a p-value, so each split is held to half the chance of a miss.
-    tests = _tested_on_each(problem, request, halves, supports, units, (1 - level) / 2)
+    tests = _tested_on_each(problem, by_default, halves, supports, clusters, (1 - level) / 2)
     return _combined(problem.shape[1], supports, tests, level)
 
 
@@ -95,7 +94,7 @@ def _require_testable(problem: Problem, s: Any) -> None:
         raise ValueError("infer does not take bounds, since its tests are of a free fit")
 
 
-def _require_rows(problem: Problem, s: int, units: np.ndarray | None) -> None:
+def _require_rows(problem: Problem, s: int, clusters: np.ndarray | None) -> None:
     assert isinstance(problem.loss, RowLoss)
     counted = np.asarray(problem.loss.weights) > 0
     what = "events" if isinstance(problem.loss, CoxLoss) else "rows"
@@ -106,7 +105,7 @@ def _require_rows(problem: Problem, s: int, units: np.ndarray | None) -> None:
             f"there are too few {what} to split: testing s={s} on half of them needs {needed}, and "
             f"there are {found}; lower s"
         )
-    if units is not None and (found := np.unique(units[counted]).size) < 4:
+    if clusters is not None and (found := np.unique(clusters[counted]).size) < 4:
         raise ValueError(f"there are too few groups to split: it needs 4, and there are {found}")
 
 
@@ -120,35 +119,37 @@ def _observations(problem: Problem, counts: np.ndarray) -> float:
 def _tested_on_each(
     problem: Problem,
     request: Request,
-    folds: list[Fold],
+    halves: list[Fold],
     supports: list[np.ndarray],
-    units: np.ndarray | None,
+    clusters: np.ndarray | None,
     miss: float,
 ) -> list[Tests]:
     n = problem.shape[1]
     blocks = problem.blocks
     labels = np.asarray(blocks.labels) if isinstance(blocks, Groups) else np.arange(n)
     length = blocks.columns_in(blocks.limit(request.max_s))
-    halves = []
-    for fold, support in zip(folds, supports, strict=True):
+    samples = []
+    for fold, support in zip(halves, supports, strict=True):
         weights = fold_weights(problem, fold, np).test
         deals_trials = fold.test.dtype != bool  # of rows that are tallies
         copies = weights if deals_trials else (weights > 0).astype(weights.dtype)
-        halves.append(
-            Half(np.pad(support, (0, length), constant_values=n)[:length], weights, copies)
+        samples.append(
+            Sample(np.pad(support, (0, length), constant_values=n)[:length], weights, copies)
         )
 
     fits: list[Refit] = []
-    for batch in in_batches(problem, halves):
+    for batch in in_batches(problem, samples):
         stacked = jax.tree.map(lambda *fields: np.stack(fields), *batch)
-        found = jax.device_get(refit_each(problem, request, stacked, units))
+        found = jax.device_get(refit_each(problem, request, stacked, clusters))
         fits += map(Refit._make, zip(*found, strict=True))
 
     tests = []
-    for half, fit in zip(halves, fits, strict=False):
-        observations = _observations(problem, half.copies)
-        independent = observations if units is None else np.unique(units[half.weights > 0]).size
-        chosen = labels[half.support[half.support < n]]
+    for sample, fit in zip(samples, fits, strict=False):
+        observations = _observations(problem, sample.copies)
+        independent = (
+            observations if clusters is None else np.unique(clusters[sample.weights > 0]).size
+        )
+        chosen = labels[sample.support[sample.support < n]]
         tests.append(tested(fit, chosen, observations, independent, miss))
     return tests
 

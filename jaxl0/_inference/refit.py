@@ -22,48 +22,54 @@ class Refit(NamedTuple):
     values: Any  # (k + 1,)
     scales: Any  # (k + 1,): what takes a value to the units of X
     hessian: Any
-    scatter: Any  # the sum of the outer products of each independent unit's gradient
+    scatter: Any  # the sum of the outer products of each row's or cluster's gradient
     dispersion: Any  # the factor of the variance of y, before any allowance for the fit
     converged: Any
 
 
-class Half(NamedTuple):
+class Sample(NamedTuple):
+    """A subset, and the rows that test it."""
+
     support: Any
     weights: Any
     copies: Any  # the independent trials that each row stands for
 
 
 @compiled()
-def refit_each(problem: Problem, request: Request, halves: Half, units: Array | None) -> Refit:
-    """`halves` has a leading axis. `units` numbers the groups of rows that depend on each other."""
+def refit_each(
+    problem: Problem, request: Request, samples: Sample, clusters: Array | None
+) -> Refit:
+    """`samples` has a leading axis. `clusters` numbers the sets of rows that may be dependent."""
     problem = problem.replace(ridge=jnp.zeros_like(problem.ridge)).standardised()
-    return lax.map(lambda half: _refit(problem, request, half, units), halves)
+    return lax.map(lambda sample: _refit(problem, request, sample, clusters), samples)
 
 
-def _refit(problem: Problem, request: Request, half: Half, units: Array | None) -> Refit:
+def _refit(problem: Problem, request: Request, sample: Sample, clusters: Array | None) -> Refit:
     assert isinstance(problem.loss, RowLoss)
-    loss = problem.loss.with_weights(half.weights)
+    loss = problem.loss.with_weights(sample.weights)
     problem = problem.replace(loss=loss)
     state = loop.start(problem, jnp.int32(request.max_s), request)
-    subspace = problem.restrict(half.support)
-    values = carried_over(state.point.support, state.point.values, half.support)
-    start = Fit.unfitted(state.point._replace(support=half.support, values=values))
+    subspace = problem.restrict(sample.support)
+    values = carried_over(state.point.support, state.point.values, sample.support)
+    start = Fit.unfitted(state.point._replace(support=sample.support, values=values))
     fit = minimise(problem, state, subspace, start, lambda _: None, start.residual)
     z = fit.point.z
     curvature = loss.curvature(z)
 
     # A row's own gradient is the derivative in its weight, also where a loss couples the rows.
     columns = subspace.columns.dense_rows()
-    in_weights = jax.vjp(lambda weights: loss.with_weights(weights).slope(z)[0], half.weights)[1]
-    gradients = jax.vmap(in_weights)(columns)[0] * half.weights[None, :]
-    gradients = jnp.where(half.weights[None, :] > 0, gradients * lax.rsqrt(half.copies)[None, :], 0)
-    if units is not None:
-        gradients = jax.ops.segment_sum(gradients.T, units, units.size).T
+    in_weights = jax.vjp(lambda weights: loss.with_weights(weights).slope(z)[0], sample.weights)[1]
+    gradients = jax.vmap(in_weights)(columns)[0] * sample.weights[None, :]
+    gradients = jnp.where(
+        sample.weights[None, :] > 0, gradients * lax.rsqrt(sample.copies)[None, :], 0
+    )
+    if clusters is not None:
+        gradients = jax.ops.segment_sum(gradients.T, clusters, clusters.size).T
 
     dispersion = jnp.ones_like(fit.residual)
     if loss.has_dispersion:
-        expected = ratio(curvature.by_row(), half.weights).sum()
-        squares = ratio(loss.slope(z)[0] ** 2, half.weights).sum()
+        expected = ratio(curvature.by_row(), sample.weights).sum()
+        squares = ratio(loss.slope(z)[0] ** 2, sample.weights).sum()
         rounding = float(jnp.finfo(z.dtype).eps) ** 1.5 * jnp.vdot(z, curvature.apply(z))
         dispersion = (squares + rounding) / expected  # an exact fit must not test its rounding
     return Refit(

@@ -1,4 +1,8 @@
-"""Wald tests and intervals from one half's fit."""
+"""Wald tests and intervals from one half's fit.
+
+Of the model's variance and the sandwich, which holds also under overdispersion and sampling
+weights, the less favourable counts.
+"""
 
 from typing import NamedTuple
 
@@ -6,6 +10,9 @@ import numpy as np
 from scipy import special
 
 from jaxl0._inference.refit import Refit
+
+_ROUNDING_OF_CURVATURE = 100  # in machine epsilons of the largest
+_LEAST_SANDWICH = 1e-9  # of the model's covariance; it is singular where a level has one row
 
 
 class Tests(NamedTuple):
@@ -16,57 +23,84 @@ class Tests(NamedTuple):
     upper: np.ndarray
 
 
-def tested(fit: Refit, labels: np.ndarray, observations: float, units: float, miss: float) -> Tests:
+class _Uncertainty(NamedTuple):
+    covariances: np.ndarray  # the model's and the sandwich, leaving out the flat directions
+    flat: np.ndarray  # a column for each direction in which the fit is arbitrary
+    negligible: float  # a part in those directions
+    known: np.ndarray  # a mask of the coefficients that can be tested alone
+    freedom: float
+
+
+def tested(fit: Refit, labels: np.ndarray, rows: float, clusters: float, miss: float) -> Tests:
     """Adjusted by Bonferroni's rule, so that any interval misses with a chance of `miss` at most.
 
-    `labels` gives the block of each chosen column. Of the model's variance and the sandwich, which
-    holds also under overdispersion and sampling weights, the less favourable counts.
+    `labels` gives the block of each chosen column. `rows` counts the observations, and `clusters`
+    the independent sets of them.
     """
     k = labels.size
     tests = Tests(np.ones(k), np.full(k, -np.inf), np.full(k, np.inf))
-    if not (k and fit.converged and np.isfinite(fit.hessian + fit.scatter + fit.dispersion).all()):
+    doubt = _uncertainty(fit, rows, clusters) if k else None
+    if doubt is None:
         return tests
-    eps = float(np.finfo(fit.hessian.dtype).eps)
-    # The loss is flat along collinear columns, and along those that separate the outcomes.
-    curvatures, axes = np.linalg.eigh(fit.hessian.astype(float))
-    curved = curvatures > eps**0.5 * max(curvatures[-1], 0)
-    spare = observations - curved.sum()
-    freedom = min(spare, units - 1)
-    if freedom < 1:
-        return tests
-    inverse = (axes[:, curved] / curvatures[curved]) @ axes[:, curved].T
-    allowance = observations / spare * max(1, (1 - 1 / observations) / (1 - 1 / units))
-    covariances = allowance * np.array([fit.dispersion * inverse, inverse @ fit.scatter @ inverse])
 
-    flat = axes[:k, ~curved]
-    w = fit.values[:k].astype(float)
-    errors = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2).max(axis=0)[:k])
-    known = (np.linalg.norm(flat, axis=1) < eps**0.25) & (errors > 0)
-    margins = -special.stdtrit(freedom, miss / (2 * k)) * errors
-    tests.lower[known] = ((w - margins) * fit.scales[:k])[known]
-    tests.upper[known] = ((w + margins) * fit.scales[:k])[known]
-    tests.p_values[known] = 2 * special.stdtr(freedom, -np.abs(w[known]) / errors[known])
+    known = np.flatnonzero(doubt.known[:k])
+    w = fit.values.astype(float)
+    errors = np.sqrt(doubt.covariances[:, known, known].max(axis=0))
+    margins = -special.stdtrit(doubt.freedom, miss / (2 * k)) * errors
+    tests.lower[known] = (w[known] - margins) * fit.scales[known]
+    tests.upper[known] = (w[known] + margins) * fit.scales[known]
+    tests.p_values[known] = 2 * special.stdtr(doubt.freedom, -np.abs(w[known]) / errors)
 
     blocks, widths = np.unique(labels, return_counts=True)
     for block in blocks[widths > 1]:
         own = np.flatnonzero(labels == block)
-        # Only these contrasts are known. A full set of dummies, for one, trades with the intercept.
-        directions, sizes, _ = np.linalg.svd(np.pad(flat[own], ((0, 0), (0, own.size))))
-        contrasts = directions[:, sizes < eps**0.25].T
-        within = contrasts @ covariances[:, own[:, None], own] @ contrasts.T
-        tests.p_values[own] = _joint_p_value(contrasts @ w[own], within, freedom)
+        tests.p_values[own] = _joint_p_value(w, own, doubt)
     return tests._replace(p_values=np.minimum(tests.p_values * blocks.size, 1))
 
 
-def _joint_p_value(estimates: np.ndarray, covariances: np.ndarray, freedom: float) -> float:
-    """Hotelling's test, with the less favourable of the covariances."""
-    rank = estimates.size
-    if not 0 < rank <= freedom or not covariances[0].any():
+def _uncertainty(fit: Refit, rows: float, clusters: float) -> _Uncertainty | None:
+    """None if the fit allows no test at all."""
+    is_finite = np.isfinite(fit.hessian + fit.scatter + fit.dispersion).all()
+    if not (fit.converged and is_finite and fit.dispersion > 0):
+        return None
+    eps = float(np.finfo(fit.hessian.dtype).eps)
+    # The loss is flat along collinear columns, and along those that separate the outcomes.
+    curvatures, axes = np.linalg.eigh(fit.hessian.astype(float))
+    curved = curvatures > _ROUNDING_OF_CURVATURE * eps * max(curvatures[-1], 0)
+    spare = rows - curved.sum()
+    freedom = min(spare, clusters - 1)
+    if freedom < 1:
+        return None
+
+    inverse = (axes[:, curved] / curvatures[curved]) @ axes[:, curved].T
+    # Residuals are smaller than errors, by what the fit and the clusters' means take up.
+    allowance = rows / spare * max(1, (1 - 1 / rows) / (1 - 1 / clusters))
+    covariances = allowance * np.array([fit.dispersion * inverse, inverse @ fit.scatter @ inverse])
+
+    # Even a slight part in a flat direction can outweigh all of a coefficient's other variance.
+    negligible = eps ** (2 / 3)
+    flat = axes[:, ~curved]
+    known = np.linalg.norm(flat, axis=1) < negligible
+    known &= np.diagonal(inverse) * curvatures[-1] < eps**-0.5
+    return _Uncertainty(covariances, flat, negligible, known, freedom)
+
+
+def _joint_p_value(w: np.ndarray, own: np.ndarray, doubt: _Uncertainty) -> float:
+    """Hotelling's test of a group, in the contrasts that have no part in a flat direction.
+
+    A full set of dummies, for one, trades a direction with the intercept.
+    """
+    directions, parts, _ = np.linalg.svd(np.pad(doubt.flat[own], ((0, 0), (0, own.size))))
+    contrasts = directions[:, parts < doubt.negligible].T
+    rank = len(contrasts)
+    if not 0 < rank <= doubt.freedom:
         return 1.0
-    # The sandwich is singular where a level has one row. The model then decides that direction.
-    statistic = min(
-        estimates @ np.linalg.solve(covariance + 1e-9 * covariances[0], estimates)
-        for covariance in covariances
-    )
-    spare = freedom - rank + 1
-    return float(special.fdtrc(rank, spare, statistic * spare / (rank * freedom)))
+    estimates = contrasts @ w[own]
+    model, sandwich = contrasts @ doubt.covariances[:, own[:, None], own] @ contrasts.T
+    statistics = [
+        estimates @ np.linalg.solve(covariance, estimates)
+        for covariance in (model, sandwich + _LEAST_SANDWICH * model)
+    ]
+    spare = doubt.freedom - rank + 1
+    ratio = max(min(statistics), 0) * spare / (rank * doubt.freedom)
+    return float(special.fdtrc(rank, spare, ratio))

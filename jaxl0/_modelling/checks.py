@@ -46,7 +46,10 @@ def _checked_data(task: Task) -> Data:
         strata = domains.checked_survival(y, data.y[:, 1], data.strata, weights)[2]
         data = data._replace(strata=strata, entry=domains.checked_entry(data.entry, y))
     elif data.y.shape[1] > 1 and not loss.quadratic:
-        raise ValueError(f"several outputs need the squared loss; fit the {loss.name} loss to each")
+        raise ValueError(
+            f"several outputs need the squared loss to share a subset; fit the {loss.name} loss to "
+            "each, as shared_support=False does"
+        )
     if loss.ordered and not task.form.intercept:
         raise ValueError("ordered=True always fits thresholds, so fit_intercept cannot be False")
     domains.in_domain(loss, y)

@@ -73,6 +73,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = {"groups": False, "offset": True}
     __metadata_request__score: ClassVar = {"offset": True}
     _had_offset = False
+    _fitted_with: tuple[str, ...] = ()  # the optional arguments that `fit` was given
     _terms: list[tuple] | None = None  # None unless X was a frame that needed encoding
     _means: np.ndarray | None = None  # otherwise, what fills a NaN
 
@@ -229,13 +230,13 @@ class BestSubset(SelectorMixin, BaseEstimator):
         model = fit_linear_model(self._task(reading))
         _warn_about(model, "")
         self.__dict__.update(_attributes(model))
-        self._had_offset = reading.data.offset is not None
+        self._note_arguments(reading)
         self.support_ = self._columns_of(model.support)
         self._summary = summarised(model, self.term_names_.item)
         return model
 
     def _fit_each(self, reading: Reading) -> list[LinearModel]:
-        """The same with a model for each output, so most attributes have an entry for each."""
+        """Fits a model for each output. Most attributes then have an entry for each."""
         models = list(fit_each_output(self._task(reading)))
         each = [_attributes(model) for model in models]
         for name, first in each[0].items():
@@ -244,7 +245,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
                 setattr(self, name, None)
             else:  # curves differ in length
                 setattr(self, name, values if np.ndim(first) else np.array(values))
-        self._had_offset = reading.data.offset is not None
+        self._note_arguments(reading)
         self.support_ = self._columns_of(np.concatenate([model.support for model in models]))
         self._summary = []
         for j, model in enumerate(models):
@@ -252,6 +253,18 @@ class BestSubset(SelectorMixin, BaseEstimator):
             for row in summarised(model, self.term_names_.item):
                 self._summary.append({"term": row["term"], "output": j, **row})
         return models
+
+    def _note_arguments(self, reading: Reading) -> None:
+        data = reading.data
+        per_row = {
+            "sample_weight": reading.scoring.weights,
+            "groups": data.groups,
+            "offset": data.offset,
+            "strata": data.strata,
+            "entry": data.entry,
+        }
+        self._fitted_with = tuple(name for name, given in per_row.items() if given is not None)
+        self._had_offset = data.offset is not None
 
     def _columns_of(self, terms: np.ndarray) -> np.ndarray:
         return np.isin(np.arange(self.n_features_in_), self._owners()[terms])
@@ -282,8 +295,9 @@ class BestSubset(SelectorMixin, BaseEstimator):
             An `Inference`, which prints beside the terms and their coefficients.
         """
         check_is_fitted(self, "coef_")
-        if self._had_offset and per_row.get("offset") is None:
-            raise ValueError("the model was fitted with an offset, so infer needs offset= too")
+        given = per_row | {"sample_weight": sample_weight}
+        if lacking := [name for name in self._fitted_with if given.get(name) is None]:
+            raise ValueError(f"the model was fitted with {lacking[0]}=, so infer needs it too")
         reader = copy.copy(self)  # since reading learns the encoding anew
         data, loss, _ = reader._read(X, y, sample_weight, **per_row)
         if not np.array_equal(reader.term_names_, self.term_names_):

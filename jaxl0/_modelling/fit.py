@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxl0._checks.domains import checked_offset
+from jaxl0._checks.domains import checked_offset, in_domain
 from jaxl0._modelling import choosing
 from jaxl0._modelling.checks import checked, unit_of_y
 from jaxl0._modelling.choosing import Chosen
@@ -37,6 +37,7 @@ def fit_linear_model(task: Task) -> LinearModel:
 def fit_each_output(task: Task) -> Iterator[LinearModel]:
     """A model of its own for each column of y, on the same folds."""
     data, form, tuning, solving = task
+    in_domain(form.loss, data.y)  # so that an error names the output, and comes before any fit
     offset = None if data.offset is None else checked_offset(data.offset, data.y.shape, False)
     for j, y in enumerate(data.y.T):
         own = data._replace(y=y[:, None], offset=None if offset is None else offset[:, j])

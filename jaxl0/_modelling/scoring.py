@@ -121,10 +121,17 @@ class FoldScorer:
         kind = _FoldClassifier if loss.classifies else _FoldCox if loss.survives else _FoldRegressor
         weights = self._tests[fold][rows]
         weighted = {"sample_weight": weights} if np.ptp(weights) else {}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UndefinedMetricWarning)
-            estimator = kind(self._task, rows, model)
-            score = float(self._scorer(estimator, self._X[fold], self._scoring.y[rows], **weighted))
+        estimator = kind(self._task, rows, model)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", UndefinedMetricWarning)
+                found = self._scorer(estimator, self._X[fold], self._scoring.y[rows], **weighted)
+            score = float(found)
+        except (AttributeError, TypeError, ValueError) as error:
+            raise ValueError(
+                f"scoring={self._scoring.scorer!r} fails on this {loss.name} model; it must suit "
+                f"the target, and a bare metric needs sklearn.metrics.make_scorer ({error})"
+            ) from error
         if np.isnan(score) and model.columns.size:
             raise ValueError(
                 f"scoring gives NaN on fold {fold}, as it does if the held-out rows lack a class "

@@ -67,7 +67,11 @@ def on_rows(
     statistics, valid = _survey(design, blocks, y, weights, ridge, intercept=bool(intercept))
     if not inputs.is_traced(valid) and not valid:
         # The norms see every entry, so X is searched only when something is known to be wrong.
-        inputs.require_finite("X", np.asarray(held) if isinstance(held, jax.Array) else held)
+        for name, array in (("X", held), ("y", y.T), ("weights", weights)):
+            if isinstance(array, jax.Array):  # under `grad` alone, it still has its values
+                inputs.require_finite(name, np.asarray(jax.lax.stop_gradient(array)))
+        if not isinstance(held, jax.Array):
+            inputs.require_finite("X", held)
         raise ValueError(
             f"X, y or weights hold values too large for {dtype}, or another process has a missing "
             "value; rescale the data" + (", or turn on jax_enable_x64" * (dtype == np.float32))

@@ -28,18 +28,20 @@ class Passages(NamedTuple):
 
     def at_risk(self, risks: Array, last_tied: Array) -> Array:
         """For each row, the sum of (m, batch) risks over the rows at risk at its time."""
-        passing = _pick(risks, self.rows)
+        passing = take_rows(risks, self.rows)
         sums = _sums_before(jnp.where(self.joins, passing, -passing))
-        return _pick(sums[:, 0] + sums[:, 1], _pick(self.joining, last_tied) + 1)
+        return take_rows(sums[:, 0] + sums[:, 1], take_rows(self.joining, last_tied) + 1)
 
     def while_at_risk(self, values: Array, first_tied: Array) -> Array:
         """For each row, the sum of the values of the rows at whose times it is at risk."""
-        sums = _sums_before(jnp.where(self.joins, _pick(values, self.rows), 0))
-        between = _pick(sums, self.leaving) - _pick(sums, _pick(self.joining, first_tied))
+        sums = _sums_before(jnp.where(self.joins, take_rows(values, self.rows), 0))
+        between = take_rows(sums, self.leaving) - take_rows(
+            sums, take_rows(self.joining, first_tied)
+        )
         return between[:, 0] + between[:, 1]
 
 
-def _pick(array: Array, rows: Array) -> Array:
+def take_rows(array: Array, rows: Array) -> Array:
     return jnp.take(array, rows, axis=0, mode="clip")
 
 

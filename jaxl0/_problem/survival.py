@@ -16,7 +16,7 @@ from jaxl0._design.base import Design, dot
 from jaxl0._problem.columns import Columns, ratio
 from jaxl0._problem.curvature import Curvature, RowCurvature
 from jaxl0._problem.losses import RowLoss
-from jaxl0._problem.passages import Passages
+from jaxl0._problem.passages import Passages, take_rows
 from jaxl0._pytree import static
 
 
@@ -48,10 +48,6 @@ class Timeline(NamedTuple):
         return timeline._replace(passages=Passages.of(time, xp.asarray(entry)[order], strata, xp))
 
 
-def _pick(array: Array, rows: Array) -> Array:
-    return jnp.take(array, rows, axis=0, mode="clip")
-
-
 def _running(values: Array, continues: Array, reverse: bool = False) -> Array:
     """Sums of (m, 2, batch) values within strata and within ties. Differences of one long sum
     would lose a small risk set beside a large one."""
@@ -74,7 +70,7 @@ class RiskSets(NamedTuple):
 
     def totals(self, risks: Array) -> Array:
         sums = _running(jnp.stack([risks, self.events * risks], 1), self.timeline.continues)
-        sums = _pick(sums, self.timeline.last_tied)
+        sums = take_rows(sums, self.timeline.last_tied)
         at_risk = sums[:, 0]
         if passages := self.timeline.passages:
             at_risk = passages.at_risk(risks, self.timeline.last_tied)
@@ -82,7 +78,7 @@ class RiskSets(NamedTuple):
 
     def transposed(self, values: Array) -> Array:
         pairs = jnp.stack([values, self.removed * values], 1)
-        sums = _pick(_running(pairs, self.timeline.continues, True), self.timeline.first_tied)
+        sums = take_rows(_running(pairs, self.timeline.continues, True), self.timeline.first_tied)
         while_at_risk = sums[:, 0]
         if passages := self.timeline.passages:
             while_at_risk = passages.while_at_risk(values, self.timeline.first_tied)
@@ -96,14 +92,14 @@ class CoxCurvature(Curvature):
     expected: Array  # (m, 1), sorted: each row's expected number of events
 
     def apply(self, direction: Array) -> Array:
-        sets, v = self.sets, _pick(direction.T, self.sets.timeline.order)
+        sets, v = self.sets, take_rows(direction.T, self.sets.timeline.order)
         means = ratio(sets.totals(self.risks * v), self.denominators)
         shared = self.risks * sets.transposed(ratio(sets.counts, self.denominators) * means)
-        return _pick(self.expected * v - shared, sets.timeline.rank).T
+        return take_rows(self.expected * v - shared, sets.timeline.rank).T
 
     def by_row(self) -> Array:
         """It leaves out the risk sets' means, which for centred columns are small."""
-        return _pick(self.expected[:, 0], self.sets.timeline.rank)
+        return take_rows(self.expected[:, 0], self.sets.timeline.rank)
 
     def diagonal(self, columns: Columns) -> Array:
         return RowCurvature(self.by_row()).diagonal(columns)
@@ -112,7 +108,7 @@ class CoxCurvature(Curvature):
         return RowCurvature(self.by_row()).along_every_column(design, means)
 
     def matrix(self, columns: Columns) -> Array:
-        X = _pick(columns.dense_rows().T, self.sets.timeline.order)
+        X = take_rows(columns.dense_rows().T, self.sets.timeline.order)
         means = ratio(self.sets.totals(self.risks * X), self.denominators)
         return dot((self.expected * X).T, X) - dot((self.sets.counts * means).T, means)
 
@@ -133,7 +129,7 @@ class CoxLoss(RowLoss):
         """Sorted: the predictor less its maximum, the risks, and the denominators."""
         z = jnp.where(self.weights > 0, z[0], -jnp.inf)
         z = jnp.where(self.weights > 0, z - lax.stop_gradient(z.max()), 0)
-        z, weights = (_pick(a, self.sets.timeline.order)[:, None] for a in (z, self.weights))
+        z, weights = (take_rows(a, self.sets.timeline.order)[:, None] for a in (z, self.weights))
         risks = weights * jnp.exp(z)
         totals = self.sets.totals(risks)
         if self.sets.timeline.passages:  # what is left of a cancelled sum counts as an underflow
@@ -146,9 +142,9 @@ class CoxLoss(RowLoss):
         # A risk set that underflows must make the loss infinite, not minus infinite.
         logs = jnp.log(jnp.where((self.sets.events > 0) & (denominators > 0), denominators, 1))
         logs = jnp.where((self.sets.events > 0) & ~(denominators > 0), jnp.inf, logs)
-        return self.sets.counts * logs, _pick(self.y[0] * self.weights, self.sets.timeline.order)[
-            :, None
-        ] * z
+        return self.sets.counts * logs, take_rows(
+            self.y[0] * self.weights, self.sets.timeline.order
+        )[:, None] * z
 
     def best_constant(self, offset: Array | None) -> Array:
         return jnp.zeros(1, self.y.dtype)  # any is as good
@@ -168,7 +164,7 @@ class CoxLoss(RowLoss):
 
     def slope(self, z: Array) -> Array:
         return (
-            _pick(self.curvature(z).expected, self.sets.timeline.rank).T
+            take_rows(self.curvature(z).expected, self.sets.timeline.rank).T
             - self.y * self.weights[None, :]
         )
 
@@ -183,11 +179,11 @@ class CoxLoss(RowLoss):
 
 @jax.jit(static_argnames="efron")
 def _weighted(timeline: Timeline, event_weights: Array, efron: bool) -> RiskSets:
-    weights = _pick(event_weights, timeline.order)
+    weights = take_rows(event_weights, timeline.order)
     events = (weights > 0).astype(weights.dtype)
     pairs = jnp.broadcast_to(jnp.stack([events, weights], 1)[:, None], (weights.size, 2, 2))
     so_far = _running(pairs, timeline.continues)[:, 1]
-    tied, tied_weight = _pick(so_far, timeline.last_tied).T
+    tied, tied_weight = take_rows(so_far, timeline.last_tied).T
     removed = events * ratio(so_far[:, 0] - 1, tied) * float(efron)
     return RiskSets(
         timeline, events[:, None], (events * ratio(tied_weight, tied))[:, None], removed[:, None]

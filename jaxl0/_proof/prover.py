@@ -100,7 +100,9 @@ class Prover:
         self.ledger.record(self._fit(subset).objective, subset)
 
     def has_proved(self, size: int) -> bool:
-        return bool(self.tree and self.ledger.entries[size]) and self.proof(size).optimal
+        if not (self.tree and self.ledger.entries[size]):
+            return False
+        return self._bound_and_gap(size, self.best_fit(size).objective)[1] <= OPTIMAL_GAP
 
     def best_fit(self, size: int) -> Fitted:
         return self._fit(self.ledger.entries[size][0][1])
@@ -123,13 +125,16 @@ class Prover:
         return found._replace(columns=columns)
 
     def proof(self, size: int) -> Proof:
-        size, floor = min(size, self.table.blocks), self.ledger.floor
+        size = min(size, self.table.blocks)
         entries = [subset for _, subset in self.ledger.entries[size]]
         fits = sorted(
             ((self._fit(subset), subset) for subset in entries), key=lambda each: each[0].objective
         )
         fitted = self._tidied(*fits[0])
-        objective = fitted.objective
+        bound, gap = self._bound_and_gap(size, fitted.objective)
+        return Proof(fitted, bound, gap, [(fit.columns, fit.objective) for fit, _ in fits])
+
+    def _bound_and_gap(self, size: int, objective: float) -> tuple[float, float]:
         bound = min(
             self.ledger.lowest(size),
             self.tree.open_bound(size) if self.tree else -np.inf,
@@ -139,10 +144,8 @@ class Prover:
             bound -= self._rounding(objective)
         if self.table.nonnegative:
             bound = max(bound, 0.0)
-        gap = max(objective - bound - 4 * floor, 0) / max(abs(objective), np.finfo(float).tiny)
-        return Proof(
-            fitted, float(bound), float(gap), [(fit.columns, fit.objective) for fit, _ in fits]
-        )
+        excess = max(objective - bound - 4 * self.ledger.floor, 0)
+        return float(bound), float(excess / max(abs(objective), np.finfo(float).tiny))
 
     def _rounding(self, objective: float) -> float:
         """How far rounding can have raised the bound."""

@@ -45,10 +45,10 @@ def step_exactly(problem: Problem, state: State, fit: Fit, s: Array) -> Fit:
 def step_from_nothing(
     problem: Problem, state: State, gram: Gram, products: Array
 ) -> tuple[Fit, Array]:
-    """To the state's size, and whether no swap is left that gains. `gram` may be another y's.
+    """Forward steps to the state's size, and then up to `effort * s` swaps, rounded down.
 
-    `products` is the loss's gradient at the state's point. The effort is the number of swaps
-    allowed for each member.
+    `gram` may have been made for another y. `products` is the loss's gradient at the state's point.
+    Returns the fit, and whether the swaps ended because none gains.
     """
     model, tableau = for_another_target(problem, state, gram.model, gram.tableau, products)
     forward = tableau = moves.resize(model, tableau, state.s - problem.blocks.size(state.keep))

@@ -25,7 +25,7 @@ def in_turn(step: Callable[..., State]) -> Callable[..., State]:
     """The same `step(problem, state, ...)`, but `vmap` takes the unfinished states one by one."""
     if jax.default_backend() != "cpu":
         return step
-    mappable = custom_vmap(lambda *arguments: step(*arguments))
+    mappable = _mappable(step)
 
     def unless_done(problem: Problem, state: State, *more: Any) -> State:
         return when(~state.done, lambda: mappable(problem, state, *more), state)
@@ -42,11 +42,11 @@ def together(product: Callable[[Problem, State], T]) -> Callable[[Problem, State
     """The same pass over X. Under `vmap` it serves all the states, until few are unfinished."""
     if jax.default_backend() != "cpu":
         return product
-    mappable = custom_vmap(lambda problem, state: product(problem, state))
+    mappable = _mappable(product)
 
     def unless_done(problem: Problem, state: State) -> T:
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(product, problem, state))
-        return when(~state.done, lambda: product(problem, state), zeros)
+        unused = jax.tree.map(jnp.zeros_like, jax.eval_shape(product, problem, state))
+        return when(~state.done, lambda: product(problem, state), unused)
 
     @mappable.def_vmap
     def rule(size: int, batched: Any, problem: Problem, state: State) -> tuple[T, Any]:
@@ -61,13 +61,19 @@ def together(product: Callable[[Problem, State], T]) -> Callable[[Problem, State
     return mappable
 
 
+def _mappable(f: Callable[..., T]) -> custom_vmap:
+    """`jit` keeps f's constants inside. Outside, a batched `cond` would batch them too, which
+    `custom_vmap` refuses. The lambda hides any keywords, which it refuses as well."""
+    return custom_vmap(jax.jit(lambda *arguments: f(*arguments)))
+
+
 def _of_own_leaves(f: Callable[..., T], batched: Any, arguments: Any) -> tuple[Callable, Any]:
     """f as a function of the batched leaves alone, and those leaves. So X is never repeated."""
     structure: Any
     leaves, structure = jax.tree.flatten(arguments)
     own = {i: leaves[i] for i, flag in enumerate(jax.tree.leaves(batched)) if flag}
 
-    def of_one(own: dict[int, Any]) -> T:
-        return f(*structure.unflatten([own.get(i, leaf) for i, leaf in enumerate(leaves)]))
+    def of_one(slices: dict[int, Any]) -> T:
+        return f(*structure.unflatten([slices.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return of_one, own

@@ -9,14 +9,14 @@ import jaxl0
 
 NOISE = 0.1
 
-clean = load_sample_image("flower.jpg").mean(axis=2)[130:290, 230:390] / 255
+clean = load_sample_image("flower.jpg").mean(axis=2)[150:270, 250:370] / 255
 noisy = clean + NOISE * np.random.default_rng(0).normal(size=clean.shape)
 patches = extract_patches_2d(noisy, (8, 8)).reshape(-1, 64).T
 waves = np.cos(np.outer(np.arange(8), np.arange(16)) * np.pi / 16)
 dictionary = np.kron(waves, waves)
 
 # A patch gets more cosines the more it varies beyond the noise, and a flat one gets none.
-sizes = np.digitize(patches.std(axis=0) / NOISE, [1.15, 1.35, 1.6, 2.0])
+sizes = np.digitize(patches.std(axis=0) / NOISE, [1.05, 1.15, 1.3, 1.5, 1.75, 2.0])
 codes = jaxl0.solve_each(jaxl0.least_squares(dictionary, patches, intercept=True), sizes)
 coded = np.asarray(codes.predict(dictionary)).reshape(-1, 8, 8)
 denoised = reconstruct_from_patches_2d(coded, clean.shape)

@@ -24,7 +24,16 @@ model.fit(states.T, t=times, x_dot=rates.T, feature_names=["x", "y", "z"])
 model.print()
 print(f"terms {optimiser.s_}, proved best {optimiser.optimal_}")
 
-found = model.simulate(states[:, 0], times, integrator_kws={"rtol": 1e-6}).T
+
+# The same equations as `model.simulate` would integrate, but much sooner.
+powers = model.feature_library.powers_
+
+
+def identified(time: float, state: np.ndarray) -> np.ndarray:
+    return optimiser.coef_ @ np.prod(state[None, :] ** powers, axis=1)
+
+
+found = solve_ivp(identified, (0, 10), states[:, 0], t_eval=times, rtol=1e-9).y
 figure, axes = pyplot.subplots(1, 2, figsize=(8, 3.5), sharey=True, layout="constrained")
 paths = {"the Lorenz system": states, f"the {optimiser.s_.sum()} terms found": found}
 for ax, (name, path) in zip(axes, paths.items(), strict=True):

@@ -3,6 +3,9 @@ import shutil
 import tempfile
 from pathlib import Path
 
+# Two workers already fill two cores, and the references' small products would spin on more threads.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
 import jax
 import pytest
 

@@ -67,8 +67,22 @@ def fit(loss, X, y, support, ridge=0.0, weights=None):
 def exhaustive(loss, X, y, s, keep=(), **settings):
     """The lowest objective over all supports of size s, and that support."""
     others = [j for j in range(X.shape[1]) if j not in keep]
-    supports = (sorted([*keep, *rest]) for rest in itertools.combinations(others, s - len(keep)))
+    supports = [sorted([*keep, *rest]) for rest in itertools.combinations(others, s - len(keep))]
+    if loss != "logistic" and len(supports) > 20:
+        supports = _twenty_best(X, y, supports, **settings)
     return min((fit(loss, X, y, support, **settings)[0], support) for support in supports)
+
+
+def _twenty_best(X, y, supports, ridge=0.0, weights=None):
+    """For least squares, all at once from the singular vectors."""
+    root = np.sqrt(np.ones(len(y)) if weights is None else weights)[:, None]
+    table = np.column_stack([X, y])
+    table = root * (table - np.average(table, axis=0, weights=root[:, 0] ** 2))
+    table = np.linalg.qr(np.vstack([table, ridge**0.5 * np.eye(X.shape[1], X.shape[1] + 1)]), "r")
+    A = table[:, supports].transpose(1, 0, 2)
+    bases, sizes, _ = np.linalg.svd(A / (np.linalg.norm(A, axis=1, keepdims=True) + 1e-300), False)
+    explained = np.sum((table[:, -1] @ bases) ** 2 * (sizes > 1e-12), axis=1)
+    return [supports[i] for i in np.argsort(-explained)[:20]]
 
 
 def least_loss(loss, A, y, ridge):

@@ -215,13 +215,13 @@ def test_a_replaced_file_has_its_mode_and_owner_before_its_content(run, frame, m
     [
         ("titanic.csv", "--target survived --drop alive"),
         ("mpg.csv", "--target mpg"),
-        ("taxis.csv", "--target tip"),
+        ("taxis.csv", "--target tip -s 8"),
         ("auto_imports.csv", ""),
         ("horse-colic.data", "--target 24"),
         ("cars93.csv", "--target Price"),
-        ("glass.csv", "--target type"),
+        ("glass.csv", "--target type -s 4"),
         ("insurance.csv", "--target Claims --exposure Holders"),
-        ("pbc.csv", "--time time --event status=2"),
+        ("pbc.csv", "--time time --event status=2 -s 4"),
     ],
 )
 def test_public_tables_fit_and_their_saved_models_reproduce_the_score(

@@ -36,7 +36,7 @@ class Formula:
 
 def choose_by(loss, penalties=RIDGES):
     scorer = Formula(loss)
-    wide = AutomaticRange.of(10**5, 10**6, 10**6, 0, cross_validates=True)
+    wide = AutomaticRange.of(10**5, 10**6, 10**6, 0, by_loss=True)
     return choose(scorer, penalties, wide, False, -np.inf), scorer.asked
 
 

@@ -23,7 +23,9 @@ NAMES = [f"x{j}" for j in range(N)]
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("estimator", [BestSubsetRegressor(), BestSubsetClassifier(cv=2)], ids=repr)
+@pytest.mark.parametrize(
+    "estimator", [BestSubsetRegressor(), BestSubsetClassifier(2, ridge=1)], ids=repr
+)
 def test_check_estimator(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []

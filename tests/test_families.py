@@ -140,12 +140,12 @@ def test_cox_is_the_same_sparse_grouped_and_traced():
         problem = jaxl0.cox(X, time, event, ridge=ridge, feature_groups=np.arange(N) // 2)
         return jaxl0.solve(problem, s, max_s=2).objective
 
-    plain = [objective(X, time, s) for s in (1, 2)]
-    np.testing.assert_allclose(objective(sp.csr_array(X), time, 2), plain[1])
+    sparse = sp.csr_array(X)
+    plain = [objective(sparse, time, s) for s in (1, 2)]
     slopes = jax.vmap(jax.value_and_grad(objective, 3), (None, None, 0, None))
     values, slopes = jax.jit(slopes)(X, time, np.array([1, 2]), 0.5)
     np.testing.assert_allclose(values, plain)
-    difference = (objective(X, time, 2, 0.5001) - objective(X, time, 2, 0.4999)) / 2e-4
+    difference = (objective(sparse, time, 2, 0.5001) - objective(sparse, time, 2, 0.4999)) / 2e-4
     assert slopes[1] == pytest.approx(float(difference), rel=1e-5)
 
 

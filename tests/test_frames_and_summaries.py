@@ -15,7 +15,7 @@ from reference import M, N, data, exhaustive, fit, least_loss, problem_of
 from sklearn.linear_model import LinearRegression
 
 import jaxl0
-from jaxl0._selection import stability as stability_module
+from jaxl0._selection.halves import halves_of
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 
 
@@ -117,12 +117,9 @@ def test_a_groups_terms_share_its_rise(table):
     assert first["rise"] == last["rise"] == pytest.approx(rise)
 
 
-def test_stability_counts_the_best_subsets_of_half_samples(monkeypatch):
+def test_stability_counts_the_best_subsets_of_half_samples():
     X, y = data(k=2, snr=1)
-    halves, in_batches = [], stability_module.in_batches
-    monkeypatch.setattr(
-        stability_module, "in_batches", lambda *a: halves.extend(a[1]) or in_batches(*a)
-    )
+    halves = halves_of(problem_of("least_squares", X, y), 20, seed=0)
     shares = jaxl0.stability(problem_of("least_squares", X, y), 2, resamples=20)
     supports = [exhaustive("", X[half.train], y[half.train], 2)[1] for half in halves]
     assert len({half.train.tobytes() for half in halves}) == 20 and halves[0].train.sum() == M / 2

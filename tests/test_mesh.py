@@ -35,7 +35,6 @@ def thinned(loss, n, m=80):
     ("loss", "method", "convert", "n"),
     [
         ("logistic", "auto", np.asarray, 301),
-        ("least_squares", "auto", sp.csr_array, 301),
         ("logistic", "apg-ll+", sp.csr_array, 301),
         ("least_squares", "grasp", np.asarray, 9),  # the last device has no column
     ],

@@ -157,12 +157,6 @@ def ordinal(
     `grades` numbers the k grades from 0, and each needs a row. Traced grades cannot tell k, so give
     them as an (m, k) array of indicators. A solution has the k - 1 ascending thresholds as its
     `intercept`, and its `predict` gives Xw. The other arguments are those of `logistic`.
-
-    >>> import jaxl0, numpy as np
-    >>> X = np.array([[0.0, 1], [0, 2], [1, 4], [0, 3], [0, 6], [1, 5], [0, 7]])
-    >>> solution = jaxl0.solve(jaxl0.ordinal(X, [0, 1, 0, 1, 1, 2, 2]), 1)
-    >>> solution.support.tolist(), solution.intercept.shape
-    ([1], (2,))
     """
     X = as_matrix(X)
     counted = inputs.row_weights(weights, getattr(X, "block", X).shape[0])

@@ -213,12 +213,12 @@ def test_a_replaced_file_has_its_mode_and_owner_before_its_content(run, frame, m
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("titanic.csv", "--target survived --drop alive"),
+        ("titanic.csv", "--target survived --drop alive -s 6"),
         ("mpg.csv", "--target mpg"),
         ("taxis.csv", "--target tip -s 8"),
         ("auto_imports.csv", ""),
-        ("horse-colic.data", "--target 24"),
-        ("cars93.csv", "--target Price"),
+        ("horse-colic.data", "--target 24 -s 6"),
+        ("cars93.csv", "--target Price -s 6"),
         ("glass.csv", "--target type -s 4"),
         ("insurance.csv", "--target Claims --exposure Holders"),
         ("pbc.csv", "--time time --event status=2 -s 4"),

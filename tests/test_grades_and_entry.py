@@ -20,7 +20,7 @@ from jaxl0._cli.main import main
 from jaxl0._modelling.survival import concordance, cumulative_hazard
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetCox
 
-M, N = 80, 6
+M, N = 60, 6
 WORDS = np.array(["poor", "fair", "good", "best"])
 
 

@@ -66,8 +66,9 @@ def test_results_do_not_depend_on_max_s(method):
 @pytest.mark.parametrize("vmapped", [False, True])
 def test_sweep_equals_a_loop_in_the_order_given(vmapped, monkeypatch):
     monkeypatch.setattr("jaxl0._design.dense.Dense.batches_well", vmapped)
-    monkeypatch.setattr("jaxl0._drivers.footprint._LARGEST_BATCH", 3)
+    monkeypatch.setattr("jaxl0._drivers.footprint._LARGEST_BATCH", 9)
     problem, sizes = problem_of("least_squares", *data()), [5, 1, 6, 1, 0]
+    sizes += [2, 3, 4] * 4 * vmapped  # another program, whose batches share their products
     singles = [jaxl0.solve(problem, s, max_s=MAX_S, method="apg+") for s in sizes]
     assert_same(jaxl0.sweep(problem, sizes, method="apg+"), singles)
 

@@ -204,16 +204,18 @@ def patches(bench: Bench) -> Rows:
         }
         yield {"solver": name, "warm s": seconds[name], **ratios}
     yield {"solver": "effort 1, ten times the targets", "growth": found["growth"]}
-    yield {"solver": "effort 2, beside solve", **bench.measure("beside_solve", count=200, effort=2)}
+    found = bench.measure("beside_solve", count=200, effort=2)
+    yield {"solver": "effort 2, beside solve", "as good": found["as good"], "error": found["sum"]}
 
 
 def inference(bench: Bench) -> Rows:
     for model, strong in (("least_squares", 1.0), ("logistic", 1.5), ("cox", 1.0)):
         for strength in (strong, 0.0):
             found = bench.measure("inferring", model=model, strength=strength, tables=200)
-            yield {"model": model, "coefficients": strength, **found}
+            shares = {name: found[name] for name in ("false", "covered", "found")}
+            yield {"model": model, "coefficients": strength, **shares}
     found = bench.measure("infer_beside_solve", m=1000, n=5000, s=10)
-    yield {"model": "least_squares", **found, "ratio": found["infer"] / found["solve"]}
+    yield {"model": "least_squares", "time / solve's": found["infer"] / found["solve"]}
 
 
 def memory(bench: Bench) -> Rows:

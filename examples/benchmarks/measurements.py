@@ -314,13 +314,13 @@ def tall(m: int, n: int) -> Figures:
 
 
 def repeated(fits: int) -> Figures:
-    """Each fit has new data, and another `alpha`."""
+    """Each fit has another `alpha`."""
     from jaxl0.sklearn import BestSubsetRegressor
 
     resident = []
-    for seed in range(fits):
-        X, y = cases.generated("poisson", 200, 500, 5, seed=seed)[1:3]
-        BestSubsetRegressor(5, loss="negative_binomial", alpha=0.1 + seed / 100).fit(X, y)
+    X, y = cases.generated("poisson", 200, 500, 5)[1:3]
+    for number in range(fits):
+        BestSubsetRegressor(5, loss="negative_binomial", alpha=0.1 + number / 100).fit(X, y)
         resident.append(memory("VmRSS"))
     return {"before": resident[19], "after": resident[-1]}
 

@@ -71,6 +71,11 @@ def _rank_float64(magnitudes: Array, count: Array, k: int) -> Array:
     return lax.while_loop(lambda carry: carry[-1], refine, start)[2][:k]
 
 
+def pick(array: Array, indices: Array, axis: int = 0) -> Array:
+    """An index out of range picks the nearest entry, so -1 picks the first."""
+    return jnp.take(array, indices, axis, mode="clip")
+
+
 def locate(support: Array, columns: Array) -> tuple[Array, Array]:
     """Where each of `columns` stands in the ascending `support`, and whether it is there."""
     method = "compare_all" if support.size * columns.size <= 2**16 else "scan"

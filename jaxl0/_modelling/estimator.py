@@ -72,7 +72,6 @@ class BestSubset(SelectorMixin, BaseEstimator):
     # A score without the offset that the fit had would be of another model.
     __metadata_request__fit: ClassVar = {"groups": False, "offset": True}
     __metadata_request__score: ClassVar = {"offset": True}
-    _had_offset = False
     _fitted_with: tuple[str, ...] = ()  # the optional arguments that `fit` was given
     _terms: list[tuple] | None = None  # None unless X was a frame that needed encoding
     _means: np.ndarray | None = None  # otherwise, what fills a NaN
@@ -96,7 +95,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
         self.__dict__["coef_"] = coefficients
 
     def _warn_if_offset_is_lost(self, offset: Any) -> None:
-        if self._had_offset and offset is None:
+        if "offset" in self._fitted_with and offset is None:
             warnings.warn(
                 "the model was fitted with an offset, but is scored without one; pass offset=, or "
                 "in cross-validation, call sklearn.set_config(enable_metadata_routing=True)",
@@ -264,7 +263,6 @@ class BestSubset(SelectorMixin, BaseEstimator):
             "entry": data.entry,
         }
         self._fitted_with = tuple(name for name, given in per_row.items() if given is not None)
-        self._had_offset = data.offset is not None
 
     def _columns_of(self, terms: np.ndarray) -> np.ndarray:
         return np.isin(np.arange(self.n_features_in_), self._owners()[terms])

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxl0._design.support import pick
+
 
 class Passages(NamedTuple):
     """The 2m joinings and leavings, in order. Rows are numbered as the `Timeline` sorts them."""
@@ -28,21 +30,15 @@ class Passages(NamedTuple):
 
     def at_risk(self, risks: Array, last_tied: Array) -> Array:
         """For each row, the sum of (m, batch) risks over the rows at risk at its time."""
-        passing = take_rows(risks, self.rows)
+        passing = pick(risks, self.rows)
         sums = _sums_before(jnp.where(self.joins, passing, -passing))
-        return take_rows(sums[:, 0] + sums[:, 1], take_rows(self.joining, last_tied) + 1)
+        return pick(sums[:, 0] + sums[:, 1], pick(self.joining, last_tied) + 1)
 
     def while_at_risk(self, values: Array, first_tied: Array) -> Array:
         """For each row, the sum of the values of the rows at whose times it is at risk."""
-        sums = _sums_before(jnp.where(self.joins, take_rows(values, self.rows), 0))
-        between = take_rows(sums, self.leaving) - take_rows(
-            sums, take_rows(self.joining, first_tied)
-        )
+        sums = _sums_before(jnp.where(self.joins, pick(values, self.rows), 0))
+        between = pick(sums, self.leaving) - pick(sums, pick(self.joining, first_tied))
         return between[:, 0] + between[:, 1]
-
-
-def take_rows(array: Array, rows: Array) -> Array:
-    return jnp.take(array, rows, axis=0, mode="clip")
 
 
 def _sums_before(values: Array) -> Array:

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.base import Design, dot
+from jaxl0._design.support import pick
 from jaxl0._problem.columns import Columns, ratio
 from jaxl0._problem.curvature import Curvature, RowCurvature
 from jaxl0._problem.losses import RowLoss
-from jaxl0._problem.passages import Passages, take_rows
+from jaxl0._problem.passages import Passages
 from jaxl0._pytree import static
 
 
@@ -70,7 +71,7 @@ class RiskSets(NamedTuple):
 
     def totals(self, risks: Array) -> Array:
         sums = _running(jnp.stack([risks, self.events * risks], 1), self.timeline.continues)
-        sums = take_rows(sums, self.timeline.last_tied)
+        sums = pick(sums, self.timeline.last_tied)
         at_risk = sums[:, 0]
         if passages := self.timeline.passages:
             at_risk = passages.at_risk(risks, self.timeline.last_tied)
@@ -78,7 +79,7 @@ class RiskSets(NamedTuple):
 
     def transposed(self, values: Array) -> Array:
         pairs = jnp.stack([values, self.removed * values], 1)
-        sums = take_rows(_running(pairs, self.timeline.continues, True), self.timeline.first_tied)
+        sums = pick(_running(pairs, self.timeline.continues, True), self.timeline.first_tied)
         while_at_risk = sums[:, 0]
         if passages := self.timeline.passages:
             while_at_risk = passages.while_at_risk(values, self.timeline.first_tied)
@@ -92,14 +93,14 @@ class CoxCurvature(Curvature):
     expected: Array  # (m, 1), sorted: each row's expected number of events
 
     def apply(self, direction: Array) -> Array:
-        sets, v = self.sets, take_rows(direction.T, self.sets.timeline.order)
+        sets, v = self.sets, pick(direction.T, self.sets.timeline.order)
         means = ratio(sets.totals(self.risks * v), self.denominators)
         shared = self.risks * sets.transposed(ratio(sets.counts, self.denominators) * means)
-        return take_rows(self.expected * v - shared, sets.timeline.rank).T
+        return pick(self.expected * v - shared, sets.timeline.rank).T
 
     def by_row(self) -> Array:
         """It leaves out the risk sets' means, which for centred columns are small."""
-        return take_rows(self.expected[:, 0], self.sets.timeline.rank)
+        return pick(self.expected[:, 0], self.sets.timeline.rank)
 
     def diagonal(self, columns: Columns) -> Array:
         return RowCurvature(self.by_row()).diagonal(columns)
@@ -108,7 +109,7 @@ class CoxCurvature(Curvature):
         return RowCurvature(self.by_row()).along_every_column(design, means)
 
     def matrix(self, columns: Columns) -> Array:
-        X = take_rows(columns.dense_rows().T, self.sets.timeline.order)
+        X = pick(columns.dense_rows().T, self.sets.timeline.order)
         means = ratio(self.sets.totals(self.risks * X), self.denominators)
         return dot((self.expected * X).T, X) - dot((self.sets.counts * means).T, means)
 
@@ -129,7 +130,7 @@ class CoxLoss(RowLoss):
         """Sorted: the predictor less its maximum, the risks, and the denominators."""
         z = jnp.where(self.weights > 0, z[0], -jnp.inf)
         z = jnp.where(self.weights > 0, z - lax.stop_gradient(z.max()), 0)
-        z, weights = (take_rows(a, self.sets.timeline.order)[:, None] for a in (z, self.weights))
+        z, weights = (pick(a, self.sets.timeline.order)[:, None] for a in (z, self.weights))
         risks = weights * jnp.exp(z)
         totals = self.sets.totals(risks)
         if self.sets.timeline.passages:  # what is left of a cancelled sum counts as an underflow
@@ -142,9 +143,9 @@ class CoxLoss(RowLoss):
         # A risk set that underflows must make the loss infinite, not minus infinite.
         logs = jnp.log(jnp.where((self.sets.events > 0) & (denominators > 0), denominators, 1))
         logs = jnp.where((self.sets.events > 0) & ~(denominators > 0), jnp.inf, logs)
-        return self.sets.counts * logs, take_rows(
-            self.y[0] * self.weights, self.sets.timeline.order
-        )[:, None] * z
+        return self.sets.counts * logs, pick(self.y[0] * self.weights, self.sets.timeline.order)[
+            :, None
+        ] * z
 
     def best_constant(self, offset: Array | None) -> Array:
         return jnp.zeros(1, self.y.dtype)  # any is as good
@@ -164,7 +165,7 @@ class CoxLoss(RowLoss):
 
     def slope(self, z: Array) -> Array:
         return (
-            take_rows(self.curvature(z).expected, self.sets.timeline.rank).T
+            pick(self.curvature(z).expected, self.sets.timeline.rank).T
             - self.y * self.weights[None, :]
         )
 
@@ -179,11 +180,11 @@ class CoxLoss(RowLoss):
 
 @jax.jit(static_argnames="efron")
 def _weighted(timeline: Timeline, event_weights: Array, efron: bool) -> RiskSets:
-    weights = take_rows(event_weights, timeline.order)
+    weights = pick(event_weights, timeline.order)
     events = (weights > 0).astype(weights.dtype)
     pairs = jnp.broadcast_to(jnp.stack([events, weights], 1)[:, None], (weights.size, 2, 2))
     so_far = _running(pairs, timeline.continues)[:, 1]
-    tied, tied_weight = take_rows(so_far, timeline.last_tied).T
+    tied, tied_weight = pick(so_far, timeline.last_tied).T
     removed = events * ratio(so_far[:, 0] - 1, tied) * float(efron)
     return RiskSets(
         timeline, events[:, None], (events * ratio(tied_weight, tied))[:, None], removed[:, None]

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.base import dot
-from jaxl0._design.support import among, locate
+from jaxl0._design.support import among, locate, pick
 from jaxl0._problem.columns import append, carried_over
 from jaxl0._problem.curvature import Curvature
 from jaxl0._problem.problem import Point, Problem, Subspace
 from jaxl0._search.budget import promising, window
 from jaxl0._search.refit import precision_at
-from jaxl0._search.tableau import NONE, Model, Tableau, at, collinearity_limit, pick, settle
+from jaxl0._search.tableau import NONE, Model, Tableau, at, collinearity_limit, settle
 from jaxl0._steps.state import State
 
 

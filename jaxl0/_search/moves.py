@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxl0._design.support import pick
 from jaxl0._pytree import choose, when
 from jaxl0._search.budget import GROUPS_TO_SWAP
 from jaxl0._search.tableau import (
@@ -17,7 +18,6 @@ from jaxl0._search.tableau import (
     first_largest,
     flip,
     flip_gains,
-    pick,
     settle,
 )
 

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.base import dot
-from jaxl0._design.support import among, locate
+from jaxl0._design.support import among, locate, pick
 from jaxl0._problem.columns import append, carried_over, ratio
 from jaxl0._problem.curvature import Curvature, SoftmaxCurvature
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem, Subspace
 from jaxl0._pytree import choose
-from jaxl0._search.tableau import NONE, Model, Tableau, pick
+from jaxl0._search.tableau import NONE, Model, Tableau
 from jaxl0._steps.conjugate_gradient import LinearMap, block_preconditioner, diagonal_preconditioner
 from jaxl0._steps.newton import newton_update
 from jaxl0._steps.state import State

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.base import dot
+from jaxl0._design.support import pick
 from jaxl0._problem.blocks import whiten
 from jaxl0._problem.box import Bounds
 
@@ -68,11 +69,6 @@ def independent(pivots: Array, diagonal: Array) -> Array:
 
 def at(array: Array, index: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
-
-
-def pick(array: Array, indices: Array, axis: int = 0) -> Array:
-    """NONE picks the first entry."""
-    return jnp.take(array, indices, axis, mode="clip")
 
 
 def first_largest(scores: Array, above: Array | float) -> Array:

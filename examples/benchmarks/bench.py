@@ -34,6 +34,7 @@ class Bench(NamedTuple):
     quick: bool
     adelie_python: str | None
     prototype: str | None
+    rounds: str | None
 
     def measure(self, what: str, limit: float | None = None, **arguments: Any) -> dict[str, Any]:
         """The measurement's last figures. Without any, `failure` says why."""
@@ -53,7 +54,8 @@ class Bench(NamedTuple):
         env["XDG_CACHE_HOME"] = str(self.scratch / table)
         python = self.adelie_python if solver == "adelie" else sys.executable
         script = Path(__file__).with_name("default_fit.py")
-        command = [str(word) for word in (python, script, solver, table, self.data, self.prototype)]
+        source = self.rounds if solver == "rounds" else self.prototype
+        command = [str(word) for word in (python, script, solver, table, self.data, source)]
         return _last_report(command, env, None if solver == "jaxl0" else self.limit)
 
     def script(self, script: str, *arguments: str, cache: str = "programs") -> tuple[float, str]:

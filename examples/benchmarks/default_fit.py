@@ -1,10 +1,11 @@
 """One solver's default cross-validated fit on one table: default_fit.py SOLVER TABLE FOLDER [FILE].
 
-It prints a line of JSON after each split. FILE is the source of the solver "prototype". Only
-jaxl0's own runs import it, so that a peer can run from an environment of its own.
+It prints a line of JSON after each split. FILE is the source of the solver "prototype" or "rounds".
+Only jaxl0's own runs import it, so that a peer can run from an environment of its own.
 """
 
 import csv
+import functools
 import json
 import resource
 import runpy
@@ -12,13 +13,15 @@ import statistics
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import hard_tables
 import numpy as np
 import scipy.sparse
 from sklearn.model_selection import train_test_split
+from sklearn.preprocessing import StandardScaler
 
 # The number of 70/30 splits.
 SPLITS = {
@@ -30,6 +33,8 @@ SPLITS = {
     "news20_bigram": 1,
 }
 PEERS = ("lasso", "abess", "adelie", "prototype")
+HARD_PEERS = ("fine_lasso", "abess", "rounds")
+_DRAWS = 8  # of a generated table
 _TIMED_ONCE_FROM = 20  # seconds
 
 
@@ -88,6 +93,19 @@ def lasso(X: Any, y: np.ndarray) -> Model:
     return _of_estimator(LogisticRegressionCV(cv=5, l1_ratios=(1,), **settings).fit(X, y))
 
 
+def fine_lasso(X: np.ndarray, y: np.ndarray) -> Model:
+    """On standardised columns, with five folds and scikit-learn's default penalties."""
+    import prediction
+
+    scaler, fitted = prediction.fitted("lasso", classifies(y), X, y)
+    return _in_units_of(scaler, _of_estimator(fitted))
+
+
+def _in_units_of(scaler: Any, model: Model) -> Model:
+    coefficients = model.coefficients / scaler.scale_[:, None]
+    return Model(coefficients, model.intercept - scaler.mean_ @ coefficients)
+
+
 def abess(X: Any, y: np.ndarray) -> Model:
     import abess
 
@@ -116,12 +134,27 @@ def adelie(X: Any, y: np.ndarray) -> Model:
     return Model(state.betas[-1].toarray().reshape(X.shape[1], -1), state.intercepts[-1])
 
 
+@functools.cache
+def _given_fit() -> Callable[..., Any]:
+    return runpy.run_path(sys.argv[4])["fit"]
+
+
+def rounds(X: np.ndarray, y: np.ndarray) -> Model:
+    """A file whose `fit(X, y, classify, ridges)` takes standardised columns, and returns first the
+    coefficients, with the intercept last. It gets the ridges that jaxl0 compares."""
+    shares = np.array([0, 0.03, 0.1, 0.3, 1, 3])
+    ridges = np.geomspace(0.5, len(y) / 4, 6) if classifies(y) else len(y) * shares
+    scaler = StandardScaler().fit(X)
+    w = _given_fit()(scaler.transform(X), y, classifies(y), ridges)[0]
+    return _in_units_of(scaler, Model(w[:-1, None], w[-1]))
+
+
 def prototype(X: Any, y: np.ndarray) -> Model:
     """A file whose `fit(X, y, ridges)` lists (s, ridge, held-out loss, coefficients) by size."""
     if not classifies(y):
         raise ValueError("it only classifies")
     X = X if isinstance(X, np.ndarray) else scipy.sparse.csr_array(X)
-    curve = runpy.run_path(sys.argv[4])["fit"](X, y, [0.03, 0.3, 3])
+    curve = _given_fit()(X, y, [0.03, 0.3, 3])
     coefficients = min(curve, key=lambda point: point[2])[3]
     return Model(coefficients[:-1], coefficients[-1])
 
@@ -142,13 +175,22 @@ def timed(solver: Callable[..., Model], X: Any, y: np.ndarray) -> tuple[float, M
     return time.perf_counter() - began, model
 
 
-def race(solver: Callable[..., Model], name: str, folder: Path) -> None:
+def splits(name: str, folder: Path) -> Iterator[list[Any]]:
+    """X and X_test, then y and y_test."""
+    if name in hard_tables.TABLES:
+        for seed in range(_DRAWS):
+            train, test = hard_tables.drawn(name, seed)
+            yield [train.X, test.X, train.y, test.y]
+        return
     X, y = load(name, folder)
-    firsts, seconds, losses, sizes = [], [], [], []
+    classes = y if classifies(y) else None
     for seed in range(SPLITS[name]):
-        classes = y if classifies(y) else None
-        split = train_test_split(X, y, test_size=0.3, random_state=seed, stratify=classes)
-        X_fit, X_test, y_fit, y_test = split
+        yield train_test_split(X, y, test_size=0.3, random_state=seed, stratify=classes)
+
+
+def race(solver: Callable[..., Model], name: str, folder: Path) -> None:
+    firsts, seconds, losses, sizes = [], [], [], []
+    for X_fit, X_test, y_fit, y_test in splits(name, folder):
         first, model = timed(solver, X_fit, y_fit)
         again = solver is jaxl0 or first < _TIMED_ONCE_FROM
         firsts.append(first)
@@ -159,7 +201,8 @@ def race(solver: Callable[..., Model], name: str, folder: Path) -> None:
             "first s": firsts[0],
             "warm s": statistics.median(seconds),
             "test loss": statistics.mean(losses),
-            "features": round(float(np.mean(sizes))),
+            "its spread": statistics.pstdev(losses),
+            "features": round(float(np.mean(sizes)), 1),
             "splits": len(losses),
             "peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
         }

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import default_fit
+import hard_tables
 import picture
 import prediction
 import proofs
@@ -75,6 +76,14 @@ def defaults(bench: Bench) -> Rows:
     """The default cross-validated fit on large real tables, beside each peer's."""
     for table in default_fit.SPLITS if bench.data else ():
         for solver in ("jaxl0", *(name for name in default_fit.PEERS if name in bench.solvers)):
+            yield {"table": table, "solver": solver, **bench.default_fit(solver, table)}
+
+
+def correlated(bench: Bench) -> Rows:
+    """The default fit on generated tables whose true columns help only together."""
+    peers = [name for name in default_fit.HARD_PEERS if name.removeprefix("fine_") in bench.solvers]
+    for table in hard_tables.TABLES:
+        for solver in ("jaxl0", *peers):
             yield {"table": table, "solver": solver, **bench.default_fit(solver, table)}
 
 
@@ -250,6 +259,7 @@ SECTIONS = {
     for f in (
         start,
         predictions,
+        correlated,
         defaults,
         tall,
         cosine,
@@ -281,6 +291,7 @@ if __name__ == "__main__":
     parser.add_argument("--peers", default="abess,l0learn,omp,lasso,okridge", help="or skscope")
     parser.add_argument("--adelie", help="the Python of an environment that has adelie")
     parser.add_argument("--prototype", help="the file of that peer; see default_fit.py")
+    parser.add_argument("--rounds", help="likewise, for the section correlated")
     parser.add_argument("--picture", type=Path, help="where to draw the section efforts")
     parser.add_argument("--quick", action="store_true", help="one small problem, as a check")
     args = parser.parse_args()
@@ -288,10 +299,9 @@ if __name__ == "__main__":
         parser.error(f"no section {min(unknown)}; choose from {', '.join(SECTIONS)}")
     with tempfile.TemporaryDirectory() as scratch:
         peers = args.peers.split(",")
-        peers += [name for name in ("adelie", "prototype") if getattr(args, name)]
-        bench = Bench(
-            Path(scratch), args.data, args.limit, peers, args.quick, args.adelie, args.prototype
-        )
+        peers += [name for name in ("adelie", "prototype", "rounds") if getattr(args, name)]
+        sources = (args.adelie, args.prototype, args.rounds)
+        bench = Bench(Path(scratch), args.data, args.limit, peers, args.quick, *sources)
         for name in args.sections or (["dense"] if args.quick else SECTIONS):
             rows = []
             for row in SECTIONS[name](bench):

@@ -17,19 +17,25 @@ from jaxl0._problem.assemble import with_target, without_targets
 from jaxl0._problem.losses import SquaredLoss
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._search import budget
-from jaxl0._search.auto import ended, with_fit
-from jaxl0._search.ladder import climb
+from jaxl0._search.auto import ended, scores_every_swap, with_fit
+from jaxl0._search.growth import grow
+from jaxl0._search.model import neighbourhood
+from jaxl0._search.pool import screening_products
+from jaxl0._search.proposals import Outcome, improve
 from jaxl0._search.refit import Fit
-from jaxl0._search.stepwise import Gram, step_from_nothing
-from jaxl0._search.tableau import at
+from jaxl0._search.rounds import search_round
 from jaxl0._steps.options import Options
 from jaxl0._steps.state import State
 
 _BATCH_ENTRIES = 2**22
 _MOST_TARGETS = 256
+_LARGEST_GRAM = 4096  # columns
+_COLUMNS_PER_TARGET = 96  # a Gram matrix of so many costs about what one target's rows of it do
+_RESOLVED = 0.01  # a round that leaves less of the objective could not see the gains that remain
 
 # From a batch of targets, shaped (targets, m), and their sizes.
 Batch = Callable[[Array, Array], Solution]
+Round = Callable[[Problem, State, Fit], Outcome]
 
 
 def solve_each(
@@ -100,60 +106,64 @@ def _solve_each(problem: Problem, sizes: Array, request: Request) -> Solution:
 
 def _plan(problem: Problem, request: Request, count: int) -> tuple[Batch, int]:
     """How a batch is solved, and how many targets it holds."""
-    effort = request.options.effort
+    if request.options.effort > 1:
+        searched = jax.vmap(lambda y, s: loop.solved(with_target(problem, y), s, request))
+        return searched, solves_at_a_time(problem, request, count)
+
+    is_plain = problem.is_quadratic and problem.blocks.widest == 1
+    one_round = _on_every_column(problem, count) if is_plain else _on_a_pool
+
+    def of_target(each: tuple[Array, Array]) -> Solution:
+        own = with_target(problem, each[0])
+        state = loop.start(own, each[1], request)
+        outcome = _rounds_or_growth(own, state, one_round, is_plain)
+        state = ended(with_fit(state, outcome.fit).counting(iterations=1), condition=True)
+        solution = loop.conclude(own, state, trace=None)
+        scored = outcome.exhausted & (is_plain | scores_every_swap(own, state))
+        return solution.replace(swap_optimal=scored & solution.converged)
+
     size = even_batch(count, min(_BATCH_ENTRIES // sum(problem.shape), _MOST_TARGETS))
-    if effort <= 1 and budget.shares_gram(problem, request.max_s, count):
-        return _from_one_gram(problem, request), size
-    if effort == 0:
-        return _by_lanes(problem, request), size
-    return _by_the_search(problem, request), solves_at_a_time(problem, request, count)
+    return lambda targets, sizes: lax.map(of_target, (targets, sizes)), size
 
 
-def _started(problem: Problem, request: Request, y: Array, s: Array) -> tuple[Problem, State]:
-    own = with_target(problem, y)
-    return own, loop.start(own, s, request)
+def _on_a_pool(problem: Problem, state: State, fit: Fit) -> Outcome:
+    allowance = budget.for_a_target(state.s, state.options.effort)
+    return search_round(problem, state, fit, screening_products(problem, fit.point), allowance)
 
 
-def _concluded(problem: Problem, state: State, fit: Fit) -> Solution:
-    state = with_fit(state, fit).counting(iterations=1)
-    return loop.conclude(problem, ended(state, condition=True), trace=None)
+def _on_every_column(problem: Problem, targets: int) -> Round:
+    """With no screening. The targets share one Gram matrix where it is quicker than its rows."""
+    n = problem.shape[1]
+    pool = problem.restrict(jnp.arange(n, dtype=jnp.int32))
+    hessian = None
+    if n <= min(_LARGEST_GRAM, _COLUMNS_PER_TARGET * targets):
+        assert isinstance(problem.loss, SquaredLoss)
+        hessian = pool.hessian(problem.curvature(problem.loss.y))
+
+    def one_round(problem: Problem, state: State, fit: Fit) -> Outcome:
+        none = fit.point.support[:0]
+        own = pool.replace(loss=problem.loss)
+        near = neighbourhood(problem, state, fit.point, own, none, hessian)
+        allowance = budget.for_a_target(state.s, state.options.effort)
+        return improve(problem, state, fit.counting(gradients=1), near, allowance, barred=none)
+
+    return one_round
 
 
-def _from_one_gram(problem: Problem, request: Request) -> Batch:
-    blank = loop.start(problem, jnp.int32(request.max_s), request)
-    gram = Gram.at(problem, blank, blank.point)
+def _rounds_or_growth(problem: Problem, state: State, one_round: Round, exact: bool) -> Outcome:
+    """A round that is `exact` sees every column, so it is repeated only to see smaller gains."""
 
-    def products_at_start(y: Array, s: Array) -> Array:
-        own, state = _started(problem, request, y, s)
-        return own.correlate(own.loss.slope(state.point.z))
+    def another(carry: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
+        before, rounds, _ = carry
+        outcome = one_round(problem, state, before.fit)
+        unresolved = outcome.fit.point.objective < _RESOLVED * before.fit.point.objective
+        return outcome, rounds - 1, outcome.improved & (unresolved | (not exact)) & (rounds > 1)
 
-    def of_target(each: tuple[Array, Array, Array]) -> Solution:
-        y, s, products = each
-        own, state = _started(problem, request, y, s)
-        fit, settled = step_from_nothing(own, state, gram, products)
-        solution = _concluded(own, state, fit)
-        all_scored = (problem.blocks.widest == 1) | (s <= budget.GROUPS_TO_SWAP)
-        return solution.replace(swap_optimal=settled & all_scored & solution.converged)
+    def by_rounds() -> Outcome:
+        first = (Outcome.before(Fit.unfitted(state.point)), budget.rounds(problem, 1), ~state.done)
+        return lax.while_loop(lambda carry: carry[2], another, first)[0]
 
-    def of_batch(targets: Array, sizes: Array) -> Solution:
-        return lax.map(of_target, (targets, sizes, jax.vmap(products_at_start)(targets, sizes)))
-
-    return of_batch
-
-
-def _by_lanes(problem: Problem, request: Request) -> Batch:
-    def of_batch(targets: Array, sizes: Array) -> Solution:
-        def lane(number: Array) -> tuple[Problem, State]:
-            return _started(problem, request, at(targets, number), at(sizes, number))
-
-        numbers = jnp.arange(sizes.size, dtype=jnp.int32)
-        fits = jax.vmap(lambda number: Fit.unfitted(lane(number)[1].point))(numbers)
-        largest = jnp.clip(sizes.max(), 0, problem.blocks.limit(request.max_s))
-        fits = climb(lane, fits, reached=jnp.int32(-1), s=largest)
-        return jax.vmap(lambda number, fit: _concluded(*lane(number), fit))(numbers, fits)
-
-    return of_batch
-
-
-def _by_the_search(problem: Problem, request: Request) -> Batch:
-    return jax.vmap(lambda y, s: loop.solved(with_target(problem, y), s, request))
+    if problem.blocks.limit(state.max_s) <= budget.window(problem):
+        return by_rounds()
+    large = state.s > budget.window(problem)
+    return lax.cond(large, lambda: Outcome.before(grow(problem, state)), by_rounds)

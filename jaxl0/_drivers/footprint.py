@@ -7,7 +7,7 @@ import numpy as np
 from jaxl0 import _memory
 from jaxl0._drivers.request import Request
 from jaxl0._problem.problem import Problem
-from jaxl0._search.budget import largest_scanned, round_pool_size
+from jaxl0._search.budget import largest_scanned, pool_size
 
 _BATCH_ENTRIES = 2**26
 _LARGEST_BATCH = 32
@@ -37,7 +37,7 @@ def working_bytes(problem: Problem, request: Request) -> int:
     k = problem.blocks.columns_in(most) * (3 if request.method == "grasp" else 1)
     numbers = outputs * (6 * width + 16 * m + 32 * k) + 2 * design.block_entries(k)
     if request.searches:
-        pool = problem.blocks.columns_in(int(round_pool_size(problem, most, effort, np)))
+        pool = problem.blocks.columns_in(int(pool_size(problem, most, np)))
         numbers += 12 * pool**2 + 2 * max(
             design.block_entries(pool), pool * min(m, design.tile_rows(pool))
         )

@@ -3,7 +3,6 @@
 Each is a lane. A fold sees only its training rows, in its columns' means and scales too.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,32 +18,25 @@ from jaxl0._drivers.request import Request
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.losses import RowLoss
-from jaxl0._problem.problem import Problem, Statistics
-from jaxl0._pytree import choose
+from jaxl0._problem.problem import Point, Problem, Statistics
+from jaxl0._pytree import choose, when
 from jaxl0._search import budget
-from jaxl0._search.ladder import ROUGH_TOLERANCE, climb
+from jaxl0._search.growth import LEAST_GAIN, ROUGH_TOLERANCE, scaled_step
+from jaxl0._search.pool import screening_rows, signs
 from jaxl0._search.refit import Fit
-from jaxl0._search.stepwise import step_exactly
+from jaxl0._search.rounds import search_round
 from jaxl0._search.tableau import at
-from jaxl0._steps.state import State
 
 _BATCH_ENTRIES = 2**25
 _MOST_LANES = 12
-LEAST_ROOM = 48  # blocks
 _CHEAP_FIT = 2**10  # entries of the chosen columns, up to which a fold is fitted closely
 
 T = TypeVar("T")
 
 
-def can_stand_in(method: str, effort: float) -> bool:
-    """Whether lanes may stand in for this method. Otherwise each fold is fitted by it in full."""
-    return method == "auto" and 0 < effort <= 1
-
-
 def for_lanes(request: Request) -> Request:
     """A start from all rows would bring a fold's held-out rows into its fit."""
-    options = dataclasses.replace(request.options, effort=1.0)
-    return request.replace(w0=None, intercept0=None, trace_length=None, options=options)
+    return request.replace(w0=None, intercept0=None, trace_length=None)
 
 
 def fold_tolerances(problem: Problem, lanes: "Lanes", s: Any) -> Any:
@@ -57,9 +49,9 @@ def fold_tolerances(problem: Problem, lanes: "Lanes", s: Any) -> Any:
 def room_for(problem: Problem, request: Request, s: int) -> Request:
     """With one of a few values of `max_s`, since each compiles anew.
 
-    Spare room costs time where columns are copied, and little where they are read in place.
+    The least is `budget.reach`, which holds every size that rounds fill. Spare room costs time where columns are copied, and little where they are read in place.
     """
-    room = LEAST_ROOM
+    room = budget.reach(problem)
     while room < s:
         copies = problem.design.block_entries(room) >= room * problem.shape[0]
         room *= 4 if copies else 32
@@ -121,15 +113,15 @@ class Models(NamedTuple):
         return Models(
             np.zeros((lanes, 0), np.int32),
             np.zeros((lanes, outputs, 0), problem.dtype),
-            np.zeros((lanes, outputs), problem.dtype),
+            np.full((lanes, outputs), np.nan, problem.dtype),
         )
 
-    def with_room(self, problem: Problem, max_s: int) -> "Models":
-        """On the host, padded or cut to the length of support that `max_s` needs."""
+    def with_room(self, problem: Problem, max_s: int, xp: Any = np) -> "Models":
+        """Padded or cut to the length of support that `max_s` needs."""
         length = problem.blocks.columns_in(problem.blocks.limit(max_s))
         extra = (0, max(length - self.support.shape[1], 0))
-        support = np.pad(self.support, ((0, 0), extra), constant_values=problem.shape[1])
-        w = np.pad(self.w, ((0, 0), (0, 0), extra))
+        support = xp.pad(self.support, ((0, 0), extra), constant_values=problem.shape[1])
+        w = xp.pad(self.w, ((0, 0), (0, 0), extra))
         return Models(support[:, :length], w[..., :length], self.intercept)
 
 
@@ -140,51 +132,91 @@ class Fits(NamedTuple):
     objective: Any
     residual: Any
     held_out: Any  # the mean loss on the test rows
+    steps: Any
+
+
+class _Progress(NamedTuple):
+    """Of one lane, between two products with X."""
+
+    fits: Fits
+    z: Array
+    rows: Array  # of the next product
+    going: Array
 
 
 @compiled()
 def fit_lanes(
-    problem: Problem,
-    lanes: Lanes,
-    request: Request,
-    start: Models,
-    tolerances: Array,
-    reached: Array,
-    s: Array,
+    problem: Problem, lanes: Lanes, request: Request, start: Models, tolerances: Array, s: Array
 ) -> Fits:
-    """Each lane's fit of size s, from models of the size `reached`; with -1, from nothing."""
-    problem, lanes, request = lax.stop_gradient((problem, lanes, request))
-    numbers = jnp.arange(len(lanes.train), dtype=jnp.int32)
-    s = jnp.minimum(s, problem.blocks.limit(request.max_s))
-    reached = jnp.minimum(reached, s)
+    """Each lane's fit of size s, from a model of another size. One product with X serves them all.
 
-    def problem_of(number: Array) -> Problem:
+    If `max_s` is within `budget.reach`, each lane takes rounds while they gain. Otherwise it takes
+    one step of growth. An intercept of NaN starts from nothing, and a lane with an infinite
+    tolerance stays as it is.
+    """
+    problem, lanes, request = lax.stop_gradient((problem, lanes, request))
+    count, (m, _), outputs = len(lanes.train), problem.shape, problem.loss.outputs
+    effort = request.options.effort
+    by_rounds = problem.blocks.limit(request.max_s) <= budget.reach(problem)
+    most_steps = jnp.minimum(request.max_iter, budget.rounds_in_a_lane(effort) if by_rounds else 1)
+
+    def advance(number: Array, before: _Progress, raw: Array) -> _Progress:
+        """The first turn only reads the start, so that doing so needs no loop of its own."""
         assert isinstance(problem.loss, RowLoss)
         loss = problem.loss.with_weights(at(lanes.train, number))
         statistics = jax.tree.map(lambda field: at(field, number), lanes.statistics)
-        return problem.replace(loss=loss, statistics=statistics).standardised()
+        own = problem.replace(loss=loss, statistics=statistics).standardised()
+        state = loop.start(own, s, request.replace(tol=at(tolerances, number)))
+        models, objective, residual, _, steps = before.fits
+        blank = jnp.isnan(models.intercept[0]) & (steps < 0)
+        point = Point(models.support, own.from_user(*models), before.z, objective)
+        fit = Fit.unfitted(choose(blank, state.point, point))._replace(residual=residual)
 
-    def lane(number: Array) -> tuple[Problem, State]:
-        own = problem_of(number)
-        return own, loop.start(own, s, request.replace(tol=at(tolerances, number)))
+        def step() -> tuple[Fit, Array]:
+            products = own.correlate(before.rows, raw)
+            if not by_rounds:
+                return scaled_step(own, state, fit, products), jnp.array(False)
+            found = search_round(own, state, fit, products, budget.in_a_lane(own, state.s, effort))
+            after = found.fit.point.objective
+            if budget.pools_every_column(own) and own.is_quadratic:  # the model was the problem
+                return found.fit, after < LEAST_GAIN * objective
+            return found.fit, objective - after > LEAST_GAIN * jnp.abs(after)
 
-    def resumed(each: tuple[Array, Models]) -> Fit:
-        own, state = lane(each[0])
-        return Fit.unfitted(choose(reached < 0, state.point, own.point_at(*each[1])))
-
-    def summarised(each: tuple[Array, Fit]) -> Fits:
-        number, fit = each
-        own = problem_of(number)
-        assert isinstance(own.loss, RowLoss)
+        fit, going = when(steps >= 0, step, (fit, state.tol < jnp.inf))
+        subspace = own.restrict(fit.point.support)
+        point = subspace.point(subspace.box.clip(fit.point.values))
+        rows = loss.slope(point.z)
+        if by_rounds:
+            rows = screening_rows(own, point.z, subspace.columns.matvec(signs(point.values)))
         test = at(lanes.test, number)
-        held_out = ratio(own.loss.held_out(fit.point.z, test), test.sum())
-        models = Models(fit.point.support, *own.coefficients(fit.point))
-        objective = jnp.where(problem.valid, fit.point.objective, jnp.nan)
-        return Fits(models, objective, fit.residual, held_out)
+        fits = Fits(
+            Models(point.support, *own.coefficients(point)),
+            jnp.where(problem.valid, point.objective, jnp.nan),
+            fit.residual,
+            ratio(loss.held_out(point.z, test), test.sum()),
+            steps + 1,
+        )
+        return _Progress(fits, point.z, rows, going & (steps + 1 < most_steps))
 
-    fits = lax.map(resumed, (numbers, start))
-    if budget.model_is_exact(problem):
-        fits = lax.map(lambda each: step_exactly(*lane(each[0]), each[1], s), (numbers, fits))
-    else:
-        fits = climb(lane, fits, reached, s)
-    return lax.map(summarised, (numbers, fits))
+    def turn(progress: _Progress) -> _Progress:
+        def product() -> Array:
+            return problem.design.rmatmat(progress.rows.reshape(-1, m))
+
+        raw = jnp.zeros((count * progress.rows.shape[1], problem.design.width), problem.dtype)
+        if not (by_rounds and budget.pools_every_column(problem)):
+            raw = when(progress.fits.steps[0] >= 0, product, raw)
+
+        def of_lane(each: tuple[Array, _Progress, Array]) -> _Progress:
+            return when(each[1].going, lambda: advance(*each), each[1])
+
+        numbers = jnp.arange(count, dtype=jnp.int32)
+        return lax.map(of_lane, (numbers, progress, raw.reshape(count, -1, raw.shape[1])))
+
+    ones = jnp.ones(count, problem.dtype)  # a residual that says: fitted, but only roughly
+    first = _Progress(
+        Fits(start, ones, ones, ones, jnp.full(count, -1, jnp.int32)),
+        jnp.zeros((count, outputs, m), problem.dtype),
+        jnp.zeros((count, outputs + by_rounds, m), problem.dtype),
+        jnp.ones(count, bool),
+    )
+    return lax.while_loop(lambda progress: progress.going.any(), turn, first).fits

@@ -11,17 +11,15 @@ from jaxl0._drivers import loop
 from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution
+from jaxl0._problem.columns import carried_over
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import choose, when
 from jaxl0._search import budget
-from jaxl0._search.auto import Search, ended, moved_to, with_fit
-from jaxl0._search.ladder import climb_alone, size_reached
+from jaxl0._search.auto import ended, moved_to, with_fit
+from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
 from jaxl0._search.refit import Fit
+from jaxl0._search.sizes import next_size
 from jaxl0._steps.state import State
-
-_FEW_SIZES = 3
-_CHEAP_ROUND = 2**21
-_CHEAP_EXACT_ROUND = 2**25
 
 
 def path(problem: Problem, sizes: Any, **settings: Any) -> Solution:
@@ -29,8 +27,8 @@ def path(problem: Problem, sizes: Any, **settings: Any) -> Solution:
 
     It takes the keywords of `solve`. Sizes start from each other's solutions, and the objective
     never rises with s. `w0` starts the smallest size, `max_iter` limits each visit to a size, and
-    `stats` adds the visits up. On a large problem, "auto" grows the support by projected
-    gradient and Newton steps, without the search.
+    `stats` adds the visits up. "auto" searches every size up to 48 on its way, listed or not,
+    and grows larger supports from there, so a size's fit does not depend on the others listed.
 
     >>> import jaxl0, numpy as np
     >>> problem = jaxl0.least_squares(np.eye(4), np.array([3.0, 0.0, -2.0, 1.0]))
@@ -46,14 +44,6 @@ def run_path(problem: Problem, sizes: Array, request: Request) -> Solution:
     return _path(problem, sizes, request)
 
 
-def grows_by_steps(problem: Problem, request: Request, count: int) -> bool:
-    """Whether a full search at each of `count` sizes would cost too much."""
-    effort = request.options.effort
-    cheap = _CHEAP_EXACT_ROUND if budget.model_is_exact(problem) else _CHEAP_ROUND
-    costly = count > _FEW_SIZES * effort and budget.round_work(problem, effort) > cheap * effort
-    return request.searches and costly
-
-
 @compiled()
 def _path(original: Problem, sizes: Array, request: Request) -> Solution:
     problem, request = loop.frozen(original, request), lax.stop_gradient(request)
@@ -61,7 +51,7 @@ def _path(original: Problem, sizes: Array, request: Request) -> Solution:
     state = loop.start(problem, ordered[0], request)
     blank = loop.conclude(problem, state, loop.empty_trace(request))
     fits = jax.tree.map(lambda field: jnp.zeros((sizes.size, *field.shape), field.dtype), blank)
-    fill = _by_steps if grows_by_steps(problem, request, sizes.size) else _up_and_down
+    fill = _search_and_grow if request.searches else _up_and_down
     fits = fill(problem, request, state, ordered, fits)
     last_of_equals = jnp.sum(ordered[None, :] <= sizes[:, None], axis=1) - 1
     return loop.differentiable(original, fits[last_of_equals])
@@ -69,6 +59,10 @@ def _path(original: Problem, sizes: Array, request: Request) -> Solution:
 
 def _put(fits: Solution, position: Array, fit: Solution) -> Solution:
     return jax.tree.map(lambda every, one: every.at[position].set(one), fits, fit)
+
+
+def _put_where(mask: Array, fits: Solution, fit: Solution) -> Solution:
+    return jax.vmap(choose, (0, None, 0))(mask, fit, fits)
 
 
 def _up_and_down(
@@ -91,9 +85,6 @@ def _up_and_down(
             def solve() -> Solution:
                 point = choose(usable, _point_of(problem, first, source, sizes[here]), first.point)
                 state = loop.begin(problem, first, sizes[here], point)
-                if isinstance(state.memory, Search):  # later, the neighbour's subset is the restart
-                    restarts = jnp.where(opening, state.memory.restarts, 0)
-                    state = state.replace(memory=state.memory._replace(restarts=restarts))
                 found = loop.conclude(problem, *loop.run(problem, state, loop.empty_trace(request)))
                 # A smaller size's solution is feasible here, so it stands unless it was matched.
                 stands = usable & ~down & (source.objective < found.objective)
@@ -117,32 +108,85 @@ def _model_of(solution: Solution) -> dict[str, Array]:
 
 
 def _point_of(problem: Problem, state: State, source: Solution, s: Array) -> Point:
-    """`source` in the solver's coordinates, cut down to s unless the search can do that better."""
+    """`source` in the solver's coordinates, cut down to s."""
     most = problem.blocks.limit(state.max_s)
     point = problem.point_at(*loop.coefficients(source, state.point.support.size))
-    if isinstance(state.memory, Search) and most <= budget.window(problem):
-        return point
     return moved_to(problem, point, problem.strongest(point, s, most, state.keep))
 
 
-def _by_steps(
+def _search_and_grow(
     problem: Problem, request: Request, first: State, sizes: Array, fits: Solution
 ) -> Solution:
-    """One pass up the sizes, as a single lane."""
+    """Up through sizes that do not depend on the list: each one within reach, and then a ladder."""
+    most, kept = problem.blocks.limit(request.max_s), problem.blocks.size(first.keep)
+    valid = (sizes >= kept) & (sizes <= request.max_s)
+    sizes = jnp.where(valid, jnp.minimum(sizes, most), -1)
+    refused = loop.begin(problem, first, jnp.int32(-1), first.point)
+    refusal = loop.conclude(problem, refused, loop.empty_trace(request))
+    fits = jax.tree.map(lambda every, one: jnp.broadcast_to(one, every.shape), fits, refusal)
 
-    def visit(position: Array, carry: tuple[Fit, Array, Solution]) -> tuple[Fit, Array, Solution]:
-        fit, reached, fits = carry
-        state = loop.begin(problem, first, sizes[position], fit.point)
-        repeated = (position > 0) & (sizes[position] == sizes[position - 1])
-        fit = when(
-            ~repeated & ~state.done,
-            lambda: climb_alone(problem, state, Fit.unfitted(fit.point), reached, exchanges=0),
-            fit,
-        )
+    start = loop.start(problem, jnp.min(sizes, where=valid, initial=most), request)
+    lowest = problem.blocks.size(start.point.support)  # of `keep`, or of what is left of `w0`
+    point, fits = _search_each(problem, request, start, lowest, sizes, fits)
+    if most <= budget.reach(problem):
+        return fits
+    return _grow_to_each(problem, request, start, point, lowest, sizes, fits)
+
+
+def _with_room(problem: Problem, point: Point, like: Point) -> Point:
+    """With a support as long as that of `like`."""
+    extra = max(like.support.size - point.support.size, 0)
+    support = jnp.pad(point.support, (0, extra), constant_values=problem.shape[1])
+    support = support[: like.support.size]
+    return point._replace(support=support, values=carried_over(*point[:2], support))
+
+
+def _search_each(
+    problem: Problem, request: Request, start: State, lowest: Array, sizes: Array, fits: Solution
+) -> tuple[Point, Solution]:
+    """The whole search at every size from `lowest` that is within reach. Also the last point."""
+    reach = budget.reach(problem)
+    narrow = request.replace(max_s=min(request.max_s, reach), w0=None, intercept0=None)
+    first = loop.start(problem, lowest, narrow).replace(length=start.length, status=start.status)
+
+    def visit(size: Array, carry: tuple[Point, Solution]) -> tuple[Point, Solution]:
+        state = loop.begin(problem, first, size, carry[0])
+        state, trace = loop.run(problem, state, loop.empty_trace(request))
+        found = loop.conclude(problem, state, trace)
+        return state.point, _put_where(sizes == size, carry[1], found)
+
+    carry = (_with_room(problem, start.point, first.point), fits)
+    point, fits = lax.fori_loop(lowest, jnp.minimum(sizes.max(), reach) + 1, visit, carry)
+    return choose(lowest > reach, start.point, _with_room(problem, point, start.point)), fits
+
+
+def _grow_to_each(
+    problem: Problem,
+    request: Request,
+    start: State,
+    point: Point,
+    lowest: Array,
+    sizes: Array,
+    fits: Solution,
+) -> Solution:
+    """Each size beyond reach by one step from the rung below, so that supports are nested."""
+    reach = budget.reach(problem)
+
+    def following(size: Array | int) -> Array:
+        """The next larger size in the list, or -1."""
+        return jnp.where(size < sizes.max(), jnp.where(sizes > size, sizes, sizes.max()).min(), -1)
+
+    def step(carry: tuple[Point, Array, Array, Solution]) -> tuple[Point, Array, Array, Solution]:
+        point, rung, size, fits = carry
+        climbs = next_size(rung) < size
+        state = loop.begin(problem, start, jnp.minimum(next_size(rung), size), point)
+        own = state.replace(tol=jnp.where(climbs, ROUGH_TOLERANCE, state.tol))
+        products = problem.correlate(problem.loss.slope(point.z))
+        fit = scaled_step(problem, own, Fit.unfitted(point), products)
         state = with_fit(state, fit).counting(iterations=1)
         trace = loop.recorded(loop.empty_trace(request), state)
-        solution = loop.conclude(problem, ended(state, True), trace)
-        return fit, jnp.where(state.done, reached, state.s), _put(fits, position, solution)
+        fits = _put_where(sizes == size, fits, loop.conclude(problem, ended(state, True), trace))
+        return *choose(climbs, (fit.point, state.s, size), (point, rung, following(size))), fits
 
-    start = (Fit.unfitted(first.point), size_reached(problem, first.point), fits)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(sizes.size), visit, start)[2]
+    carry = (point, jnp.maximum(lowest, reach), following(reach), fits)
+    return lax.while_loop(lambda carry: carry[2] >= 0, step, carry)[3]

@@ -135,14 +135,13 @@ class Search:
                 paths = ResumedPaths(self._penalised, settings)
                 candidates = task.tuning.candidates
                 yield ByCriterion(paths, task.tuning.criterion, candidates, advance)
-            elif not lanes.can_stand_in(task.solving.method, task.solving.effort):
+            elif not task.solving.searches:
                 yield ByFoldPaths(self._penalised, settings, self._folds, advance, ResumedPaths, np)
             else:
-                self._compile_the_search(problem)
-                # The last lane has all the rows, and gives the final fit its start.
+                # The last lane has all the rows, and gives the final fit.
                 every_row = np.ones(problem.shape[0], bool)
                 folds = [*self._folds, Fold(every_row, ~every_row)]
-                request = self._request(problem, min(max(largest, lanes.LEAST_ROOM), task.blocks))
+                request = self._request(problem, min(max(largest, budget.reach(problem)), task.blocks))
                 self._lanes = ByLanes(
                     self._penalised, request, folds, advance, self._separated_below
                 )
@@ -157,36 +156,22 @@ class Search:
         has_sides = form.loss.classifies or form.loss.survives
         return np.log(2) * data.weights[data.weights > 0].min() if has_sides else 0.0
 
-    def _compile_the_search(self, problem: Problem) -> None:
-        """On another thread, while the folds run."""
-        s = self._task.form.keep.size
-        request = self._request(problem, s, Start.empty(problem.loss.outputs))
-        loop.resume.prepare(problem, loop.initial_state(problem, np.int32(s), request), np.int32(0))
-
     def fit(self, penalty: Penalty, s: int, start: Start | None) -> SubsetFit:
-        """On all rows. After lanes, the search is a short one from their fit."""
+        """On all rows. After cross-validation by lanes, it is their last one."""
         if start and start.searched:
             return self._as_fit(start.searched)
         with self._running():
             problem = self._penalised(penalty)
             request = self._request(problem, s, start)
             if self._lanes is None or start is None:
-                return self._as_fit(self._iterate(problem, request, s, None))
-            most = budget.rounds_after_lanes(problem, s)
-            iterations = 1
-            if most:
-                solution = self._iterate(problem, request, s, most)
-                if solution.status != Status.RUNNING:
-                    return self._as_fit(solution)
-                start = Start.of(solution)
-                iterations = int(solution.stats.iterations)
-            fit = self._lanes.converged(penalty, s, start)
+                return self._as_fit(self._iterate(problem, request, s))
+            fit = self._lanes.final_fit(penalty, s)
         status = Status.CONVERGED if fit.residual <= request.tol else Status.STALLED
         if not np.isfinite(fit.objective):
             status = Status.NON_FINITE
-        return self._checked(Start(*fit.models), float(fit.objective), status, iterations)
+        return self._checked(Start(*fit.models), float(fit.objective), status, int(fit.steps))
 
-    def _iterate(self, problem: Problem, request: Request, s: int, most: int | None) -> Solution:
+    def _iterate(self, problem: Problem, request: Request, s: int) -> Solution:
         """A few iterations at a time, so that progress and Ctrl-C are seen."""
         require_room(problem, request)
         state = loop.initial_state(problem, np.int32(s), request)
@@ -196,7 +181,7 @@ class Search:
                 until += 1 if request.searches else _NAMED_ITERATIONS_AT_A_TIME
                 state, solution = loop.resume(problem, state, np.int32(until))
                 advance()
-                if np.asarray(solution.status) != Status.RUNNING or until == most:
+                if np.asarray(solution.status) != Status.RUNNING:
                     return jax.device_get(solution)
 
     def _as_fit(self, solution: Solution) -> SubsetFit:

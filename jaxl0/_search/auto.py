@@ -5,25 +5,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._design.support import among
+from jaxl0._design.support import among, values_at
 from jaxl0._problem.columns import carried_over
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import choose, when
 from jaxl0._search import budget
-from jaxl0._search.ladder import climb_alone, size_reached
-from jaxl0._search.moves import discarded
+from jaxl0._search.growth import grow
+from jaxl0._search.local_search import discarded
+from jaxl0._search.pool import screening_products
+from jaxl0._search.proposals import Outcome
 from jaxl0._search.refit import COUNTED, Fit
-from jaxl0._search.rounds import Outcome, is_last_round, search_round
+from jaxl0._search.rounds import search_round
 from jaxl0._steps.batching import in_turn, together
 from jaxl0._steps.methods import NAMED_METHODS, Method
 from jaxl0._steps.state import State, Status
 
-_EXCHANGES = 30
-
 
 class Search(NamedTuple):
+    """Pickled states name this class."""
+
     fitted: Array  # the objective at the last refit; at any other, the point is still to be fitted
-    stuck: Array  # whether a round has failed to improve the point
+    stuck: Array  # 0; 1 once a round has failed to improve the point; 2 if it scored every swap
     restarts: Array  # still to be made
 
 
@@ -31,58 +33,49 @@ def _start(problem: Problem, state: State) -> Search | None:
     if not state.options.effort:
         return None
     restarts = budget.restarts(problem, state.s, state.options.effort)
-    return Search(jnp.full_like(state.objective, -jnp.inf), jnp.array(False), restarts)
+    return Search(jnp.full_like(state.objective, -jnp.inf), jnp.int32(0), restarts)
 
 
 def iterate(problem: Problem, state: State) -> State:
     """One round; or once the point is stuck, one restart with all the rounds of its descent."""
-    effort = state.options.effort
-    if not effort:
+    if not state.options.effort:
         return NAMED_METHODS["apg+"].iterate(problem, state)
-    if budget.may_restart(problem, effort):  # each round of a descent then has its own gradient
-        return in_turn(_fill_or_search)(problem, state, None)
-    products = together(lambda problem, state: _products(problem, state.point))(problem, state)
-    return in_turn(_fill_or_search)(problem, state, products)
+    products = together(lambda problem, state: screening_products(problem, state.point))
+    return in_turn(_grow_or_search)(problem, state, products(problem, state))
 
 
-def _products(problem: Problem, point: Point) -> Array:
-    return problem.correlate(problem.loss.slope(point.z))
-
-
-def _fill_or_search(problem: Problem, state: State, products: Array | None) -> State:
+def _grow_or_search(problem: Problem, state: State, products: Array) -> State:
     if problem.blocks.limit(state.max_s) <= budget.window(problem):
         return _search(problem, state, products)
     large = (state.s > budget.window(problem)) & (state.stats.iterations == 0) & ~state.done
-    return lax.cond(large, lambda: _fill(problem, state), lambda: _search(problem, state, products))
+    return lax.cond(large, lambda: _grow(problem, state), lambda: _search(problem, state, products))
 
 
-def _fill(problem: Problem, state: State) -> State:
-    """A round reconsiders only a window of the support, while the paper's steps fill any."""
-    start = Fit.unfitted(state.point)
-    fit = climb_alone(problem, state, start, size_reached(problem, state.point), _EXCHANGES)
+def _grow(problem: Problem, state: State) -> State:
+    fit = grow(problem, state)
     state = state.replace(memory=state.memory._replace(fitted=fit.point.objective))
     return ended(with_fit(state, fit), state.options.effort <= 1)
 
 
-def _search(problem: Problem, state: State, products: Array | None) -> State:
-    fitted, restarting, restarts = state.memory
+def _search(problem: Problem, state: State, products: Array) -> State:
+    fitted, stuck, restarts = state.memory
+    restarting = stuck > 0
     residual = jnp.where(state.objective == fitted, state.residual, jnp.inf)
     best = Fit.unfitted(state.point)._replace(residual=residual)
-    if products is None:
-        outcome = descend(problem, state, best, restarting)
-    else:
-        outcome = search_round(problem, state, best, products, state.keep[:0], jnp.array(False))
+    last = state.stats.iterations + 1 >= budget.rounds(problem, state.options.effort)
+    outcome = _descend(problem, state, best, products, restarting, ~last)
 
     lower = outcome.fit.point.objective < state.objective - outcome.threshold
     improved = jnp.where(restarting, lower, outcome.improved)
     point, residual, _ = choose(improved | ~restarting, outcome.fit, best)
     restarts = jnp.where(outcome.perfect, 0, restarts - restarting.astype(jnp.int32))
     unchanged = jnp.where(improved, 0, state.unchanged + 1)
-    memory = Search(point.objective, ~improved, restarts)
+    stuck = jnp.where(restarting, stuck, 1 + (outcome.exhausted | outcome.perfect).astype(jnp.int32))
+    memory = Search(point.objective, jnp.where(improved, 0, stuck), restarts)
     state = state.replace(point=point, residual=residual, unchanged=unchanged, memory=memory)
     state = state.counting(**dict(zip(COUNTED, outcome.fit.counts, strict=True)))
     state = state.ending(jnp.isnan(outcome.threshold) & ~restarting, Status.NON_FINITE)
-    return ended(state, (~improved & (restarts <= 0)) | is_last_round(problem, state))
+    return ended(state, (~improved & (restarts <= 0)) | last)
 
 
 def with_fit(state: State, fit: Fit) -> State:
@@ -95,44 +88,51 @@ def ended(state: State, condition: Array | bool) -> State:
     return state.ending(jnp.asarray(condition), Status.STALLED)
 
 
-def descend(problem: Problem, state: State, best: Fit, restarting: Array) -> Outcome:
+def _descend(
+    problem: Problem, state: State, best: Fit, products: Array, restarting: Array, rough: Array
+) -> Outcome:
     """One round from `best`; or if `restarting`, rounds from a part of it while they improve."""
-    n, support, seed = problem.shape[1], best.point.support, state.memory.restarts
-    leaving = restarting & discarded(problem.blocks.leaders(support), seed)
+    n, support, effort = problem.shape[1], best.point.support, state.options.effort
+    leading = values_at(support, best.point.values[:1], problem.blocks.leaders(support))[0]
+    leaving = restarting & discarded(jnp.where(support < n, leading, 0), state.memory.restarts)
     leaving &= ~among(state.keep, support)
+    allowance = budget.alone(problem, state.s, effort)
+    rough &= not problem.is_quadratic
 
     def another_round(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
-        outcome, rounds = carry
+        fit, rounds = carry[0].fit, carry[1]
         barred = jnp.sort(jnp.where(leaving & (rounds == 0), support, n))
-        products = _products(problem, outcome.fit.point)
-        return search_round(problem, state, outcome.fit, products, barred, restarting), rounds + 1
+        own = when(restarting, lambda: screening_products(problem, fit.point), products)
+        outcome = search_round(problem, state, fit, own, allowance, barred, rough, restarting)
+        return outcome, rounds + 1
 
     def going(carry: tuple[Outcome, Array]) -> Array:
         outcome, rounds = carry
         retraced = jnp.all(outcome.fit.point.support == support)
-        allowed = rounds < budget.rounds(problem, state.options.effort)
+        allowed = rounds < budget.rounds(problem, effort)
         return (rounds == 0) | (restarting & outcome.improved & ~retraced & allowed)
 
     rest = jnp.sort(jnp.where(leaving, n, support))
     start = when(restarting, lambda: Fit.unfitted(moved_to(problem, best.point, rest)), best)
-    no = jnp.array(False)
-    first = (Outcome(start, no, no, start.residual), jnp.int32(0))
-    return lax.while_loop(going, another_round, first)[0]
+    return lax.while_loop(going, another_round, (Outcome.before(start), jnp.int32(0)))[0]
 
 
 def moved_to(problem: Problem, point: Point, support: Array) -> Point:
     return problem.restrict(support).point(carried_over(point.support, point.values, support))
 
 
+def scores_every_swap(problem: Problem, state: State, scanned: int = 0) -> Array:
+    """Whether a round at the state's size sees the swap of each member with each other block."""
+    whole = budget.pool_size(problem, state.s) >= problem.blocks.count
+    most = budget.GROUPS_TO_SWAP if problem.blocks.widest > 1 else budget.window(problem)
+    return (whole | (state.s <= scanned)) & (problem.blocks.size(state.point.support) <= most)
+
+
 def is_swap_optimal(problem: Problem, state: State) -> Array:
-    """Whether the last round at this point scored every swap."""
     if not isinstance(state.memory, Search):
         return jnp.array(False)
-    effort, most = state.options.effort, budget.window(problem)
-    whole = budget.round_pool_size(problem, state.s, effort) >= problem.blocks.count
-    scored = whole | (state.s <= budget.largest_scanned(problem, effort))
-    most = min(most, budget.GROUPS_TO_SWAP) if problem.blocks.widest > 1 else most
-    return state.memory.stuck & scored & (problem.blocks.size(state.point.support) <= most)
+    scanned = budget.largest_scanned(problem, state.options.effort)
+    return (state.memory.stuck == 2) & scores_every_swap(problem, state, scanned)
 
 
 AUTO = Method(iterate, _start)

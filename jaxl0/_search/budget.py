@@ -1,10 +1,10 @@
 """How much searching a problem gets.
 
-Every figure follows from the shape, s and the effort. Time, storage format and `max_s` play no
-part, so the same problem always gets the same answer. Work is counted in entries of X read.
+Time, storage format, `max_s` and columns of zeros play no part, so the same problem always gets
+the same answer. Work is counted in entries of X read.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,139 +13,152 @@ from jax import Array
 from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
+from jaxl0._search.sizes import ROUNDS_ALONG_A_PATH
 
-WINDOW = 256  # the most columns of the support that a round reconsiders
-WHOLE_POOL = 256  # up to this many columns, the pool is all of them
-LARGEST_GRAM = 4096  # columns
-CANDIDATES = 96  # the least number of columns that the pool adds to the support
-FEWEST_BLOCKS = 16  # in the window and among the candidates, however wide the groups
+_WINDOW = 256  # columns; a round costs about the cube of the support that it reconsiders
+_LEAST_POOL = 128  # columns
+_FEWEST_BLOCKS = 16  # however wide the groups
 GROUPS_TO_SWAP = 8  # only the cheapest are considered, since each needs a factorisation
 PROMISING = 0.5  # a swap is looked into only if the entry regains this share of the exit's cost
-
-SPARE_WORK = 2**23  # spent on restarts, however small the problem
-MOST_WORK = 2**32  # rounds stop at about this much
-GRAM_SPEEDUP = 8  # multiplications in a matrix product, for the time of one entry read
-STEP_OVERHEAD = 2**12  # what the smallest operation costs
-SCAN_WORK, SCAN_MEMORY = 3e8, 2**25
-
-RESTARTS, MODEL_RESTARTS = 12, 48  # the most, at effort 1
 RETURNS = 8  # restarts on the model end once so many have come back to the best subset
-REFITS, ROUNDS, SCANNED = (10, 64), (8, 1000), (64, WINDOW)  # the least and the most
+
+_SPARE_WORK = 2**23  # spent on restarts, however small the problem
+_MOST_WORK = 2**32  # rounds stop at about this much
+_GRAM_SPEEDUP = 8  # multiplications in a matrix product, for the time of one entry read
+_STEP_OVERHEAD = 2**12  # what the smallest operation costs
+_SCANNED, _SCAN_MEMORY = 64, 2**25  # blocks; entries
+
+_RESTARTS, _MODEL_RESTARTS = 12, 48  # the most, at effort 1
+_REFITS, _ROUNDS = (10, 64), (8, 1000)  # the least and the most
+_ROUNDS_IN_A_LANE = 4
+
+
+class Budget(NamedTuple):
+    """What one round may try. A part that is None or a plain zero is not compiled."""
+
+    swaps: Array | int  # on the model, in one descent
+    model_restarts: Array | int | None  # after the one from the best pair; None for neither
+    returns: int = RETURNS
+    refits: int = 0  # single swaps that the model expects to lose, judged on the true objective
+    promising: Array | float = 0.0
+    scanned: int = 0  # the largest s at which a round that fails scores every swap
 
 
 def _in_blocks(problem: Problem, columns: int) -> int:
-    return max(FEWEST_BLOCKS, columns * problem.blocks.count // problem.shape[1])
+    return max(_FEWEST_BLOCKS, round(columns * problem.blocks.count / problem.shape[1]))
 
 
 def window(problem: Problem) -> int:
-    """The most blocks of the support that a round reconsiders."""
-    return _in_blocks(problem, WINDOW)
+    """The largest size that rounds fill when it is solved alone, and all that they reconsider."""
+    return _in_blocks(problem, _WINDOW)
 
 
-def pool_size(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Any:
-    """Blocks in the pool: those open to change, and the candidates."""
-    members = xp.minimum(s, window(problem))
-    candidates = xp.maximum(2 * members, _in_blocks(problem, CANDIDATES))
-    scaled = (xp.asarray(candidates, xp.float32) * min(max(effort, 0.25), 16) ** 0.5).astype(
-        xp.int32
-    )
-    return xp.minimum(members + scaled, problem.blocks.count)
+def reach(problem: Problem) -> int:
+    """The largest size that rounds fill along a path, in a fold or on a half-sample."""
+    return _in_blocks(problem, ROUNDS_ALONG_A_PATH)
 
 
-def round_pool_size(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Any:
-    whole = problem.shape[1] <= WHOLE_POOL
-    return problem.blocks.count if whole else pool_size(problem, s, effort, xp)
+def pool_size(problem: Problem, s: Any, xp: Any = jnp) -> Any:
+    """In blocks. It is the same for every s within `reach`, so that lanes waste no room."""
+    members = xp.clip(s, reach(problem), window(problem))
+    return xp.minimum(members * _LEAST_POOL // ROUNDS_ALONG_A_PATH, problem.blocks.count)
 
 
-def model_is_exact(problem: Problem) -> bool:
-    return problem.is_quadratic and problem.shape[1] <= WHOLE_POOL
+def pools_every_column(problem: Problem) -> bool:
+    return bool(pool_size(problem, 0, np) == problem.blocks.count)
 
 
-def shares_gram(problem: Problem, max_s: int, targets: int) -> bool:
-    """Whether one Gram matrix of all the columns fits, and repays its cost over the targets."""
-    m, n = problem.shape
-    fits = n <= LARGEST_GRAM and problem.blocks.limit(max_s) <= window(problem)
-    repays = m * n * n / GRAM_SPEEDUP <= MOST_WORK or n <= CANDIDATES * targets
-    return problem.is_quadratic and fits and repays
+def _live_columns(problem: Problem) -> Array:
+    assert problem.scales is not None
+    return jnp.sum(problem.scales > 0, dtype=jnp.int32).astype(jnp.float32)
 
 
-def _classes(problem: Problem) -> int:
-    """Outputs that the loss couples. Each makes a refit take more steps, and longer ones."""
-    return 1 if problem.loss.quadratic else problem.loss.outputs
+def _pooled_columns(problem: Problem, s: Array) -> Array:
+    width = problem.shape[1] / problem.blocks.count
+    return jnp.clip(_live_columns(problem), 1, width * pool_size(problem, s).astype(jnp.float32))
 
 
-def round_work(problem: Problem, effort: float) -> float:
-    m, n = problem.shape
-    pool = problem.blocks.columns_in(int(round_pool_size(problem, 0, effort, np)))
-    return m * (n + pool**2 / GRAM_SPEEDUP) * _classes(problem) ** 2
+def _round_work(problem: Problem, s: Array) -> Array:
+    """Outputs that the loss couples make a refit take more steps, and longer ones."""
+    classes = 1 if problem.loss.quadratic else problem.loss.outputs
+    gram = _pooled_columns(problem, s) ** 2 / _GRAM_SPEEDUP
+    return float(problem.shape[0] * classes**2) * (_live_columns(problem) + gram)
 
 
-def _afford(times: float, bounds: tuple[int, int], effort: float) -> int:
-    return int(min(effort * np.clip(times, *bounds), 2**30))
-
-
-def rounds(problem: Problem, effort: float) -> int:
-    return max(2, _afford(MOST_WORK / round_work(problem, effort), ROUNDS, effort))
-
-
-def rounds_after_lanes(problem: Problem, s: int) -> int:
-    """For the fit that follows a cross-validation. Two rounds cost less than its folds did.
-
-    A longer search fits noise that the folds never had to, and predicts worse.
-    """
-    return 2 if s <= window(problem) else 0
-
-
-def refits(problem: Problem, effort: float) -> int:
-    """Single swaps that are judged on the true objective, before a round gives up."""
-    return _afford(2 * STEP_OVERHEAD / problem.shape[0], REFITS, effort)
-
-
-def restarts(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Any:
-    if model_is_exact(problem):
-        return xp.int32(0)
-    work = round_work(problem, effort) + _descent_work(problem, s, effort, xp)
-    # Above the default effort, even a large problem restarts.
-    times = xp.clip(effort * xp.minimum(SPARE_WORK / work, RESTARTS), min(effort - 1, 2**30), 2**30)
-    return xp.where(s > 1, times, 0).astype(xp.int32)  # swaps reach every subset of one
-
-
-def may_restart(problem: Problem, effort: float) -> bool:
-    """False if no s can afford a restart, so that none need be compiled."""
-    return bool(restarts(problem, 2, effort, np))
-
-
-def _descent_work(problem: Problem, s: Any, effort: float, xp: Any = jnp) -> Any:
+def _descent_work(problem: Problem, s: Array) -> Array:
     """Of filling the tableau, and of as many swaps."""
     width = problem.shape[1] / problem.blocks.count
-    pool = width * xp.asarray(round_pool_size(problem, s, effort, xp), xp.float32)
-    columns = width * (xp.minimum(xp.asarray(s, xp.float32), window(problem)) + 2)
-    return (GROUPS_TO_SWAP if width > 1 else 1) * columns * (4 * columns * pool + 4 * STEP_OVERHEAD)
+    columns = width * (jnp.minimum(s, window(problem)).astype(jnp.float32) + 2)
+    sweeps = 4 * columns * (columns * _pooled_columns(problem, s) + _STEP_OVERHEAD)
+    return sweeps * (GROUPS_TO_SWAP if problem.blocks.widest > 1 else 1)
 
 
-def model_restarts(problem: Problem, s: Array, effort: float) -> Array:
-    allowance: Any = 4 * SPARE_WORK
-    if not model_is_exact(problem):  # the pool is a guess, and deserves about what it cost to model
-        pool = jnp.asarray(round_pool_size(problem, s, effort), jnp.float32)
-        allowance = jnp.maximum(SPARE_WORK / 4, problem.shape[0] / GRAM_SPEEDUP * pool**2)
-    times = jnp.minimum(allowance / _descent_work(problem, s, effort), MODEL_RESTARTS)
-    return jnp.minimum(effort * times, 2**30).astype(jnp.int32)
+def _count(times: Array) -> Array:
+    return jnp.minimum(times, 2**30).astype(jnp.int32)
 
 
-def returns(effort: float) -> int:
-    return int(np.clip(effort * RETURNS, 1, 2**30))
+def rounds(problem: Problem, effort: float) -> Array:
+    affordable = jnp.clip(_MOST_WORK / _round_work(problem, jnp.int32(0)), *_ROUNDS)
+    return jnp.maximum(2, _count(effort * affordable))
 
 
-def promising(problem: Problem) -> float:
-    """With few columns refits are cheap, and a crude model, as of many classes, gets no veto."""
-    return PROMISING * (problem.shape[1] > WHOLE_POOL)
+def rounds_in_a_lane(effort: float) -> int:
+    """Few, since a lane starts from a smaller size's fit, and a larger size goes on from it."""
+    return int(np.clip(effort * _ROUNDS_IN_A_LANE, 2, 2**30))
+
+
+def restarts(problem: Problem, s: Array, effort: float) -> Array:
+    affordable = _SPARE_WORK / (_round_work(problem, s) + _descent_work(problem, s))
+    # Above the default effort, even a large problem restarts.
+    times = jnp.maximum(effort * jnp.minimum(affordable, _RESTARTS), effort - 1)
+    return jnp.where(s > 1, _count(times), 0)  # swaps reach every subset of one
+
+
+def _model_restarts(problem: Problem, s: Array, effort: float, work: Array) -> Array:
+    return _count(effort * jnp.minimum(work / _descent_work(problem, s), _MODEL_RESTARTS))
+
+
+def _refits(problem: Problem, effort: float) -> int:
+    return int(min(effort * np.clip(2 * _STEP_OVERHEAD / problem.shape[0], *_REFITS), 2**30))
 
 
 def largest_scanned(problem: Problem, effort: float) -> int:
-    """The largest s at which every swap is scored; 0 if that is needless or too costly."""
-    m, n = problem.shape
-    unprobed = not isinstance(problem.loss, RowLoss) and n > LARGEST_PROBED_DIAGONAL
-    if n <= WHOLE_POOL or unprobed or problem.blocks.widest > 1:
+    """The largest s at which every swap is scored; 0 if that is needless or cannot be done."""
+    unprobed = not isinstance(problem.loss, RowLoss) and problem.shape[1] > LARGEST_PROBED_DIAGONAL
+    if pools_every_column(problem) or unprobed or problem.blocks.widest > 1:
         return 0
-    fitting = max(effort, 1) * SCAN_MEMORY / max(m, n)
-    return int(min(effort * max(SCANNED[0], SCAN_WORK / (m * n)), SCANNED[1], fitting))
+    fitting = max(effort, 1) * _SCAN_MEMORY / max(problem.shape)
+    return int(min(effort * _SCANNED, _WINDOW, fitting))
+
+
+def alone(problem: Problem, s: Array, effort: float) -> Budget:
+    """For a fit that is wanted for its own sake."""
+    pooled = _pooled_columns(problem, s)
+    # The pool deserves about what it cost to model, and more as it nears the whole table.
+    gram = problem.shape[0] / _GRAM_SPEEDUP * pooled**2
+    work = jnp.maximum(gram, _SPARE_WORK * jnp.maximum(4 * pooled / _live_columns(problem), 0.25))
+    # Where refits are cheap, a crude model, as of many classes, gets no veto over them.
+    costly = jnp.clip(1 - _SPARE_WORK / _round_work(problem, s), 0, 1).astype(problem.dtype)
+    return Budget(
+        swaps=2**30,
+        model_restarts=_model_restarts(problem, s, effort, work) if problem.loss.quadratic else 0,
+        returns=int(np.clip(effort * RETURNS, 1, 2**30)),
+        refits=_refits(problem, effort),
+        promising=PROMISING * costly,
+        scanned=largest_scanned(problem, effort),
+    )
+
+
+def in_a_lane(problem: Problem, s: Array, effort: float) -> Budget:
+    """For one of the hundreds of fits of a cross-validation, which only have to predict well."""
+    work = _SPARE_WORK * (16 / _pooled_columns(problem, s)) ** 4
+    return Budget(
+        swaps=2**30,
+        model_restarts=_model_restarts(problem, s, effort, work) if problem.loss.quadratic else 0,
+        refits=_refits(problem, max(effort - 1, 0)),
+    )
+
+
+def for_a_target(s: Array, effort: float) -> Budget:
+    """For one of the thousands of targets of `solve_each`."""
+    return Budget(swaps=_count(effort * s.astype(jnp.float32)), model_restarts=None)

@@ -1,33 +1,53 @@
 """Building the quadratic model of the objective on the pool."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.base import dot
-from jaxl0._design.support import among, locate, pick
+from jaxl0._design.support import among, locate
 from jaxl0._problem.columns import append, carried_over
-from jaxl0._problem.curvature import Curvature
 from jaxl0._problem.problem import Point, Problem, Subspace
-from jaxl0._search.budget import promising, window
+from jaxl0._search.budget import window
 from jaxl0._search.refit import precision_at
-from jaxl0._search.tableau import NONE, Model, Tableau, at, collinearity_limit, settle
+from jaxl0._search.tableau import NONE, Model, Tableau, at
 from jaxl0._steps.state import State
 
 
-def quadratic_model(
-    problem: Problem, state: State, point: Point, pool: Subspace, measures: Array | None
-) -> tuple[Model, Tableau]:
-    """The model about `point`, with its support swept in. Columns outside the pool stay put.
+class Neighbourhood(NamedTuple):
+    """The subsets within reach of a fit, and the model that ranks them."""
 
-    The understatement is measured if `measures` is true. None leaves out all that only swaps need.
+    pool: Subspace
+    fixed: Array  # the support's columns outside the pool
+    model: Model
+    empty: Tableau  # with no column swept in
+    members: Array  # a mask of the fit's columns in the pool, and the intercept
+
+    def quota(self, problem: Problem, s: Array) -> Array:
+        """The movable blocks that a subset of size s may take from the pool."""
+        kept = jnp.where(self.model.movable[:-1], problem.shape[1], self.pool.columns.indices)
+        taken = jnp.concatenate([kept, self.fixed])
+        return jnp.minimum(s - problem.blocks.size(taken), window(problem))
+
+
+def neighbourhood(
+    problem: Problem,
+    state: State,
+    point: Point,
+    pool: Subspace,
+    fixed: Array,
+    hessian: Array | None,
+    measures: Array | None = None,
+) -> Neighbourhood:
+    """The model about `point`. Columns outside the pool stay put.
+
+    Without the pool's `hessian`, each of its rows costs a product when it is needed. The
+    understatement is measured if `measures` is true.
     """
     columns, curvature = pool.columns.indices, problem.curvature(point.z)
-    hessian = pool.hessian(curvature)
     values = carried_over(point.support, point.values, columns)
     gradient = pool.gradient(point._replace(values=values))
-
     # The model takes a member to be at rest where its bound holds it.
     gradient = jnp.where((values != 0) & pool.box.blocks(values, -gradient), 0, gradient)
 
@@ -37,61 +57,40 @@ def quadratic_model(
         first = locate(columns, problem.blocks.leaders(columns))[0].astype(jnp.int32)
         leader = append(jnp.where(real, first, position[:-1]), columns.size)
         bins = _bins(leader, problem.blocks.widest)
-    movable = append(real & ~among(state.keep, columns), False) & (leader == position)
-    swaps = measures is not None
+
+    def row(j: Array) -> Array:
+        if hessian is not None:
+            return at(hessian, j)
+        own = problem.restrict(at(append(columns, problem.shape[1]), j)[None]).columns
+        z = own.matvec(jnp.stack([j < columns.size, j == columns.size])[None].astype(values.dtype))
+        return (pool.columns.rmatvec(curvature.apply(z)) + jnp.where(position == j, pool.ridge, 0))[0]
+
+    if hessian is None:
+        diagonal, bent = pool.hessian_diagonal(curvature)[0], pool.hessian_product(curvature, values)
+    else:
+        diagonal, bent = jnp.diagonal(hessian), dot(values, hessian)
+    threshold = precision_at(problem, state, point, curvature).threshold
     model = Model(
         hessian=hessian,
-        diagonal=jnp.diagonal(hessian),
+        row=row,
+        diagonal=diagonal,
         leader=leader,
-        eligible=movable & ~_repeats(hessian) if swaps and bins is None else movable,
-        movable=movable,
-        understatement=jnp.ones_like(hessian[0]),
-        **_limits(problem, state, point, curvature),
-        promising=promising(problem),
+        movable=append(real & ~among(state.keep, columns), False) & (leader == position),
+        understatement=jnp.ones_like(diagonal),
+        threshold=threshold,
+        ceiling=point.objective - threshold if problem.is_quadratic else jnp.array(jnp.inf),
+        worthless=threshold * (0.5 if problem.is_quadratic else 0),
         bins=bins,
         box=pool.box,
     )
-    slots = min(point.support.size, problem.blocks.columns_in(window(problem)) + state.keep.size)
-    empty = Tableau.empty(model, dot(values, hessian) - gradient, slots + 1)
     if measures is not None and not problem.is_quadratic:
         ratios = _understatement(problem, point, pool, model, values, gradient, measures)
         model = model._replace(understatement=ratios)
-    chosen = append(real & among(point.support, columns), True)
-    return model, settle(model, empty, chosen)._replace(gain=empty.gain)
 
-
-def _limits(problem: Problem, state: State, point: Point, curvature: Curvature) -> dict[str, Any]:
-    """The fields of a `Model` that follow from the objective's size."""
-    threshold = precision_at(problem, state, point, curvature).threshold
-    return {
-        "threshold": threshold,
-        "ceiling": point.objective - threshold if problem.is_quadratic else jnp.array(jnp.inf),
-        "worthless": threshold * (0.5 if problem.is_quadratic else 0),
-    }
-
-
-def for_another_target(
-    problem: Problem, state: State, model: Model, t: Tableau, products: Array
-) -> tuple[Model, Tableau]:
-    """A least-squares model on all the columns, for this problem's y. Only the sides change.
-
-    The state's point has only an intercept, and `products` is the loss's gradient there.
-    """
-    point = state.point
-    model = model._replace(**_limits(problem, state, point, problem.curvature(point.z)))
-    unswept = append(-products[:, : problem.shape[1]], point.values[:, -1])
-    sides = jnp.where(t.swept[None, :], 0, unswept) - dot(pick(unswept, t.members, 1), t.rows)
-    return model, t._replace(sides=sides)
-
-
-def _repeats(hessian: Array) -> Array:
-    """The columns that are multiples of earlier ones."""
-    diagonal = jnp.diagonal(hessian)
-    scale = jnp.where(diagonal > jnp.finfo(hessian.dtype).tiny, lax.rsqrt(diagonal), 0)
-    parallel = (hessian * scale[:, None] * scale[None, :]) ** 2 > 1 - collinearity_limit(
-        scale.dtype
-    )
-    return jnp.tril(parallel, -1).any(axis=1)
+    most = min(point.support.size, problem.blocks.columns_in(window(problem)) + state.keep.size)
+    slots = min(most + 2 * problem.blocks.widest, columns.size) + 1  # a pair may enter beyond s
+    members = append(real & among(point.support, columns), True)
+    return Neighbourhood(pool, fixed, model, Tableau.empty(model, bent - gradient, slots), members)
 
 
 def _bins(leader: Array, widest: int) -> Array:
@@ -118,7 +117,8 @@ def _understatement(
     """Where a block has driven its rows into a flat part of the loss, as a word seen in one class
     does, the model takes it to be free to drop. Setting it to zero shows by how much that errs."""
     columns, widest = append(pool.columns.indices, problem.shape[1]), problem.blocks.widest
-    loss = problem.loss.value(point.z)
+    loss, hessian = problem.loss.value(point.z), model.hessian
+    assert hessian is not None
     held = wanted & model.movable & among(point.support, columns)
     leaders = lax.top_k(held.astype(jnp.float32), min(point.support.size, held.size))[1]
 
@@ -130,7 +130,7 @@ def _understatement(
         v = jnp.where(inside[None, :] > 0, values[:, positions], 0)
         z = point.z - block.columns.matvec(append(v, 0))
         rise = problem.loss.value(z) - loss - 0.5 * jnp.sum(block.ridge[:, :-1] * v**2)
-        expected = 0.5 * jnp.vdot(dot(v, model.hessian[positions[:, None], positions[None, :]]), v)
+        expected = 0.5 * jnp.vdot(dot(v, hessian[positions[:, None], positions[None, :]]), v)
         ratio = (rise + jnp.vdot(gradient[:, positions], v)) / expected
         return ratios.at[at(leaders, i)].set(jnp.fmin(jnp.fmax(ratio, 1), 1e12))
 

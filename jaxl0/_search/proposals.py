@@ -5,103 +5,111 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._problem.problem import Problem, Subspace
+from jaxl0._design.support import among
+from jaxl0._problem.columns import append
+from jaxl0._problem.problem import Problem
 from jaxl0._pytree import choose
-from jaxl0._search import budget, moves
+from jaxl0._search.budget import Budget
+from jaxl0._search.local_search import Goal, local_search
+from jaxl0._search.model import Neighbourhood
 from jaxl0._search.refit import Fit, refit
-from jaxl0._search.tableau import Model, Tableau
+from jaxl0._search.tableau import unresolved
 from jaxl0._steps.state import State
 
-_POLISH, _STOP = -1, -2  # in place of a number of swaps
+
+class Outcome(NamedTuple):
+    fit: Fit
+    improved: Array
+    perfect: Array  # nothing is left to search for
+    exhausted: Array  # every swap in the pool could be scored, and none is left that gains
+    threshold: Array  # the least gain that counts; NaN if the model was not finite
+
+    @staticmethod
+    def before(fit: Fit) -> "Outcome":
+        no = jnp.array(False)
+        return Outcome(fit, no, no, no, jnp.zeros_like(fit.residual))
 
 
-class Neighbourhood(NamedTuple):
-    """The subsets within reach of a fit, and the model that ranks them."""
+class _Proposal(NamedTuple):
+    """What is to be tried next."""
 
-    pool: Subspace
-    fixed: Array
-    model: Model
-    tableau: Tableau
-
-    def quota(self, problem: Problem, s: Array) -> Array:
-        """The movable blocks that a subset of size s may take from the pool."""
-        kept = jnp.where(self.model.movable[:-1], problem.shape[1], self.pool.columns.indices)
-        taken = jnp.concatenate([kept, self.fixed])
-        return jnp.minimum(s - problem.blocks.size(taken), budget.window(problem))
+    swaps: Array  # with none, one swap that may lose while `refits` last; and then only resizing
+    restarts: Array
+    refits: Array
+    below: Array  # the gain of the last single swap
 
 
-def is_perfect(problem: Problem, fit: Fit, model: Model) -> Array:
-    """The built-in losses cannot fall below zero, so nothing is left to search for."""
-    bounded = problem.loss.quadratic or problem.loss.classifies
-    return bounded & (fit.point.objective <= model.threshold)
-
-
-def try_subset(
+def improve(
     problem: Problem,
     state: State,
     fit: Fit,
     near: Neighbourhood,
-    t: Tableau,
+    budget: Budget,
+    barred: Array,
     rough: Array | bool = False,
-) -> tuple[Fit, Array]:
-    """The refit of the tableau's subset, if it beats `fit`; and whether it did."""
-    fitted, threshold = fit.residual < jnp.inf, near.model.threshold
-    to_beat = fit.point.objective + jnp.where(fitted, -threshold, threshold)
-    to_beat = jnp.where(problem.blocks.size(fit.point.support) > state.s, jnp.inf, to_beat)
-    to_beat = jnp.where(fitted & jnp.all(t.chosen == near.tableau.chosen), -jnp.inf, to_beat)
-    candidate = refit(problem, state, fit, near.pool, near.fixed, near.model, t, to_beat, rough)
-    better = candidate.point.objective < to_beat
-    return choose(better, candidate, fit._replace(counts=candidate.counts)), better
+    hurried: Array | bool = False,
+) -> Outcome:
+    """Ever more careful proposals, until the refit of one lowers the objective.
 
-
-def entered(model: Model, before: Tableau, after: Tableau) -> Array:
-    return jnp.sum(model.movable & after.chosen & ~before.chosen, dtype=jnp.int32)
-
-
-def try_swaps(
-    problem: Problem,
-    state: State,
-    fit: Fit,
-    near: Neighbourhood,
-    resized: Tableau,
-    refits: Array,
-    last: Array,
-) -> tuple[Fit, Array]:
-    """For an inexact model: ever more careful proposals, until one lowers the objective.
-
-    First come all the swaps that gain on the model, then a third as many, and so on. Then come
-    the `refits` best single swaps, even where the model expects a loss. Proposals are fitted
-    roughly, unless this is the `last` round; if all fail, `fit` itself is polished.
+    First comes the best subset on the model, which for least squares is the answer. Then come a
+    third as many swaps, and so on; then the best single swaps, even where the model expects a loss.
+    The columns in `barred` enter last. New subsets get only a `rough` fit, if that is asked.
     """
-    model, fitted = near.model, fit.residual < jnp.inf
-    settled = fitted & jnp.all(resized.chosen == near.tableau.chosen)
-    once_exhausted = jnp.where(fitted & (fit.residual > state.tol), jnp.int32(_POLISH), _STOP)
+    model, size = near.model, problem.blocks.size(fit.point.support)
+    quota = near.quota(problem, state.s)
+    barred = append(among(barred, near.pool.columns.indices), False)
+    fitted = fit.residual < jnp.inf
+    # The built-in losses cannot fall below zero.
+    bounded = problem.loss.quadratic or problem.loss.classifies
+    perfect = bounded & (fit.point.objective <= model.threshold)
 
-    def attempt(carry: tuple) -> tuple:
-        fit, _, swaps, below, refits = carry
-        polishes = swaps == _POLISH
-        single = settled & (swaps <= 1) & ~polishes
-        above = jnp.where(single, -jnp.inf, model.threshold)
-        t = choose(polishes, near.tableau, resized)
-        t, gain = moves.swap_while_gaining(model, t, jnp.where(single, 1, swaps), above, below)
-        rival = fit._replace(residual=jnp.where(polishes, jnp.inf, fit.residual))
-        rival, better = try_subset(problem, state, rival, near, t, ~polishes & ~last)
-        fit = rival._replace(residual=jnp.where(better, rival.residual, fit.residual))
+    def attempt(carry: tuple[Outcome, _Proposal, Array]) -> tuple[Outcome, _Proposal, Array]:
+        outcome, asked, _ = carry
+        single = (asked.swaps == 0) & (asked.refits > 0) if budget.refits else jnp.array(False)
+        goal = Goal(quota, barred, jnp.where(single, -jnp.inf, model.threshold), asked.below)
+        own = budget._replace(swaps=jnp.where(single, 1, asked.swaps))
+        if budget.model_restarts is not None:
+            own = own._replace(model_restarts=asked.restarts)
+        seed = 53 * state.stats.iterations
+        t, swap_gain = local_search(model, near.empty, near.members, goal, own, seed)
 
-        made, improved = entered(model, resized, t), better & ~polishes
-        refits = jnp.where(single, refits - 1, refits)
-        exhausted = jnp.where(settled, (single & (made == 0)) | (refits <= 0), made == 0)
-        swaps = jnp.where(exhausted, once_exhausted, jnp.minimum(made, swaps) // 3)
-        swaps = jnp.where(better | polishes, _STOP, swaps)
-        fit = fit.counting(swaps=jnp.where(improved, made, 0))
-        return fit, improved, swaps, jnp.where(single, gain, below), refits
+        left = jnp.sum(model.movable & near.members & ~t.chosen, dtype=jnp.int32)
+        same = jnp.all(t.chosen == near.members)
+        refits = jnp.where(single, jnp.where(same, 0, asked.refits - 1), asked.refits)
+        is_last = (same & (refits == 0)) | ((asked.swaps == 0) & ~single) | problem.is_quadratic
+        polishes = same & is_last & (fit.residual > state.tol)
+        margin = jnp.where(fitted & ~same, -model.threshold, model.threshold)
+        to_beat = jnp.where(size > state.s, jnp.inf, fit.point.objective + margin)
+        to_beat = jnp.where(same & ~polishes, -jnp.inf, to_beat)
+        found = refit(
+            problem, state, outcome.fit, near.pool, near.fixed, model, t, to_beat, rough & ~same
+        )
 
-    # The model is trusted with swaps only about a fitted point, or from nothing.
-    perfect, trusted = (
-        is_perfect(problem, fit, model),
-        fitted | jnp.all(fit.point.values[:, :-1] == 0),
+        better = found.point.objective < to_beat
+        found = choose(better, found, fit._replace(counts=found.counts))
+        outcome = Outcome(
+            found.counting(swaps=jnp.where(better, jnp.minimum(left, state.s - size + left), 0)),
+            better & ~(same & fitted),
+            perfect,
+            ((swap_gain == -jnp.inf) | (asked.swaps == 0) & (budget.refits > 0))
+            & (perfect | ~unresolved(model, t)),
+            jnp.where(jnp.isfinite(t.sides).all(), model.threshold, jnp.nan),
+        )
+        below = jnp.where(single, swap_gain, asked.below)
+        following = _Proposal(jnp.minimum(left, asked.swaps) // 3, jnp.int32(-1), refits, below)
+        return outcome, following, better | is_last
+
+    # An inexact model is trusted with swaps only about a fitted point, or from nothing.
+    trusted = fitted | jnp.all(fit.point.values[:, :-1] == 0) | problem.loss.quadratic
+    searches = trusted & ~perfect
+    settled = fitted & ~perfect & (size == state.s) & (not problem.is_quadratic)
+    first = _Proposal(
+        jnp.where(searches, jnp.int32(budget.swaps), 0),
+        jnp.where(searches, jnp.int32(0 if budget.model_restarts is None else budget.model_restarts), -1),
+        jnp.where(settled, jnp.where(hurried, budget.refits // 4, jnp.int32(budget.refits)), 0),
+        jnp.full_like(model.threshold, jnp.inf),
     )
-    swaps = jnp.where(trusted & ~perfect, jnp.int32(2 * len(resized.rows)), 0)
-    swaps = jnp.where(settled & perfect, once_exhausted, swaps)
-    first = (fit, jnp.array(False), swaps, jnp.full_like(model.threshold, jnp.inf), refits)
-    return lax.while_loop(lambda carry: carry[2] != _STOP, attempt, first)[:2]
+    start = (Outcome.before(fit), first, jnp.array(False))
+    if problem.is_quadratic:
+        return attempt(start)[0]
+    return lax.while_loop(lambda carry: ~carry[-1], attempt, start)[0]

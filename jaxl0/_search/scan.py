@@ -6,8 +6,8 @@ from jax import Array, lax
 from jaxl0._design.base import dot
 from jaxl0._problem.columns import append
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._search.proposals import Neighbourhood
-from jaxl0._search.tableau import entry_gains_after_exit, independent
+from jaxl0._search.model import Neighbourhood
+from jaxl0._search.tableau import entry_gains_after_flip, independent, settle
 
 
 def scan(
@@ -18,7 +18,8 @@ def scan(
     `point` is fitted and has at `most` members, and `products` is its loss's gradient.
     """
     assert problem.scales is not None
-    model, t, n = near.model, near.tableau, problem.shape[1]
+    model, n = near.model, problem.shape[1]
+    t = settle(model, near.empty, near.members)
     present, positions = lax.top_k(t.swept[:-1].astype(jnp.float32), most)
     members = jnp.where(present > 0, near.pool.columns.indices[positions], n)
     present, positions = append(present > 0, t.swept[-1]), append(positions, t.swept.size - 1)
@@ -37,7 +38,7 @@ def scan(
 
     box = problem.box()
     own_pivots, values = -jnp.diagonal(inverse), t.sides[:, positions]
-    gains = entry_gains_after_exit(own_pivots, values, coupling, pivots, -products, diagonal, box)
+    gains = entry_gains_after_flip(own_pivots, values, coupling, pivots, -products, diagonal, box)
     costs = model.threshold - 0.5 * jnp.sum(values**2, axis=0) / own_pivots
     movable = present & model.movable[positions]
     ratios = jnp.where(movable[:, None], gains / costs[:, None], 0).max(axis=0)

@@ -6,6 +6,7 @@ update brings a column in or takes it out. Only the diagonal and the swept rows 
 the rest follows from those and H. The intercept is the last column.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -23,16 +24,15 @@ NONE = -1
 class Model(NamedTuple):
     """What stays the same while the tableau changes. Vectors have an entry per column."""
 
-    hessian: Array
+    hessian: Array | None  # groups and pairs need it whole
+    row: Callable[[Array], Array]  # of the Hessian
     diagonal: Array
     leader: Array  # the position of the first column of its block, which stands for the block
-    eligible: Array  # stands for a block that may enter
-    movable: Array  # stands for a block that may leave
+    movable: Array  # stands for a block that may enter and leave
     understatement: Array  # the true cost of dropping the block, over the model's
     threshold: Array  # gains up to this are rounding error
     ceiling: Array  # a fall of this much is an exact fit, and more would be rounding error
     worthless: Array  # a block that costs no more than this leaves
-    promising: float  # the least share of an exit's cost that a swap's entry must regain
     bins: Array | None  # rows of positions, padded with NONE, with each group in one row
     box: Bounds  # it limits what a column gains on entering; only a refit holds members to it
 
@@ -80,7 +80,7 @@ def first_largest(scores: Array, above: Array | float) -> Array:
 def sweep(model: Model, t: Tableau, j: Array) -> Tableau:
     """Column j enters, or if it is swept, leaves."""
     here, members = jnp.arange(t.slot.size, dtype=jnp.int32) == j, t.members
-    leaves, given = at(t.swept, j), at(model.hessian, j)
+    leaves, given = at(t.swept, j), model.row(j)
     slot = jnp.where(leaves, at(t.slot, j), lax.argmin(members, 0, jnp.int32))
     own = jnp.arange(members.size, dtype=jnp.int32) == slot
     mixture = jnp.where(leaves, own.astype(given.dtype), -pick(given, members))
@@ -114,12 +114,19 @@ def settle(model: Model, t: Tableau, chosen: Array) -> Tableau:
     return lax.while_loop(lambda c: c[1] != NONE, lambda c: with_next(sweep(model, *c)), start)[0]
 
 
-def flip(model: Model, t: Tableau, *leaders: Array) -> Tableau:
-    """Bring these blocks in if they are out, and take them out if they are in."""
-    chosen = t.chosen
+def flipped(model: Model, chosen: Array, *leaders: Array) -> Array:
+    """The subset with these blocks in if they were out, and out if they were in."""
     for leader in leaders:
         chosen ^= model.leader == leader
-    return settle(model, t, chosen)
+    return chosen
+
+
+def unresolved(model: Model, t: Tableau) -> Array:
+    """Whether some column passes for a combination of the members, yet has a slope of its own. Its
+    gain is then lost in the Hessian's rounding."""
+    spanned = pick(model.movable, model.leader) & ~t.chosen & ~independent(t.pivots, model.diagonal)
+    least_gain = 0.5 * jnp.sum(t.sides**2, axis=0) / collinearity_limit(t.sides.dtype)
+    return jnp.any(spanned & (least_gain > model.threshold * model.diagonal))
 
 
 def flip_gains(model: Model, t: Tableau) -> Array:
@@ -132,7 +139,9 @@ def flip_gains(model: Model, t: Tableau) -> Array:
     sides = jnp.where((t.chosen | ~usable)[None, :], t.sides, bounded)
     if model.bins is None:
         return jnp.where(usable, 0.5 * jnp.sum(sides**2, axis=0) / t.pivots, 0)
-    columns, given = t.rows.T, pick(model.hessian.T, t.members, 1)
+    hessian = model.hessian
+    assert hessian is not None
+    columns, given = t.rows.T, pick(hessian.T, t.members, 1)
     # Fused into the gathers below, these two would be read an entry at a time.
     columns, given = lax.optimization_barrier((columns, given))
     scales = jnp.where(t.chosen, -t.pivots, model.diagonal)
@@ -141,7 +150,7 @@ def flip_gains(model: Model, t: Tableau) -> Array:
         live = (positions != NONE) & pick(usable, positions)
         leader, inside = pick(model.leader, positions), pick(t.chosen, positions)
         own = pick(columns, positions)
-        block = model.hessian[positions[:, None], positions[None, :]] - dot(
+        block = hessian[positions[:, None], positions[None, :]] - dot(
             pick(given, positions), own.T
         )
         block = jnp.where(inside[None, :], -pick(own, pick(t.slot, positions), 1), block)
@@ -157,7 +166,7 @@ def flip_gains(model: Model, t: Tableau) -> Array:
     return jnp.zeros_like(t.pivots).at[pick(model.leader, model.bins)].add(parts)
 
 
-def entry_gains_after_exit(
+def entry_gains_after_flip(
     own_pivots: Array,
     own_sides: Array,
     rows: Array,
@@ -166,7 +175,7 @@ def entry_gains_after_exit(
     diagonal: Array,
     box: Bounds,
 ) -> Array:
-    """What each single column (second axis) gains once a swept one (first axis) has left."""
+    """What each single column (second axis) gains once another (first axis) has been swept in or out."""
     lever = rows * (1 / own_pivots)[:, None]
     pivots = pivots[None, :] - lever * rows
     if box.limits:

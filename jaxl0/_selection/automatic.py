@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxl0._scaling import Penalty
-from jaxl0._search.growth import next_size
+from jaxl0._search.sizes import ROUNDS_ALONG_A_PATH, next_size
 from jaxl0._selection.scores import Scorer, Scores, screened
 
 _EVERY_SIZE_UP_TO = 32  # free blocks
-_LEAST_RANGE = 16  # free blocks
-_PATIENCE = 3.5  # the factor by which the size may grow without a gain
+_LEAST_RANGE = 34  # free blocks; columns that help only together may not show any sooner
+_PATIENCE = 2  # the factor by which the size may grow without a gain
 _TRAILING = 0.05  # a scaling whose lowest score is this share above the other's is given up
 _REFINED_UP_TO = 256
 _FLAT_OF_SCORE = 0.005
@@ -191,7 +191,7 @@ def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
             for walk in here:
                 walk.descend(seen, size)
         for walk in here:
-            if sizes.free <= _EVERY_SIZE_UP_TO:
+            if size - sizes.kept <= ROUNDS_ALONG_A_PATH and walk is walks[0]:
                 walk.return_if_better(seen, size)
             walk.record(seen, size)
         added = size - sizes.kept

@@ -1,4 +1,4 @@
-"""Scoring by cross-validation, with the folds as lanes that grow from size to size."""
+"""Scoring by cross-validation, with the folds as lanes that go from size to size."""
 
 import contextvars
 import functools
@@ -26,7 +26,8 @@ from jaxl0._drivers.request import Request
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import Advance
 from jaxl0._scaling import Penalty
-from jaxl0._search.growth import next_size
+from jaxl0._search import budget
+from jaxl0._search.sizes import ladder
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
 from jaxl0._selection.scores import BROKE_DOWN, FITTED, Scores, SeparatedError, Start
@@ -48,7 +49,7 @@ def _scores(held_out: Any, objective: Any, weights: Any) -> Scores:
 
 
 class ByLanes:
-    """It remembers its fits, so that each new size starts from the nearest smaller one.
+    """It remembers its fits, and starts each size from the rung of the `ladder` below it.
 
     If `separated_below` is given, a fit with no ridge raises `SeparatedError` when its objective is
     under that, or its held-out loss is not finite.
@@ -104,25 +105,23 @@ class ByLanes:
         models = [Start(*lane) for batch in batches for lane in zip(*batch, strict=True)]
         return models[: self._count]
 
-    def converged(self, penalty: Penalty, size: int, start: Start) -> Fits:
-        """The last fold's fit on the start's subset, to the request's `tol`.
+    def final_fit(self, penalty: Penalty, size: int) -> Fits:
+        """The last fold's fit of a pair that has been scored, to the request's `tol`.
 
         The other lanes of its batch idle beside it, so that no further program is compiled.
         """
-        lanes = self._lanes(len(self._batches) - 1)
-        count = len(lanes.train)
-        model = Models(start.support, start.w, start.intercept)
-        models = jax.tree.map(lambda field: np.stack([field] * count), model)
-        tolerances = np.append(np.full(count - 1, np.inf), self._request.tol)
-        fits = self._fit(lanes, models, tolerances, size, _Reached(penalty, size))
+        goal, lanes = _Reached(penalty, size), self._lanes(len(self._batches) - 1)
+        tolerances = np.append(np.full(len(lanes.train) - 1, np.inf), self._request.tol)
+        fits = self._fit(lanes, self._fits[goal][-1].models, tolerances, goal)
         return jax.tree.map(lambda field: field[-1], fits)
 
     def _climb(self, penalties: Sequence[Penalty], size: int) -> None:
         """One step at a time, so that progress and interruptions are seen."""
+        rungs = [rung for rung in ladder(self._request.keep.size, size) if rung < size]
         while waiting := [each for each in penalties if (each, size) not in self._fits]:
-            origins = [self._nearest_below(penalty, size) for penalty in waiting]
+            origins = [self._origin(penalty, rungs) for penalty in waiting]
             goals = [
-                _Reached(penalty, self._size_after(origin, size))
+                _Reached(penalty, [*rungs, size][rungs.index(origin.size) + 1 if origin else 0])
                 for penalty, origin in zip(waiting, origins, strict=True)
             ]
             jobs = [
@@ -135,21 +134,17 @@ class ByLanes:
                 self._fits[goal] = [next(done) for _ in self._batches]
             self._advance(f"size {max(goal.size for goal in goals)}")
 
-    def _nearest_below(self, penalty: Penalty, size: int) -> _Reached | None:
-        """Of the fits with the same scaling, the largest, and then that of the nearest ridge."""
-        smaller = [
-            each
-            for each in self._fits
-            if each.size < size and each.penalty.standardize == penalty.standardize
-        ]
+    def _origin(self, penalty: Penalty, rungs: list[int]) -> _Reached | None:
+        """Of the fits on these rungs with the same scaling, the largest of the nearest ridge."""
         return min(
-            smaller,
+            (
+                each
+                for each in self._fits
+                if each.size in rungs and each.penalty.standardize == penalty.standardize
+            ),
             key=lambda each: (-each.size, abs(each.penalty.ridge - penalty.ridge)),
             default=None,
         )
-
-    def _size_after(self, origin: _Reached | None, size: int) -> int:
-        return min(size, next_size(origin.size) if origin else self._request.keep.size)
 
     def _step(self, batch: int, origin: _Reached | None, goal: _Reached) -> Fits:
         lanes = self._lanes(batch)
@@ -158,21 +153,19 @@ class ByLanes:
         else:
             start = self._fits[origin][batch].models
         tolerances = fold_tolerances(self._problem, lanes, np.int32(goal.size))
-        fits = self._fit(lanes, start, tolerances, origin.size if origin else -1, goal)
+        fits = self._fit(lanes, start, tolerances, goal)
         if self._separated_below is not None and not goal.penalty.ridge:
             apart = (fits.objective < self._separated_below) | ~np.isfinite(fits.held_out)
             if apart.any():
                 raise SeparatedError
         return fits
 
-    def _fit(
-        self, lanes: Lanes, start: Models, tolerances: np.ndarray, reached: int, goal: _Reached
-    ) -> Fits:
+    def _fit(self, lanes: Lanes, start: Models, tolerances: np.ndarray, goal: _Reached) -> Fits:
         problem = self._penalised(goal.penalty)
         request = room_for(problem, self._request, goal.size)
         start = start.with_room(problem, request.max_s)
-        sizes = np.int32(reached), np.int32(goal.size)
-        return jax.device_get(fit_lanes(problem, lanes, request, start, tolerances, *sizes))
+        size = np.int32(goal.size)
+        return jax.device_get(fit_lanes(problem, lanes, request, start, tolerances, size))
 
     def _in_threads(self, jobs: Sequence[Callable[[], Fits]]) -> list[Fits]:
         """A step is too small for XLA to share out, so several run side by side."""
@@ -201,15 +194,12 @@ class ByTracedLanes:
     def score(self, penalties: Sequence[Penalty], sizes: Any) -> Scores:
         problem = self._problem
         ridges = jnp.stack([penalty.ridge for penalty in penalties])
-        order = jnp.argsort(sizes)
         parts = [
-            lax.map(functools.partial(self._along, batch, jnp.asarray(sizes)[order]), ridges)
+            lax.map(functools.partial(self._along, batch, jnp.asarray(sizes)), ridges)
             for batch in in_batches(problem, self._folds)
         ]
         held_out, objective = (
-            jnp.concatenate(field, axis=2).transpose(2, 0, 1)[
-                : len(self._folds), :, jnp.argsort(order)
-            ]
+            jnp.concatenate(field, axis=2).transpose(2, 0, 1)[: len(self._folds)]
             for field in zip(*parts, strict=True)
         )
         return _scores(held_out, objective, held_out_weights(problem, self._folds, jnp))
@@ -219,14 +209,34 @@ class ByTracedLanes:
         problem = self._problem.replace(ridge=ridge)
         lanes = Lanes.of(problem, [fold_weights(problem, fold, jnp) for fold in batch], jnp)
 
-        def step(before: tuple[Models, Array], size: Array) -> tuple[Any, Any]:
-            models, reached = before
-            tolerances = fold_tolerances(problem, lanes, size)
-            fits = fit_lanes(problem, lanes, self._request, models, tolerances, reached, size)
-            return (fits.models, size), (fits.held_out, fits.objective)
+        most = problem.blocks.limit(self._request.max_s)
+        rungs = np.array(ladder(self._request.keep.size, most - 1), np.int32)
 
-        blank = Models.blank(problem, len(batch)).with_room(problem, self._request.max_s)
-        return lax.scan(step, (blank, jnp.int32(-1)), sizes)[1]
+        def step(reached: Models, size: Array) -> tuple[Models, tuple[Array, Array]]:
+            """`reached` holds a blank, the models of each rung, and a place for any other size."""
+            below = jnp.sum(rungs < size)
+            start = jax.tree.map(lambda field: field[below], reached)
+            fits = self._fit(problem, lanes, start, size)
+            place = jnp.where(jnp.any(rungs == size), below + 1, rungs.size + 1)
+            reached = jax.tree.map(lambda every, one: every.at[place].set(one), reached, fits.models)
+            return reached, (fits.held_out, fits.objective)
+
+        blank = Models.blank(problem, len(batch)).with_room(problem, most)
+        reached = jax.tree.map(lambda field: jnp.stack([field] * (rungs.size + 2)), blank)
+        held_out, objective = lax.scan(step, reached, jnp.append(rungs, jnp.minimum(sizes, most)))[1]
+        return held_out[rungs.size :], objective[rungs.size :]
+
+    def _fit(self, problem: Problem, lanes: Lanes, start: Models, size: Array) -> Fits:
+        most, reach = problem.blocks.limit(self._request.max_s), budget.reach(problem)
+
+        def within(room: int) -> Fits:
+            request, own = self._request.replace(max_s=room), start.with_room(problem, room, jnp)
+            fits = fit_lanes(problem, lanes, request, own, fold_tolerances(problem, lanes, size), size)
+            return fits._replace(models=fits.models.with_room(problem, most, jnp))
+
+        if most <= reach:
+            return within(most)
+        return lax.cond(size <= reach, lambda: within(reach), lambda: within(most))
 
     def start(self, penalty: Penalty, size: int) -> None:
         return None

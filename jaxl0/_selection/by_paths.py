@@ -1,4 +1,4 @@
-"""Scoring by `path`: the information criteria, and folds of a named method or a raised effort."""
+"""Scoring by `path`: the information criteria, and folds of a named method or of effort 0."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxl0._compiled import compiled, is_tracing
 from jaxl0._drivers.lanes import room_for
 from jaxl0._drivers.loop import coefficients
-from jaxl0._drivers.path import grows_by_steps, path, run_path
+from jaxl0._drivers.path import path, run_path
 from jaxl0._drivers.request import kept_blocks, prepare
 from jaxl0._drivers.solution import Solution
 from jaxl0._problem.assemble import reweighted
@@ -20,6 +20,7 @@ from jaxl0._problem.losses import MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import Advance
 from jaxl0._scaling import Penalty
+from jaxl0._search import budget
 from jaxl0._selection import criteria
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
@@ -61,10 +62,10 @@ class ResumedPaths(Paths):
         request = request.starting_from(problem, origin.support, origin.w, origin.intercept)
         fits = run_path(problem, padded, request)
 
-        searched = not grows_by_steps(problem, request, padded.size)
         on_host = jax.device_get(fits)
         for i, size in enumerate(sizes.tolist()):
             fit = on_host[i]
+            searched = not request.searches or size <= budget.reach(problem)
             self._starts[penalty, size] = Start.of(fit)._replace(searched=fit if searched else None)
         return fits
 

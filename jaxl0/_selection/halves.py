@@ -12,11 +12,12 @@ from jaxl0._drivers.solve import solve
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
+from jaxl0._search import budget
+from jaxl0._search.sizes import next_size
 from jaxl0._selection.folds import Fold, folds_of_groups
 from jaxl0._selection.rows import fold_weights, folds_of
 
 _MOST_HALVES = 50  # at a time
-_STEPS = 8  # up to this s, a half takes one block at a time
 
 
 def halves_of(problem: Problem, count: int, seed: int, groups: Any = None) -> list[Fold]:
@@ -35,7 +36,7 @@ def chosen_on_each(
     problem: Problem, s: Any, request: Request, settings: dict[str, Any], halves: list[Fold]
 ) -> Iterator[np.ndarray]:
     """The support for each half's training rows. `request` is made from the `settings`."""
-    if lanes.can_stand_in(request.method, request.options.effort):
+    if request.searches:
         left = len(halves)
         for batch in lanes.in_batches(problem, halves, _MOST_HALVES):
             yield from _by_lanes(problem, int(s), lanes.for_lanes(request), batch)[:left]
@@ -48,12 +49,16 @@ def chosen_on_each(
 
 
 def _by_lanes(problem: Problem, s: int, request: Request, halves: list[Fold]) -> np.ndarray:
-    """In small steps, since blocks that enter together may be stand-ins for each other."""
+    """By rounds as far as they reach, and then by growth."""
     batch = Lanes.sharing_scales(problem, [fold_weights(problem, half, np) for half in halves])
-    models = Models.blank(problem, len(halves)).with_room(problem, request.max_s)
-    reached = np.int32(-1)
-    for size in np.unique(np.linspace(request.keep.size, s, _STEPS + 1)[1:].astype(np.int32)):
-        tolerances = lanes.fold_tolerances(problem, batch, size)
-        models = lanes.fit_lanes(problem, batch, request, models, tolerances, reached, size).models
-        reached = size
-    return np.asarray(models.support)
+    models = Models.blank(problem, len(halves))
+    s = min(s, problem.blocks.count)
+    size = max(min(s, budget.reach(problem)), request.keep.size)
+    while True:
+        own = lanes.room_for(problem, request, size)
+        tolerances = lanes.fold_tolerances(problem, batch, np.int32(size))
+        start = models.with_room(problem, own.max_s)
+        models = lanes.fit_lanes(problem, batch, own, start, tolerances, np.int32(size)).models
+        if size == s:
+            return np.asarray(models.support)
+        size = min(next_size(size), s)

@@ -10,11 +10,8 @@ from jaxl0._checks import inputs
 from jaxl0._compiled import is_tracing
 from jaxl0._design.dense import Dense
 from jaxl0._drivers.footprint import require_room
-from jaxl0._drivers.lanes import can_stand_in
-from jaxl0._drivers.path import grows_by_steps
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.select import Selection
-from jaxl0._drivers.solve import solve
 from jaxl0._problem.assemble import with_rows
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
@@ -102,9 +99,6 @@ def select(
 
     fits = paths.latest
     solution = jax.tree.map(lambda field: jax.device_put(xp.asarray(field)[choice.position]), fits)
-    if grows_by_steps(problem, request, sizes.size):
-        from_path = settings | {"w0": solution}
-        solution = solve(problem.penalised(choice.penalty), choice.s, **from_path)
     return Selection(
         s=choice.s if traced else int(choice.s),
         solution=solution,
@@ -127,7 +121,7 @@ def _by_folds(
     advance: Advance,
     xp: Any,
 ) -> Scorer:
-    if not can_stand_in(request.method, request.options.effort):
+    if not request.searches:
         return ByFoldPaths(problem.penalised, settings, folds, advance, Paths, xp)
     if xp is np:
         return ByLanes(problem.penalised, request, folds, advance)

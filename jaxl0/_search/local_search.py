@@ -1,0 +1,105 @@
+"""Local search on the model: moves to a local optimum, and again from near the best subset."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxl0._design.support import pick
+from jaxl0._pytree import choose, when
+from jaxl0._search.budget import Budget
+from jaxl0._search.moves import Move, best_flip, best_pair, best_swap
+from jaxl0._search.tableau import NONE, Model, Tableau, flip_gains, flipped, settle
+
+_GOLDEN = 0.618034
+
+
+class Goal(NamedTuple):
+    quota: Array  # of movable blocks
+    barred: Array  # a mask of the columns that enter last
+    above: Array  # swaps must gain more than this
+    below: Array  # and less than this
+
+
+class Descent(NamedTuple):
+    tableau: Tableau
+    swap_gain: Array  # of the last swap scored; minus infinity if none was left to make
+
+
+def discarded(values: Array, seed: Array) -> Array:
+    """A random third or more of the entries. They are drawn by a hash of their relative sizes, so
+    that the order of the columns does not matter."""
+    sizes = jnp.abs(values)
+    turn = _GOLDEN * (seed % 256 + 1).astype(sizes.dtype)
+    keys = (11 * turn * (1 - jnp.log(sizes / sizes.max()))) % 1
+    return ~(keys > 1 / 3 + (turn % 1) ** 2 * 0.8)
+
+
+def descend(model: Model, t: Tableau, start: Array, goal: Goal, budget: Budget) -> Descent:
+    """From the subset `start`, add or drop to the quota, and swap while that gains.
+
+    There is one turn for every kind of move, so that the sweep is compiled once.
+    """
+    is_empty = ~t.chosen.any()
+
+    def turn(carry: tuple[Descent, Array, Array, Array]) -> tuple[Descent, Array, Array, Array]:
+        (t, swap_gain), chosen, swaps, turns = carry
+        t = settle(model, t, chosen)
+        t = t._replace(gain=jnp.where(is_empty & (turns == 0), 0, t.gain))
+        alone = flip_gains(model, t)
+        flip = best_flip(model, t, alone, goal.quota, goal.barred)
+        swapping = (flip == NONE) & (swaps > 0)
+        move = when(
+            swapping,
+            lambda: best_swap(model, t, alone, budget.promising, goal.above, goal.below),
+            Move(flip, jnp.int32(NONE), swap_gain),
+        )
+        going = (move.first != NONE) & (turns < 4 * t.chosen.size)
+        chosen = flipped(model, t.chosen, move.first, move.second)
+        swaps -= swapping.astype(jnp.int32)
+        return Descent(t, move.gain), chosen, swaps, jnp.where(going, turns + 1, NONE)
+
+    first = (Descent(t, goal.below), start, jnp.int32(budget.swaps), jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[-1] != NONE, turn, first)[0]
+
+
+class _Attempt(NamedTuple):
+    best: Descent
+    start: Array
+    barred: Array
+    number: Array  # 0, then 1 from the best pair for as long as that gains, then the restarts
+    returned: Array  # restarts in a row that came back to the best subset
+
+
+def local_search(
+    model: Model, empty: Tableau, members: Array, goal: Goal, budget: Budget, seed: Array
+) -> Descent:
+    """`descend` from the members; then from the best subset with its best pair of columns added;
+    then from random parts of it. A negative number of restarts leaves out the pair as well."""
+    if budget.model_restarts is None:
+        return descend(model, empty, members, goal, budget)
+    last = jnp.int32(budget.model_restarts) + 1
+
+    def attempt(now: _Attempt) -> _Attempt:
+        before = now.best.tableau
+        found = descend(model, before, now.start, goal._replace(barred=now.barred), budget)
+        same = jnp.all(found.tableau.chosen == before.chosen)
+        better = (now.number == 0) | (~same & (found.tableau.gain > before.gain + model.threshold))
+        best = choose(better, found, now.best)
+        returned = jnp.where(better, 0, now.returned + same.astype(jnp.int32))
+        number = jnp.where(better & (now.number == 1), 1, now.number + 1)
+        t = best.tableau
+        finished = (returned >= budget.returns) | ~(t.gain < model.ceiling)
+        number = jnp.where(finished, last + 1, number)
+
+        def with_the_best_pair() -> Array:
+            return flipped(model, t.chosen, *best_pair(model, t)[:2])
+
+        members = t.chosen & pick(model.movable, model.leader)
+        values = jnp.where(members, pick(t.sides[0], model.leader), 0)
+        leaving = members & discarded(values, seed + number) & (number > 1)
+        start = when((number == 1) & (last >= 1), with_the_best_pair, t.chosen & ~leaving)
+        return _Attempt(best, start, leaving, number, returned)
+
+    first = _Attempt(Descent(empty, goal.below), members, goal.barred, jnp.int32(0), jnp.int32(0))
+    return lax.while_loop(lambda now: now.number <= last, attempt, first).best

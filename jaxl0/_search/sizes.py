@@ -1,0 +1,24 @@
+"""The sizes through which a path passes. It imports no JAX."""
+
+from typing import Any
+
+ROUNDS_ALONG_A_PATH = 48  # columns; a larger support grows by the scaled gradient
+_DOUBLES_FROM = 256  # by then single columns matter little, and steps are costly
+
+
+def next_size(size: Any) -> Any:
+    """About 1.4 times as large at first: 0, 1, 2, 3, 5, 8, 12, 17, 24, ..., 267, 535, 1071, ...
+
+    It takes a number or a traced array.
+    """
+    doubles = size >= _DOUBLES_FROM
+    fifths = 2 + 3 * (doubles.astype("int32") if hasattr(doubles, "astype") else doubles)
+    return size + fifths * size // 5 + 1
+
+
+def ladder(kept: int, largest: int) -> list[int]:
+    """`next_size` of the blocks beside the kept ones, from none of them up to `largest` in all."""
+    sizes = [kept]
+    while (size := kept + next_size(sizes[-1] - kept)) <= largest:
+        sizes.append(size)
+    return sizes

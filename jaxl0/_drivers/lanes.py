@@ -21,7 +21,7 @@ from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem, Statistics
 from jaxl0._pytree import choose, when
 from jaxl0._search import budget
-from jaxl0._search.growth import LEAST_GAIN, ROUGH_TOLERANCE, scaled_step
+from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
 from jaxl0._search.pool import screening_rows, signs
 from jaxl0._search.refit import Fit
 from jaxl0._search.rounds import search_round
@@ -178,9 +178,7 @@ def fit_lanes(
                 return scaled_step(own, state, fit, products), jnp.array(False)
             found = search_round(own, state, fit, products, budget.in_a_lane(own, state.s, effort))
             after = found.fit.point.objective
-            if budget.pools_every_column(own) and own.is_quadratic:  # the model was the problem
-                return found.fit, after < LEAST_GAIN * objective
-            return found.fit, objective - after > LEAST_GAIN * jnp.abs(after)
+            return found.fit, objective - after > budget.gain_in_a_lane(effort) * jnp.abs(after)
 
         fit, going = when(steps >= 0, step, (fit, state.tol < jnp.inf))
         subspace = own.restrict(fit.point.support)

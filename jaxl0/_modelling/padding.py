@@ -12,6 +12,7 @@ from jaxl0._design.transfer import aligned_copy, canonical_csc
 _LEAST_ROWS, _LEAST_COLUMNS = 64, 32
 _POWERS_OF_TWO_UP_TO = 256
 _COARSE_UP_TO = 2**20  # entries, times the outputs
+_COARSE_ROWS = 2**12  # with more, a Gram matrix of the padding would cost more than all else
 _PADDED_UP_TO = 2**26  # beyond that, the zeros cost more than compiling does
 
 
@@ -27,7 +28,7 @@ def padded(X: Any, outputs: int, pad_columns: bool) -> Any:
     def rounded(count: int, least: int) -> int:
         if entries > _PADDED_UP_TO:
             return count
-        if entries * outputs > _COARSE_UP_TO:
+        if entries * outputs > _COARSE_UP_TO or m > _COARSE_ROWS:
             return round_up(count, 8)
         return round_up(max(count, least), 1 if count <= _POWERS_OF_TWO_UP_TO else 2)
 

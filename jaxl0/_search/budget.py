@@ -30,7 +30,7 @@ _SCANNED, _SCAN_MEMORY = 64, 2**25  # blocks; entries
 
 _RESTARTS, _MODEL_RESTARTS = 12, 48  # the most, at effort 1
 _REFITS, _ROUNDS = (10, 64), (8, 1000)  # the least and the most
-_ROUNDS_IN_A_LANE = 4
+_ROUNDS_IN_A_LANE, _GAIN_IN_A_LANE = 4, 0.1
 
 
 class Budget(NamedTuple):
@@ -105,6 +105,12 @@ def rounds(problem: Problem, effort: float) -> Array:
 def rounds_in_a_lane(effort: float) -> int:
     """Few, since a lane starts from a smaller size's fit, and a larger size goes on from it."""
     return int(np.clip(effort * _ROUNDS_IN_A_LANE, 2, 2**30))
+
+
+def gain_in_a_lane(effort: float) -> float:
+    """The share of the objective that a round must gain for another to follow. After a smaller
+    gain, the next pool would be much the same."""
+    return _GAIN_IN_A_LANE / float(np.clip(effort, 1, 1e3)) ** 4
 
 
 def restarts(problem: Problem, s: Array, effort: float) -> Array:

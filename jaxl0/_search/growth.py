@@ -19,7 +19,7 @@ from jaxl0._steps.scaled_gradient import scaled_support
 from jaxl0._steps.state import State
 
 ROUGH_TOLERANCE = 0.1  # Newton's method ends after a step that gains under 1% of the objective
-LEAST_GAIN = 1e-3  # of the objective, for a step to be followed by another
+_LEAST_GAIN = 1e-3  # of the objective, for a step to be followed by another
 _EXCHANGES = 30
 
 
@@ -44,7 +44,7 @@ def grow(problem: Problem, state: State) -> Fit:
         fit = scaled_step(problem, own, before.fit, products, exchanging)
 
         fall = before.fit.point.objective - fit.point.objective
-        left = jnp.where(fall > LEAST_GAIN * jnp.abs(fit.point.objective), before.exchanges - 1, 0)
+        left = jnp.where(fall > _LEAST_GAIN * jnp.abs(fit.point.objective), before.exchanges - 1, 0)
         return _Growth(fit, size, jnp.where(exchanging, left, before.exchanges), last)
 
     started = jnp.any(state.point.values[:, :-1] != 0)  # if not, the start is fitted first

@@ -19,9 +19,10 @@ from jaxl0._selection.scores import Scorer, Scores, screened
 
 _EVERY_SIZE_UP_TO = 32  # free blocks
 _LEAST_RANGE = 34  # free blocks; columns that help only together may not show any sooner
-_PATIENCE = 2  # the factor by which the size may grow without a gain
+_PATIENCE = 2, 8  # the factors by which the size may grow without a gain: as the score rises, or not
 _TRAILING = 0.05  # a scaling whose lowest score is this share above the other's is given up
 _REFINED_UP_TO = 256
+_MARGINS_FOR_ALL_ROWS = 30  # the price of a model with as many columns as rows
 _FLAT_OF_SCORE = 0.005
 _FLAT_OF_GAIN = 0.01
 _FEW_ROWS = 1000
@@ -70,6 +71,7 @@ class Explored(NamedTuple):
     penalties: list[Penalty]  # for each size, the best that was tried
     scores: Scores  # of those pairs, as if they shared one penalty
     flat_margin: float  # scores within this of the lowest are as good
+    prices: np.ndarray  # of each size, added to its score when they are compared
 
 
 class _Seen:
@@ -104,8 +106,9 @@ class _Seen:
 
     def leading_size(self) -> int:
         """The smallest that is as good as any."""
-        limit = min(self.means.values()) + self.flat_margin()
-        return min(size for (_, size), mean in self.means.items() if mean <= limit)
+        priced = [(mean + self.price(size), size) for (_, size), mean in self.means.items()]
+        limit = min(priced)[0] + self.flat_margin()
+        return min(size for score, size in priced if score <= limit)
 
     def flat_margin(self) -> float:
         """A share of the lowest score, and of what the features have gained."""
@@ -115,6 +118,11 @@ class _Seen:
         at_first = min(mean for (_, size), mean in self.means.items() if size == self._range.kept)
         return min(_FLAT_OF_SCORE * abs(lowest), _FLAT_OF_GAIN * (at_first - lowest))
 
+    def price(self, size: int) -> float:
+        """What a large model must gain over a small one. Its curve falls slowly for a long way."""
+        share_of_rows = max(size - self._range.kept - ROUNDS_ALONG_A_PATH, 0) / self._range.rows
+        return _MARGINS_FOR_ALL_ROWS * share_of_rows * self.flat_margin()
+
     def curve(self) -> Explored:
         sizes = self.sizes()
         penalties = [self.best_at(size) for size in sizes]
@@ -122,7 +130,8 @@ class _Seen:
         losses = np.concatenate([part.losses for part in parts], axis=2)
         status = np.concatenate([part.status for part in parts], axis=2)
         scores = Scores(losses, status, parts[0].weights)
-        return Explored(np.array(sizes), penalties, scores, self.flat_margin())
+        prices = np.array([self.price(size) for size in sizes])
+        return Explored(np.array(sizes), penalties, scores, self.flat_margin(), prices)
 
 
 @dataclasses.dataclass
@@ -134,6 +143,7 @@ class _Walk:
     position: int = 0
     direction: int = 1
     lowest: float = math.inf
+    latest: float = math.inf
     gained_at: int = 0  # the last size that lowered the score by more than the flat margin
 
     def pair(self) -> list[Penalty]:
@@ -163,9 +173,14 @@ class _Walk:
     def record(self, seen: _Seen, size: int) -> None:
         penalty = self.penalties[self.position]
         seen.add([penalty], size)
-        if seen.means[penalty, size] < self.lowest - seen.flat_margin():
+        self.latest = seen.means[penalty, size]
+        if self.latest < self.lowest - seen.flat_margin():
             self.gained_at = size
-        self.lowest = min(self.lowest, seen.means[penalty, size])
+        self.lowest = min(self.lowest, self.latest)
+
+    def may_gain(self, added: int, kept: int) -> bool:
+        is_flat = self.latest <= self.lowest + _TRAILING * abs(self.lowest)
+        return added < _PATIENCE[is_flat] * (self.gained_at - kept)
 
 
 def explore(
@@ -186,7 +201,7 @@ def explore(
 def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
     for rung, size in enumerate(sorted({size for walk in walks for size in walk.sizes})):
         here = [walk for walk in walks if size in walk.sizes]
-        if rung % 2:
+        if rung % 2 and (rung > 3 or sizes.free <= _EVERY_SIZE_UP_TO):
             seen.add([penalty for walk in here for penalty in walk.pair()], size)
             for walk in here:
                 walk.descend(seen, size)
@@ -198,7 +213,7 @@ def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
         if sizes.free > _EVERY_SIZE_UP_TO and added >= _LEAST_RANGE:
             lowest = min(seen.means.values())
             walks = [walk for walk in walks if walk.lowest <= lowest + _TRAILING * abs(lowest)]
-            walks = [walk for walk in walks if added < _PATIENCE * (walk.gained_at - sizes.kept)]
+            walks = [walk for walk in walks if walk.may_gain(added, sizes.kept)]
 
 
 def _refine(seen: _Seen, walks: dict[bool, _Walk]) -> bool:
@@ -215,4 +230,8 @@ def _refine(seen: _Seen, walks: dict[bool, _Walk]) -> bool:
     for neighbour in sizes[max(at - 1, 0) : at + 2]:
         is_distant = abs(neighbour - size) > 1 + size // 32
         seen.add([seen.best_at(size)], (neighbour + size) // 2 if is_distant else neighbour)
+    # The rung below was scored on the way up, perhaps before its best columns had been found.
+    below = max((rung for rung in walks[penalty.standardize].sizes if rung < size), default=0)
+    if sizes[0] < below - 1 and size <= ROUNDS_ALONG_A_PATH:
+        seen.add([seen.best_at(size)], below - 1)
     return len(seen.means) > count

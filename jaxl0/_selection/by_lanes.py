@@ -3,7 +3,7 @@
 import contextvars
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -49,7 +49,7 @@ def _scores(held_out: Any, objective: Any, weights: Any) -> Scores:
 
 
 class ByLanes:
-    """It remembers its fits, and starts each size from the rung of the `ladder` below it.
+    """It remembers its fits, so that each new size starts from another.
 
     If `separated_below` is given, a fit with no ridge raises `SeparatedError` when its objective is
     under that, or its held-out loss is not finite.
@@ -117,13 +117,8 @@ class ByLanes:
 
     def _climb(self, penalties: Sequence[Penalty], size: int) -> None:
         """One step at a time, so that progress and interruptions are seen."""
-        rungs = [rung for rung in ladder(self._request.keep.size, size) if rung < size]
         while waiting := [each for each in penalties if (each, size) not in self._fits]:
-            origins = [self._origin(penalty, rungs) for penalty in waiting]
-            goals = [
-                _Reached(penalty, [*rungs, size][rungs.index(origin.size) + 1 if origin else 0])
-                for penalty, origin in zip(waiting, origins, strict=True)
-            ]
+            origins, goals = zip(*(self._next_step(each, size) for each in waiting), strict=True)
             jobs = [
                 functools.partial(self._step, batch, origin, goal)
                 for origin, goal in zip(origins, goals, strict=True)
@@ -134,17 +129,32 @@ class ByLanes:
                 self._fits[goal] = [next(done) for _ in self._batches]
             self._advance(f"size {max(goal.size for goal in goals)}")
 
-    def _origin(self, penalty: Penalty, rungs: list[int]) -> _Reached | None:
-        """Of the fits on these rungs with the same scaling, the largest of the nearest ridge."""
-        return min(
-            (
-                each
-                for each in self._fits
-                if each.size in rungs and each.penalty.standardize == penalty.standardize
-            ),
-            key=lambda each: (-each.size, abs(each.penalty.ridge - penalty.ridge)),
-            default=None,
-        )
+    def _next_step(self, penalty: Penalty, size: int) -> tuple[_Reached | None, _Reached]:
+        """From which fit to which, on the way to this pair.
+
+        Sizes that are asked for in ascending order each come from the rung below, so that they do
+        not affect each other. One that is asked for after a size half as large again is pruned
+        from that, which may have found columns that the way up had missed.
+        """
+
+        def nearest(allowed: Container[int]) -> _Reached | None:
+            return min(
+                (
+                    each
+                    for each in self._fits
+                    if each.size in allowed and each.penalty.standardize == penalty.standardize
+                ),
+                key=lambda each: (abs(each.size - size), abs(each.penalty.ridge - penalty.ridge)),
+                default=None,
+            )
+
+        reach = budget.reach(self._problem)
+        if larger := nearest(range(min(size * 3 // 2, reach - 1) + 1, reach + 1)) if size < reach else None:
+            return larger, _Reached(penalty, size)
+        rungs = [rung for rung in ladder(self._request.keep.size, size) if rung < size]
+        origin = nearest(rungs)
+        goal = [*rungs, size][rungs.index(origin.size) + 1 if origin else 0]
+        return origin, _Reached(penalty, goal)
 
     def _step(self, batch: int, origin: _Reached | None, goal: _Reached) -> Fits:
         lanes = self._lanes(batch)

@@ -48,7 +48,8 @@ def choose(
     """
     if isinstance(sizes, AutomaticRange):
         explored = explore(scorer, penalties, sizes, floor)
-        choice = _best_size(explored.scores, explored.sizes, one_se, floor, explored.flat_margin)
+        leeway = explored.flat_margin, explored.prices
+        choice = _best_size(explored.scores, explored.sizes, one_se, floor, *leeway)
         return choice._replace(penalty=explored.penalties[choice.position])
 
     found = scorer.score(penalties, sizes)
@@ -62,10 +63,10 @@ def choose(
     if status_on_all_rows:
         status = xp.concatenate([status, xp.asarray(status_on_all_rows(penalty))[None, :]])
     found = Scores(found.losses[:, which][:, None], status[:, None], found.weights)
-    return _best_size(found, xp.asarray(sizes), one_se, floor, 0.0)._replace(penalty=penalty)
+    return _best_size(found, xp.asarray(sizes), one_se, floor)._replace(penalty=penalty)
 
 
-def _best_size(found: Scores, sizes: Any, one_se: bool, floor: Any, flat_margin: float) -> Choice:
+def _best_size(found: Scores, sizes: Any, one_se: bool, floor: Any, flat_margin: float = 0.0, prices: Any = 0.0) -> Choice:
     """From the scores of a single penalty, which the caller fills in."""
     xp = found.losses.__array_namespace__()
     means, spreads = found.pooled()
@@ -74,7 +75,7 @@ def _best_size(found: Scores, sizes: Any, one_se: bool, floor: Any, flat_margin:
         require_a_score(scores, found.status)
     spread = spreads[0]
     margins = xp.maximum(spread if one_se else xp.zeros_like(spread), flat_margin)
-    position = first_within(ranked, sizes, margins, floor)
+    position = first_within(ranked + prices, sizes, margins, floor)
     return Choice(position, Penalty(0.0), sizes, scores, spread, found.losses[:, 0], failed)
 
 

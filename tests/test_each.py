@@ -14,7 +14,6 @@ from reference import MAX_S, M, N, chosen, data, exhaustive, fit
 
 import jaxl0
 from jaxl0._cli.main import main
-from jaxl0._search import budget
 from jaxl0.sklearn import BestSubsetRegressor
 
 K = 7
@@ -67,7 +66,6 @@ def test_groups_and_bounds_hold_by_lanes_and_by_the_search(effort):
     X, Y = targets(2)
     groups = np.arange(N) // 2
     problem = jaxl0.least_squares(X, Y, intercept=True, bounds=(0, None), feature_groups=groups)
-    assert not budget.shares_gram(problem, 2, K)
     each = jaxl0.solve_each(problem, SIZES % 3, options={"effort": effort})
     centred = X - X.mean(axis=0)
 

@@ -25,7 +25,7 @@ def autoregressive(rng: np.random.Generator, m: int, n: int, rho: float) -> np.n
 
 
 def _noisy(rng: np.random.Generator, signal: np.ndarray, noise: float | None) -> np.ndarray:
-    """The signal at a deviation of 1, plus normal noise; or classes, with 3 times it as log-odds."""
+    """The signal at a deviation of 1, plus noise; or classes, whose log-odds are 3 times it."""
     signal = (signal - signal.mean()) / signal.std()
     if noise is None:
         return (3 * signal + rng.logistic(size=signal.size) > 0).astype(int)

@@ -49,7 +49,8 @@ def fold_tolerances(problem: Problem, lanes: "Lanes", s: Any) -> Any:
 def room_for(problem: Problem, request: Request, s: int) -> Request:
     """With one of a few values of `max_s`, since each compiles anew.
 
-    The least is `budget.reach`, which holds every size that rounds fill. Spare room costs time where columns are copied, and little where they are read in place.
+    The least is `budget.reach`, which holds every size that rounds fill. Spare room costs time
+    where columns are copied, and little where they are read in place.
     """
     room = budget.reach(problem)
     while room < s:

@@ -141,7 +141,9 @@ class Search:
                 # The last lane has all the rows, and gives the final fit.
                 every_row = np.ones(problem.shape[0], bool)
                 folds = [*self._folds, Fold(every_row, ~every_row)]
-                request = self._request(problem, min(max(largest, budget.reach(problem)), task.blocks))
+                request = self._request(
+                    problem, min(max(largest, budget.reach(problem)), task.blocks)
+                )
                 self._lanes = ByLanes(
                     self._penalised, request, folds, advance, self._separated_below
                 )

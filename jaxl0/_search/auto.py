@@ -70,7 +70,9 @@ def _search(problem: Problem, state: State, products: Array) -> State:
     point, residual, _ = choose(improved | ~restarting, outcome.fit, best)
     restarts = jnp.where(outcome.perfect, 0, restarts - restarting.astype(jnp.int32))
     unchanged = jnp.where(improved, 0, state.unchanged + 1)
-    stuck = jnp.where(restarting, stuck, 1 + (outcome.exhausted | outcome.perfect).astype(jnp.int32))
+    stuck = jnp.where(
+        restarting, stuck, 1 + (outcome.exhausted | outcome.perfect).astype(jnp.int32)
+    )
     memory = Search(point.objective, jnp.where(improved, 0, stuck), restarts)
     state = state.replace(point=point, residual=residual, unchanged=unchanged, memory=memory)
     state = state.counting(**dict(zip(COUNTED, outcome.fit.counts, strict=True)))

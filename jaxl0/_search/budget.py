@@ -23,7 +23,7 @@ PROMISING = 0.5  # a swap is looked into only if the entry regains this share of
 RETURNS = 8  # restarts on the model end once so many have come back to the best subset
 
 _SPARE_WORK = 2**23  # spent on restarts, however small the problem
-_MOST_WORK = 2**32  # rounds stop at about this much
+_MOST_WORK = 2.0**32  # rounds stop at about this much
 _GRAM_SPEEDUP = 8  # multiplications in a matrix product, for the time of one entry read
 _STEP_OVERHEAD = 2**12  # what the smallest operation costs
 _SCANNED, _SCAN_MEMORY = 64, 2**25  # blocks; entries

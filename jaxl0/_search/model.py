@@ -63,10 +63,15 @@ def neighbourhood(
             return at(hessian, j)
         own = problem.restrict(at(append(columns, problem.shape[1]), j)[None]).columns
         z = own.matvec(jnp.stack([j < columns.size, j == columns.size])[None].astype(values.dtype))
-        return (pool.columns.rmatvec(curvature.apply(z)) + jnp.where(position == j, pool.ridge, 0))[0]
+        return (pool.columns.rmatvec(curvature.apply(z)) + jnp.where(position == j, pool.ridge, 0))[
+            0
+        ]
 
     if hessian is None:
-        diagonal, bent = pool.hessian_diagonal(curvature)[0], pool.hessian_product(curvature, values)
+        diagonal, bent = (
+            pool.hessian_diagonal(curvature)[0],
+            pool.hessian_product(curvature, values),
+        )
     else:
         diagonal, bent = jnp.diagonal(hessian), dot(values, hessian)
     threshold = precision_at(problem, state, point, curvature).threshold

@@ -121,5 +121,5 @@ def best_pair(model: Model, t: Tableau) -> Move:
     allowed = free[:, None] & free[None, :] & (gains > model.threshold)
     allowed &= model.leader[:, None] != model.leader[None, :]
     row, column, gain = _best_entry(jnp.where(allowed, gains, -jnp.inf))
-    leaders = (jnp.where(j == NONE, NONE, at(model.leader, j)) for j in (row, column))
-    return Move(*leaders, gain)
+    one, other = (jnp.where(j == NONE, NONE, at(model.leader, j)) for j in (row, column))
+    return Move(one, other, gain)

@@ -105,7 +105,9 @@ def improve(
     settled = fitted & ~perfect & (size == state.s) & (not problem.is_quadratic)
     first = _Proposal(
         jnp.where(searches, jnp.int32(budget.swaps), 0),
-        jnp.where(searches, jnp.int32(0 if budget.model_restarts is None else budget.model_restarts), -1),
+        jnp.where(
+            searches, jnp.int32(0 if budget.model_restarts is None else budget.model_restarts), -1
+        ),
         jnp.where(settled, jnp.where(hurried, budget.refits // 4, jnp.int32(budget.refits)), 0),
         jnp.full_like(model.threshold, jnp.inf),
     )

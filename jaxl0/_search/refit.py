@@ -55,6 +55,8 @@ def precision_at(problem: Problem, state: State, point: Point, curvature: Curvat
     if loss.curvature_bound is None:  # terms of both signs may cancel
         magnitude = jnp.maximum(loss.magnitude(point.z), magnitude)
     energy = jnp.abs(jnp.vdot(point.z, curvature.apply(point.z)))
+    if isinstance(loss, RowLoss):  # large terms of the predictor may cancel, but their errors stay
+        energy += curvature.by_row().sum() / loss.weights.sum() * jnp.sum(point.values**2)
     floor = (8 * eps) ** 2 * energy + jnp.finfo(problem.dtype).tiny
     if not loss.quadratic:  # the infimum may be zero and never reached
         floor += 1e-15 * state.unit**2

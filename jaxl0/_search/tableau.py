@@ -84,7 +84,9 @@ def sweep(model: Model, t: Tableau, j: Array) -> Tableau:
     slot = jnp.where(leaves, at(t.slot, j), lax.argmin(members, 0, jnp.int32))
     own = jnp.arange(members.size, dtype=jnp.int32) == slot
     mixture = jnp.where(leaves, own.astype(given.dtype), -pick(given, members))
-    row = dot(mixture, t.rows) + jnp.where(leaves | t.swept, 0, given)
+    row = dot(mixture, t.rows) + jnp.where(leaves, 0, given)
+    # The product would pass through the inverse here, and lose the digits that the column holds.
+    row = jnp.where(t.swept, pick(at(t.rows, j, axis=1), t.slot), row)
 
     pivot, side = at(t.pivots, j), at(t.sides, j, axis=1)
     lever = jnp.where(here, -jnp.sign(pivot), row)[None, :]
@@ -150,9 +152,7 @@ def flip_gains(model: Model, t: Tableau) -> Array:
         live = (positions != NONE) & pick(usable, positions)
         leader, inside = pick(model.leader, positions), pick(t.chosen, positions)
         own = pick(columns, positions)
-        block = hessian[positions[:, None], positions[None, :]] - dot(
-            pick(given, positions), own.T
-        )
+        block = hessian[positions[:, None], positions[None, :]] - dot(pick(given, positions), own.T)
         block = jnp.where(inside[None, :], -pick(own, pick(t.slot, positions), 1), block)
         together = live[:, None] & live[None, :] & (leader[:, None] == leader[None, :])
         right = jnp.where(live[:, None], pick(sides.T, positions), 0)
@@ -175,7 +175,7 @@ def entry_gains_after_flip(
     diagonal: Array,
     box: Bounds,
 ) -> Array:
-    """What each single column (second axis) gains once another (first axis) has been swept in or out."""
+    """What each single column (second axis) gains once another (first axis) has been flipped."""
     lever = rows * (1 / own_pivots)[:, None]
     pivots = pivots[None, :] - lever * rows
     if box.limits:

@@ -19,7 +19,7 @@ from jaxl0._selection.scores import Scorer, Scores, screened
 
 _EVERY_SIZE_UP_TO = 32  # free blocks
 _LEAST_RANGE = 34  # free blocks; columns that help only together may not show any sooner
-_PATIENCE = 2, 8  # the factors by which the size may grow without a gain: as the score rises, or not
+_PATIENCE, _PATIENCE_IF_FLAT = 2, 8  # the factors by which the size may grow without a gain
 _TRAILING = 0.05  # a scaling whose lowest score is this share above the other's is given up
 _REFINED_UP_TO = 256
 _MARGINS_FOR_ALL_ROWS = 30  # the price of a model with as many columns as rows
@@ -180,7 +180,7 @@ class _Walk:
 
     def may_gain(self, added: int, kept: int) -> bool:
         is_flat = self.latest <= self.lowest + _TRAILING * abs(self.lowest)
-        return added < _PATIENCE[is_flat] * (self.gained_at - kept)
+        return added < (_PATIENCE_IF_FLAT if is_flat else _PATIENCE) * (self.gained_at - kept)
 
 
 def explore(

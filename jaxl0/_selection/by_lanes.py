@@ -149,7 +149,11 @@ class ByLanes:
             )
 
         reach = budget.reach(self._problem)
-        if larger := nearest(range(min(size * 3 // 2, reach - 1) + 1, reach + 1)) if size < reach else None:
+        if (
+            larger := nearest(range(min(size * 3 // 2, reach - 1) + 1, reach + 1))
+            if size < reach
+            else None
+        ):
             return larger, _Reached(penalty, size)
         rungs = [rung for rung in ladder(self._request.keep.size, size) if rung < size]
         origin = nearest(rungs)
@@ -228,12 +232,16 @@ class ByTracedLanes:
             start = jax.tree.map(lambda field: field[below], reached)
             fits = self._fit(problem, lanes, start, size)
             place = jnp.where(jnp.any(rungs == size), below + 1, rungs.size + 1)
-            reached = jax.tree.map(lambda every, one: every.at[place].set(one), reached, fits.models)
+            reached = jax.tree.map(
+                lambda every, one: every.at[place].set(one), reached, fits.models
+            )
             return reached, (fits.held_out, fits.objective)
 
         blank = Models.blank(problem, len(batch)).with_room(problem, most)
         reached = jax.tree.map(lambda field: jnp.stack([field] * (rungs.size + 2)), blank)
-        held_out, objective = lax.scan(step, reached, jnp.append(rungs, jnp.minimum(sizes, most)))[1]
+        held_out, objective = lax.scan(step, reached, jnp.append(rungs, jnp.minimum(sizes, most)))[
+            1
+        ]
         return held_out[rungs.size :], objective[rungs.size :]
 
     def _fit(self, problem: Problem, lanes: Lanes, start: Models, size: Array) -> Fits:
@@ -241,7 +249,9 @@ class ByTracedLanes:
 
         def within(room: int) -> Fits:
             request, own = self._request.replace(max_s=room), start.with_room(problem, room, jnp)
-            fits = fit_lanes(problem, lanes, request, own, fold_tolerances(problem, lanes, size), size)
+            fits = fit_lanes(
+                problem, lanes, request, own, fold_tolerances(problem, lanes, size), size
+            )
             return fits._replace(models=fits.models.with_room(problem, most, jnp))
 
         if most <= reach:

@@ -66,7 +66,9 @@ def choose(
     return _best_size(found, xp.asarray(sizes), one_se, floor)._replace(penalty=penalty)
 
 
-def _best_size(found: Scores, sizes: Any, one_se: bool, floor: Any, flat_margin: float = 0.0, prices: Any = 0.0) -> Choice:
+def _best_size(
+    found: Scores, sizes: Any, one_se: bool, floor: Any, flat_margin: float = 0.0, prices: Any = 0.0
+) -> Choice:
     """From the scores of a single penalty, which the caller fills in."""
     xp = found.losses.__array_namespace__()
     means, spreads = found.pooled()

@@ -46,7 +46,7 @@ def test_select_chooses_the_ridge_with_the_size():
 
 
 @pytest.mark.slow
-def test_effort_deepens_the_folds_of_a_classifier():
+def test_the_folds_of_a_classifier_are_searched_at_any_effort():
     X, y = data("logistic", seed=2, rho=0.9, k=6)
     splits, problem = list(KFold(3).split(X)), problem_of("logistic", X, y)
     light, deep = (
@@ -55,7 +55,7 @@ def test_effort_deepens_the_folds_of_a_classifier():
     )
     exact = np.transpose([list(by_hand("logistic", X, y, splits, s, 1.0)) for s in (2, 3)])
     reached = [np.isclose(found, exact, rtol=1e-3).sum() for found in (light, deep)]
-    assert reached[0] < reached[1] and reached[1] >= 5
+    assert reached[0] >= 4 and reached[1] >= max(reached[0], 5)
 
 
 @pytest.mark.slow

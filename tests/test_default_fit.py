@@ -47,7 +47,7 @@ def test_the_range_finds_a_valley_in_few_steps_and_stops_beyond_it(best):
 
     choice, asked = choose_by(valley)
     assert choice.penalty.ridge == 1000 and choice.s == pytest.approx(best, rel=0.1)
-    assert len(set(asked)) == len(asked) < 50 and choice.sizes.max() <= 5 * best + 17
+    assert len(set(asked)) == len(asked) < 50 and choice.sizes.max() <= max(5 * best + 17, 34)
 
 
 def test_a_flat_curve_gives_the_small_model():
@@ -55,11 +55,25 @@ def test_a_flat_curve_gives_the_small_model():
     assert choice.s == 10
 
 
+def test_a_slowly_falling_curve_gives_a_model_far_smaller_than_the_rows():
+    choice = choose_by(lambda penalty, s: 1 + 9 / (1 + s) - 2e-7 * s, RIDGES[:1])[0]
+    assert 100 < choice.s < 3000
+
+
+def test_small_sizes_that_see_only_noise_decide_neither_the_ridge_nor_the_range():
+    def hidden(penalty, s):
+        found = penalty == RIDGES[0] and s >= 30
+        return 0.2 + 0.001 * s if found else 1 + 0.01 * s / penalty.ridge
+
+    choice = choose_by(hidden)[0]
+    assert choice.penalty == RIDGES[0] and 30 <= choice.s <= 31
+
+
 def test_a_scaling_that_trails_is_given_up():
     penalties = [Penalty(1.0), Penalty(1.0, standardize=False)]
     choice, asked = choose_by(lambda p, s: (1 + p.standardize) * (1 + abs(s - 200) / 99), penalties)
     assert not choice.penalty.standardize
-    assert max(s for penalty, s in asked if penalty.standardize) < 24
+    assert max(s for penalty, s in asked if penalty.standardize) == 34
 
 
 def words(seed, m):

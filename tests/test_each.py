@@ -62,7 +62,7 @@ def test_the_least_effort_is_forward_selection_on_sparse_x():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("effort", [0, 2])
-def test_groups_and_bounds_hold_by_lanes_and_by_the_search(effort):
+def test_groups_and_bounds_hold_at_the_least_effort_and_by_the_search(effort):
     X, Y = targets(2)
     groups = np.arange(N) // 2
     problem = jaxl0.least_squares(X, Y, intercept=True, bounds=(0, None), feature_groups=groups)

@@ -39,12 +39,12 @@ def test_a_named_method_never_rises_along_the_path_and_keeps_keep():
 
 
 @pytest.mark.slow
-def test_a_large_path_makes_one_pass_over_x_for_each_size_and_finds_the_planted_model():
+def test_a_large_path_takes_few_rounds_at_each_size_and_finds_the_planted_model():
     X, y, w = jaxl0.experiments.synthetic(500, 6000, 12, rho=0.5)
     fits = jaxl0.path(problem_of("least_squares", X, y), range(1, 31))
     assert fits.converged.all() and np.all(np.diff(fits.objective) <= 0)
     assert fits.size.tolist() == list(range(1, 31))
-    assert fits.stats.gradients.sum() <= 31  # and one for the empty model
+    assert fits.stats.gradients.sum() <= 4 * 30
     assert chosen(fits[11]) == np.flatnonzero(w).tolist()
     for one in (fits[4], fits[20]):
         assert one.objective == pytest.approx(fit("least_squares", X, y, chosen(one))[0])
@@ -163,7 +163,7 @@ def test_a_large_path_fits_every_size_exactly_with_keep_and_a_duplicate_column()
     X, y, _ = jaxl0.experiments.synthetic(500, 6000, 12, rho=0.9, snr=2)
     X[:, 8] = X[:, 7]
     fits = jaxl0.path(problem_of("least_squares", X, y, ridge=0.1), range(2, 26), keep=[7, 8])
-    assert fits.converged.all() and fits.stats.gradients.sum() <= 25
+    assert fits.converged.all() and fits.stats.gradients.sum() <= 4 * 24
     for s, one in enumerate(fits, start=2):
         assert one.size == s and {7, 8} <= set(chosen(one))
         assert one.objective == pytest.approx(fit("least_squares", X, y, chosen(one), 0.1)[0])

@@ -29,9 +29,9 @@ from jaxl0._steps.state import State
 
 _BATCH_ENTRIES = 2**22
 _MOST_TARGETS = 256
+_MOST_ROUNDS = 8
 _LARGEST_GRAM = 4096  # columns
 _COLUMNS_PER_TARGET = 96  # a Gram matrix of so many costs about what one target's rows of it do
-_RESOLVED = 0.01  # a round that leaves less of the objective could not see the gains that remain
 
 # From a batch of targets, shaped (targets, m), and their sizes.
 Batch = Callable[[Array, Array], Solution]
@@ -151,16 +151,18 @@ def _on_every_column(problem: Problem, targets: int) -> Round:
 
 
 def _rounds_or_growth(problem: Problem, state: State, one_round: Round, exact: bool) -> Outcome:
-    """A round that is `exact` sees every column, so it is repeated only to see smaller gains."""
+    """A round that is `exact` sees every column, so it is repeated only if the objective fell so
+    far that what passed for rounding may now matter."""
+    resolution = float(jnp.finfo(problem.dtype).eps) ** 0.4
 
     def another(carry: tuple[Outcome, Array, Array]) -> tuple[Outcome, Array, Array]:
         before, rounds, _ = carry
         outcome = one_round(problem, state, before.fit)
-        unresolved = outcome.fit.point.objective < _RESOLVED * before.fit.point.objective
+        unresolved = outcome.threshold > resolution * outcome.fit.point.objective
         return outcome, rounds - 1, outcome.improved & (unresolved | (not exact)) & (rounds > 1)
 
     def by_rounds() -> Outcome:
-        first = (Outcome.before(Fit.unfitted(state.point)), budget.rounds(problem, 1), ~state.done)
+        first = (Outcome.before(Fit.unfitted(state.point)), jnp.int32(_MOST_ROUNDS), ~state.done)
         return lax.while_loop(lambda carry: carry[2], another, first)[0]
 
     if problem.blocks.limit(state.max_s) <= budget.window(problem):

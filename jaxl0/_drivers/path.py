@@ -21,6 +21,8 @@ from jaxl0._search.refit import Fit
 from jaxl0._search.sizes import next_size
 from jaxl0._steps.state import State
 
+_SIZES_PER_RESTART = 4  # a size gets fewer restarts than a lone solve, since it inherits theirs
+
 
 def path(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     """A solution for each of `sizes`, in the order given, with a leading axis on every field.
@@ -151,6 +153,8 @@ def _search_each(
 
     def visit(size: Array, carry: tuple[Point, Solution]) -> tuple[Point, Solution]:
         state = loop.begin(problem, first, size, carry[0])
+        restarts = state.memory.restarts // _SIZES_PER_RESTART
+        state = state.replace(memory=state.memory._replace(restarts=restarts))
         state, trace = loop.run(problem, state, loop.empty_trace(request))
         found = loop.conclude(problem, state, trace)
         return state.point, _put_where(sizes == size, carry[1], found)

@@ -169,6 +169,8 @@ class Search:
                 return self._as_fit(self._iterate(problem, request, s))
             fit = self._lanes.final_fit(penalty, s)
         status = Status.CONVERGED if fit.residual <= request.tol else Status.STALLED
+        if fit.steps >= request.max_iter:
+            status = Status.MAX_ITER
         if not np.isfinite(fit.objective):
             status = Status.NON_FINITE
         return self._checked(Start(*fit.models), float(fit.objective), status, int(fit.steps))

@@ -1,8 +1,9 @@
 """The default method: rounds to a local optimum, then restarts. docs/search.md has the outline."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxl0._design.support import among, values_at
@@ -16,7 +17,7 @@ from jaxl0._search.pool import screening_products
 from jaxl0._search.proposals import Outcome
 from jaxl0._search.refit import COUNTED, Fit
 from jaxl0._search.rounds import search_round
-from jaxl0._steps.batching import in_turn, together
+from jaxl0._steps.batching import in_turn
 from jaxl0._steps.methods import NAMED_METHODS, Method
 from jaxl0._steps.state import State, Status
 
@@ -25,30 +26,31 @@ class Search(NamedTuple):
     """Pickled states name this class."""
 
     fitted: Array  # the objective at the last refit; at any other, the point is still to be fitted
-    stuck: Array  # 0; 1 once a round has failed to improve the point; 2 if it scored every swap
+    stuck: Array  # whether a round has failed to improve the point
     restarts: Array  # still to be made
+    exhausted: Any = np.False_  # whether that round could score every swap in its pool
 
 
 def _start(problem: Problem, state: State) -> Search | None:
     if not state.options.effort:
         return None
     restarts = budget.restarts(problem, state.s, state.options.effort)
-    return Search(jnp.full_like(state.objective, -jnp.inf), jnp.int32(0), restarts)
+    no = jnp.array(False)
+    return Search(jnp.full_like(state.objective, -jnp.inf), no, restarts, no)
 
 
 def iterate(problem: Problem, state: State) -> State:
     """One round; or once the point is stuck, one restart with all the rounds of its descent."""
     if not state.options.effort:
         return NAMED_METHODS["apg+"].iterate(problem, state)
-    products = together(lambda problem, state: screening_products(problem, state.point))
-    return in_turn(_grow_or_search)(problem, state, products(problem, state))
+    return in_turn(_grow_or_search)(problem, state)
 
 
-def _grow_or_search(problem: Problem, state: State, products: Array) -> State:
+def _grow_or_search(problem: Problem, state: State) -> State:
     if problem.blocks.limit(state.max_s) <= budget.window(problem):
-        return _search(problem, state, products)
+        return _search(problem, state)
     large = (state.s > budget.window(problem)) & (state.stats.iterations == 0) & ~state.done
-    return lax.cond(large, lambda: _grow(problem, state), lambda: _search(problem, state, products))
+    return lax.cond(large, lambda: _grow(problem, state), lambda: _search(problem, state))
 
 
 def _grow(problem: Problem, state: State) -> State:
@@ -57,23 +59,20 @@ def _grow(problem: Problem, state: State) -> State:
     return ended(with_fit(state, fit), state.options.effort <= 1)
 
 
-def _search(problem: Problem, state: State, products: Array) -> State:
-    fitted, stuck, restarts = state.memory
-    restarting = stuck > 0
+def _search(problem: Problem, state: State) -> State:
+    fitted, restarting, restarts, exhausted = state.memory
     residual = jnp.where(state.objective == fitted, state.residual, jnp.inf)
     best = Fit.unfitted(state.point)._replace(residual=residual)
     last = state.stats.iterations + 1 >= budget.rounds(problem, state.options.effort)
-    outcome = _descend(problem, state, best, products, restarting, ~last)
+    outcome = _descend(problem, state, best, restarting, ~last)
 
     lower = outcome.fit.point.objective < state.objective - outcome.threshold
     improved = jnp.where(restarting, lower, outcome.improved)
     point, residual, _ = choose(improved | ~restarting, outcome.fit, best)
     restarts = jnp.where(outcome.perfect, 0, restarts - restarting.astype(jnp.int32))
     unchanged = jnp.where(improved, 0, state.unchanged + 1)
-    stuck = jnp.where(
-        restarting, stuck, 1 + (outcome.exhausted | outcome.perfect).astype(jnp.int32)
-    )
-    memory = Search(point.objective, jnp.where(improved, 0, stuck), restarts)
+    exhausted = jnp.where(restarting, exhausted, outcome.exhausted | outcome.perfect)
+    memory = Search(point.objective, ~improved, restarts, exhausted)
     state = state.replace(point=point, residual=residual, unchanged=unchanged, memory=memory)
     state = state.counting(**dict(zip(COUNTED, outcome.fit.counts, strict=True)))
     state = state.ending(jnp.isnan(outcome.threshold) & ~restarting, Status.NON_FINITE)
@@ -90,9 +89,7 @@ def ended(state: State, condition: Array | bool) -> State:
     return state.ending(jnp.asarray(condition), Status.STALLED)
 
 
-def _descend(
-    problem: Problem, state: State, best: Fit, products: Array, restarting: Array, rough: Array
-) -> Outcome:
+def _descend(problem: Problem, state: State, best: Fit, restarting: Array, rough: Array) -> Outcome:
     """One round from `best`; or if `restarting`, rounds from a part of it while they improve."""
     n, support, effort = problem.shape[1], best.point.support, state.options.effort
     leading = values_at(support, best.point.values[:1], problem.blocks.leaders(support))[0]
@@ -104,8 +101,8 @@ def _descend(
     def another_round(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         fit, rounds = carry[0].fit, carry[1]
         barred = jnp.sort(jnp.where(leaving & (rounds == 0), support, n))
-        own = when(restarting, lambda: screening_products(problem, fit.point), products)
-        outcome = search_round(problem, state, fit, own, allowance, barred, rough, restarting)
+        products = screening_products(problem, fit.point)
+        outcome = search_round(problem, state, fit, products, allowance, barred, rough, restarting)
         return outcome, rounds + 1
 
     def going(carry: tuple[Outcome, Array]) -> Array:
@@ -134,7 +131,7 @@ def is_swap_optimal(problem: Problem, state: State) -> Array:
     if not isinstance(state.memory, Search):
         return jnp.array(False)
     scanned = budget.largest_scanned(problem, state.options.effort)
-    return (state.memory.stuck == 2) & scores_every_swap(problem, state, scanned)
+    return state.memory.stuck & state.memory.exhausted & scores_every_swap(problem, state, scanned)
 
 
 AUTO = Method(iterate, _start)

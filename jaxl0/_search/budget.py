@@ -78,6 +78,10 @@ def _pooled_columns(problem: Problem, s: Array) -> Array:
     return jnp.clip(_live_columns(problem), 1, width * pool_size(problem, s).astype(jnp.float32))
 
 
+def _share_pooled(problem: Problem, s: Array) -> Array:
+    return _pooled_columns(problem, s) / jnp.maximum(_live_columns(problem), 1)
+
+
 def _round_work(problem: Problem, s: Array) -> Array:
     """Outputs that the loss couples make a refit take more steps, and longer ones."""
     classes = 1 if problem.loss.quadratic else problem.loss.outputs
@@ -115,6 +119,8 @@ def gain_in_a_lane(effort: float) -> float:
 
 def restarts(problem: Problem, s: Array, effort: float) -> Array:
     affordable = _SPARE_WORK / (_round_work(problem, s) + _descent_work(problem, s))
+    if problem.is_quadratic:  # within the pool, restarts on the model do the same for less
+        affordable *= 1 - _share_pooled(problem, s)
     # Above the default effort, even a large problem restarts.
     times = jnp.maximum(effort * jnp.minimum(affordable, _RESTARTS), effort - 1)
     return jnp.where(s > 1, _count(times), 0)  # swaps reach every subset of one
@@ -139,10 +145,9 @@ def largest_scanned(problem: Problem, effort: float) -> int:
 
 def alone(problem: Problem, s: Array, effort: float) -> Budget:
     """For a fit that is wanted for its own sake."""
-    pooled = _pooled_columns(problem, s)
     # The pool deserves about what it cost to model, and more as it nears the whole table.
-    gram = problem.shape[0] / _GRAM_SPEEDUP * pooled**2
-    work = jnp.maximum(gram, _SPARE_WORK * jnp.maximum(4 * pooled / _live_columns(problem), 0.25))
+    gram = problem.shape[0] / _GRAM_SPEEDUP * _pooled_columns(problem, s) ** 2
+    work = jnp.maximum(gram, _SPARE_WORK * jnp.maximum(4 * _share_pooled(problem, s) ** 4, 0.25))
     # Where refits are cheap, a crude model, as of many classes, gets no veto over them.
     costly = jnp.clip(1 - _SPARE_WORK / _round_work(problem, s), 0, 1).astype(problem.dtype)
     return Budget(

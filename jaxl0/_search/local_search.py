@@ -38,7 +38,8 @@ def discarded(values: Array, seed: Array) -> Array:
 def descend(model: Model, t: Tableau, start: Array, goal: Goal, budget: Budget) -> Descent:
     """From the subset `start`, add or drop to the quota, and swap while that gains.
 
-    There is one turn for every kind of move, so that the sweep is compiled once.
+    There is one turn for every kind of move, so that the sweep is compiled once. With NONE for
+    the swaps, it makes no move at all.
     """
     is_empty = ~t.chosen.any()
 
@@ -54,7 +55,7 @@ def descend(model: Model, t: Tableau, start: Array, goal: Goal, budget: Budget) 
             lambda: best_swap(model, t, alone, budget.promising, goal.above, goal.below),
             Move(flip, jnp.int32(NONE), swap_gain),
         )
-        going = (move.first != NONE) & (turns < 4 * t.chosen.size)
+        going = (move.first != NONE) & (swaps != NONE) & (turns < 4 * t.chosen.size)
         chosen = flipped(model, t.chosen, move.first, move.second)
         swaps -= swapping.astype(jnp.int32)
         return Descent(t, move.gain), chosen, swaps, jnp.where(going, turns + 1, NONE)
@@ -75,7 +76,7 @@ def local_search(
     model: Model, empty: Tableau, members: Array, goal: Goal, budget: Budget, seed: Array
 ) -> Descent:
     """`descend` from the members; then from the best subset with its best pair of columns added;
-    then from random parts of it. A negative number of restarts leaves out the pair as well."""
+    then from random parts of it. NONE for the restarts leaves out the pair as well."""
     if budget.model_restarts is None:
         return descend(model, empty, members, goal, budget)
     last = jnp.int32(budget.model_restarts) + 1

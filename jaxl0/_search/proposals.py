@@ -10,11 +10,13 @@ from jaxl0._problem.columns import append
 from jaxl0._problem.problem import Problem
 from jaxl0._pytree import choose
 from jaxl0._search.budget import Budget
-from jaxl0._search.local_search import Goal, local_search
+from jaxl0._search.local_search import Descent, Goal, local_search
 from jaxl0._search.model import Neighbourhood
 from jaxl0._search.refit import Fit, refit
-from jaxl0._search.tableau import unresolved
+from jaxl0._search.tableau import NONE, unresolved
 from jaxl0._steps.state import State
+
+_SEEDS_PER_ROUND = 53
 
 
 class Outcome(NamedTuple):
@@ -30,13 +32,28 @@ class Outcome(NamedTuple):
         return Outcome(fit, no, no, no, jnp.zeros_like(fit.residual))
 
 
-class _Proposal(NamedTuple):
-    """What is to be tried next."""
+class _Attempt(NamedTuple):
+    """What the model is asked for next."""
 
-    swaps: Array  # with none, one swap that may lose while `refits` last; and then only resizing
-    restarts: Array
-    refits: Array
-    below: Array  # the gain of the last single swap
+    swaps: Array  # the most; with NONE, the subset stays as it is
+    restarts: Array  # on the model
+    refits: Array  # once `swaps` is zero, so many single swaps are tried even if they seem to lose
+    below: Array  # the gain of the last of those
+
+    @property
+    def is_single(self) -> Array:
+        return (self.swaps == 0) & (self.refits > 0)
+
+    def following(self, found: Descent, left: Array) -> "_Attempt":
+        """After a failure, in which `left` members left."""
+        fewer = jnp.minimum(left, self.swaps) // 3
+        refits = jnp.where(left > 0, self.refits - 1, 0)
+        return _Attempt(
+            jnp.where((self.swaps > 0) | self.is_single, fewer, NONE),
+            jnp.int32(NONE),
+            jnp.where(self.is_single, refits, self.refits),
+            jnp.where(self.is_single, found.swap_gain, self.below),
+        )
 
 
 def improve(
@@ -53,61 +70,68 @@ def improve(
 
     First comes the best subset on the model, which for least squares is the answer. Then come a
     third as many swaps, and so on; then the best single swaps, even where the model expects a loss.
-    The columns in `barred` enter last. New subsets get only a `rough` fit, if that is asked.
+    If all fail, the fit's own subset is fitted to the state's `tol`.
+
+    The columns in `barred` enter last. New subsets get only a `rough` fit, if that is asked. A
+    `hurried` search makes no random restarts on the model, and a quarter of the refits.
     """
     model, size = near.model, problem.blocks.size(fit.point.support)
     quota = near.quota(problem, state.s)
     barred = append(among(barred, near.pool.columns.indices), False)
-    fitted = fit.residual < jnp.inf
+    fitted, polished = fit.residual < jnp.inf, fit.residual <= state.tol
     # The built-in losses cannot fall below zero.
-    bounded = problem.loss.quadratic or problem.loss.classifies
-    perfect = bounded & (fit.point.objective <= model.threshold)
+    perfect = (problem.loss.quadratic or problem.loss.classifies) & (
+        fit.point.objective <= model.threshold
+    )
 
-    def attempt(carry: tuple[Outcome, _Proposal, Array]) -> tuple[Outcome, _Proposal, Array]:
-        outcome, asked, _ = carry
-        single = (asked.swaps == 0) & (asked.refits > 0) if budget.refits else jnp.array(False)
-        goal = Goal(quota, barred, jnp.where(single, -jnp.inf, model.threshold), asked.below)
-        own = budget._replace(swaps=jnp.where(single, 1, asked.swaps))
+    def proposed(asked: _Attempt) -> Descent:
+        goal = Goal(
+            quota, barred, jnp.where(asked.is_single, -jnp.inf, model.threshold), asked.below
+        )
+        own = budget._replace(swaps=jnp.where(asked.is_single, 1, asked.swaps))
         if budget.model_restarts is not None:
             own = own._replace(model_restarts=asked.restarts)
-        seed = 53 * state.stats.iterations
-        t, swap_gain = local_search(model, near.empty, near.members, goal, own, seed)
+        seed = _SEEDS_PER_ROUND * state.stats.iterations
+        return local_search(model, near.empty, near.members, goal, own, seed)
 
-        left = jnp.sum(model.movable & near.members & ~t.chosen, dtype=jnp.int32)
+    def to_beat(same: Array, is_last: Array) -> Array:
+        """Minus infinity spares the refit."""
+        must_gain = (polished if problem.is_quadratic else fitted) & ~same
+        rival = fit.point.objective + jnp.where(must_gain, -model.threshold, model.threshold)
+        rival = jnp.where(size > state.s, jnp.inf, rival)
+        return jnp.where(same & (polished | ~is_last), -jnp.inf, rival)
+
+    def attempt(carry: tuple[Outcome, _Attempt, Array]) -> tuple[Outcome, _Attempt, Array]:
+        before, asked, _ = carry
+        t, swap_gain = found = proposed(asked)
         same = jnp.all(t.chosen == near.members)
-        refits = jnp.where(single, jnp.where(same, 0, asked.refits - 1), asked.refits)
-        is_last = (same & (refits == 0)) | ((asked.swaps == 0) & ~single) | problem.is_quadratic
-        polishes = same & is_last & (fit.residual > state.tol)
-        margin = jnp.where(fitted & ~same, -model.threshold, model.threshold)
-        to_beat = jnp.where(size > state.s, jnp.inf, fit.point.objective + margin)
-        to_beat = jnp.where(same & ~polishes, -jnp.inf, to_beat)
-        found = refit(
-            problem, state, outcome.fit, near.pool, near.fixed, model, t, to_beat, rough & ~same
-        )
+        left = jnp.sum(model.movable & near.members & ~t.chosen, dtype=jnp.int32)
+        following = asked.following(found, left)
+        is_last = (same & (following.refits == 0)) | problem.is_quadratic
 
-        better = found.point.objective < to_beat
-        found = choose(better, found, fit._replace(counts=found.counts))
-        outcome = Outcome(
-            found.counting(swaps=jnp.where(better, jnp.minimum(left, state.s - size + left), 0)),
-            better & ~(same & fitted),
-            perfect,
-            ((swap_gain == -jnp.inf) | (asked.swaps == 0) & (budget.refits > 0))
-            & (perfect | ~unresolved(model, t)),
-            jnp.where(jnp.isfinite(t.sides).all(), model.threshold, jnp.nan),
+        rival = to_beat(same, is_last)
+        new = refit(
+            problem, state, before.fit, near.pool, near.fixed, model, t, rival, rough & ~same
         )
-        below = jnp.where(single, swap_gain, asked.below)
-        following = _Proposal(jnp.minimum(left, asked.swaps) // 3, jnp.int32(-1), refits, below)
-        return outcome, following, better | is_last
+        better = new.point.objective < rival
+        swaps = jnp.where(better, left - jnp.clip(size - state.s, 0, left), 0)
+        outcome = Outcome(
+            fit=choose(better, new, fit._replace(counts=new.counts)).counting(swaps=swaps),
+            improved=better & ~(same & fitted),
+            perfect=perfect,
+            exhausted=((swap_gain == -jnp.inf) | (budget.refits > 0)) & ~unresolved(model, t),
+            threshold=jnp.where(jnp.isfinite(t.sides).all(), model.threshold, jnp.nan),
+        )
+        return outcome, following, better | is_last | (asked.swaps == NONE)
 
     # An inexact model is trusted with swaps only about a fitted point, or from nothing.
     trusted = fitted | jnp.all(fit.point.values[:, :-1] == 0) | problem.loss.quadratic
     searches = trusted & ~perfect
     settled = fitted & ~perfect & (size == state.s) & (not problem.is_quadratic)
-    first = _Proposal(
+    restarts = 0 if budget.model_restarts is None else budget.model_restarts
+    first = _Attempt(
         jnp.where(searches, jnp.int32(budget.swaps), 0),
-        jnp.where(
-            searches, jnp.int32(0 if budget.model_restarts is None else budget.model_restarts), -1
-        ),
+        jnp.where(searches, jnp.where(hurried, 0, jnp.int32(restarts)), NONE),
         jnp.where(settled, jnp.where(hurried, budget.refits // 4, jnp.int32(budget.refits)), 0),
         jnp.full_like(model.threshold, jnp.inf),
     )

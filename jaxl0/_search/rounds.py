@@ -24,10 +24,10 @@ def search_round(
     rough: Array | bool = False,
     hurried: Array | bool = False,
 ) -> Outcome:
-    """`products` are those of the fit's `screening_rows`. `barred` and `rough` go to `improve`.
+    """`products` are those of the fit's `screening_rows`. The last three arguments go to `improve`.
 
-    If the round fails, a scan looks for columns beyond the pool that deserve a second one. A round
-    that is `hurried` makes no scan, and a quarter of the refits.
+    If the round fails, a scan looks for columns beyond the pool that deserve a second one, unless
+    it is `hurried`.
     """
     barred = state.keep[:0] if barred is None else barred
     may_drop = (fit.residual < jnp.inf) | (problem.blocks.size(fit.point.support) > state.s)

@@ -103,6 +103,8 @@ def best_swap(
     present &= t.gain < model.ceiling
     allowed = present[:, None] & (model.movable & ~t.chosen)[None, :]
     allowed &= (entries > jnp.maximum(promising * costs, 0)[:, None]) & (gains < below)
+    # A column that the members span, such as a copy of one, leaves the fit as it is.
+    allowed &= (gains > model.threshold) | (alone != 0)[None, :] | model.box.limits
     row, entering, gain = _best_entry(jnp.where(allowed & (gains > above), gains, -jnp.inf))
     return Move(jnp.where(row == NONE, NONE, at(rows, row)), entering, gain)
 
@@ -117,7 +119,7 @@ def best_pair(model: Model, t: Tableau) -> Move:
     second = entry_gains_after_flip(
         t.pivots, t.sides, unexplained, t.pivots, t.sides, model.diagonal, model.box
     )
-    gains = first[:, None] + second
+    gains = _favouring_the_first(_favouring_the_first(first)[:, None] + second)
     allowed = free[:, None] & free[None, :] & (gains > model.threshold)
     allowed &= model.leader[:, None] != model.leader[None, :]
     row, column, gain = _best_entry(jnp.where(allowed, gains, -jnp.inf))

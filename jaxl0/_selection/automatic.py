@@ -1,8 +1,8 @@
 """The automatic range: scoring only those sizes and ridges that may matter.
 
 Sizes grow geometrically until the score has stopped falling. The best ridge changes slowly with the
-size, so each size scores the best one so far, and every other size a neighbour too.
-docs/selection.md has the rules.
+size, so each size scores the best one so far, and every other size a neighbour too. Small sizes
+score the least one as well. docs/selection.md has the rules.
 """
 
 import dataclasses
@@ -201,7 +201,8 @@ def explore(
 def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
     for rung, size in enumerate(sorted({size for walk in walks for size in walk.sizes})):
         here = [walk for walk in walks if size in walk.sizes]
-        if rung % 2 and (rung > 3 or sizes.free <= _EVERY_SIZE_UP_TO):
+        # On a wide table, the first sizes say little about the ridge.
+        if rung % 2 and (size - sizes.kept > 3 or sizes.free <= _EVERY_SIZE_UP_TO):
             seen.add([penalty for walk in here for penalty in walk.pair()], size)
             for walk in here:
                 walk.descend(seen, size)

@@ -80,7 +80,7 @@ def test_no_collective_grows_with_n(mesh, method, convert):
         for result in COLLECTIVE.findall(text)
         for shape in re.findall(r"\[([\d,]*)\]", result)
     ]
-    assert moved and max(moved) <= m * (MAX_S + 96)
+    assert moved and max(moved) <= m * 128  # the pool
     assert not re.search(r"[\[,]20000[34][\],]", text)  # no array spans all the columns
 
 

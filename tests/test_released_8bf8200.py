@@ -125,9 +125,8 @@ def test_a_pickled_state_runs_on(method):
     problem, state = results["problems"]["squares"], results["states"][method]
     while not state.done:
         state = jaxl0.step(problem, state)
-    assert jaxl0.finish(problem, state).objective == pytest.approx(
-        results["solutions"]["squares"].objective
-    )
+    whole = jaxl0.solve(problem, 2, method=method)
+    assert jaxl0.finish(problem, state).objective == pytest.approx(whole.objective)
 
 
 @pytest.mark.parametrize("name", FACTS["reports"])

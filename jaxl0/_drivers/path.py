@@ -153,7 +153,7 @@ def _search_each(
 
     def visit(size: Array, carry: tuple[Point, Solution]) -> tuple[Point, Solution]:
         state = loop.begin(problem, first, size, carry[0])
-        restarts = state.memory.restarts // _SIZES_PER_RESTART
+        restarts = (state.memory.restarts + _SIZES_PER_RESTART - 1) // _SIZES_PER_RESTART
         state = state.replace(memory=state.memory._replace(restarts=restarts))
         state, trace = loop.run(problem, state, loop.empty_trace(request))
         found = loop.conclude(problem, state, trace)

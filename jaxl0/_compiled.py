@@ -66,7 +66,7 @@ class _Recent:
             self._values.clear()
 
 
-_loaded = _Recent(24)  # a default fit uses up to ten
+_loaded = _Recent(24)  # enough for the programs of several tables
 
 
 class Program:

@@ -5,16 +5,17 @@ import numpy as np
 S = 8
 
 
-def patches(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A 64 x 256 dictionary of unit columns, and a column for each centred 8 x 8 patch."""
+def patches(count: int, side: int = 8) -> tuple[np.ndarray, np.ndarray]:
+    """A dictionary of unit columns, four for each pixel, and a column for each centred patch."""
     from sklearn.datasets import load_sample_image
     from sklearn.feature_extraction.image import extract_patches_2d
 
-    waves = np.cos(np.pi / 16 * np.arange(8)[:, None] * np.arange(16))
-    waves -= waves.mean(axis=0) * (np.arange(16) > 0)
+    waves = np.cos(np.pi / (2 * side) * np.arange(side)[:, None] * np.arange(2 * side))
+    waves -= waves.mean(axis=0) * (np.arange(2 * side) > 0)
     dictionary = np.kron(waves, waves)
     picture = load_sample_image("flower.jpg").mean(axis=2) / 255
-    Y = extract_patches_2d(picture, (8, 8), max_patches=count, random_state=0).reshape(count, 64).T
+    squares = extract_patches_2d(picture, (side, side), max_patches=count, random_state=0)
+    Y = squares.reshape(count, -1).T
     return dictionary / np.linalg.norm(dictionary, axis=0), Y - Y.mean(axis=0)
 
 

@@ -222,9 +222,9 @@ def sweep(m: int, n: int, method: str) -> Figures:
     return dict(zip(("sweep", "loop"), medians(*calls), strict=True)) | {"same": same}
 
 
-def patches(count: int) -> Figures:
+def patches(count: int, side: int) -> Figures:
     """Seconds and squared errors, and the factor by which ten times the targets take longer."""
-    dictionary, many = coding.patches(10 * count)
+    dictionary, many = coding.patches(10 * count, side)
     Y = many[:, :count].copy()
     calls = {
         "OMP": lambda: coding.omp(dictionary, Y),

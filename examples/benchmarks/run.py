@@ -204,15 +204,17 @@ def sweeps(bench: Bench) -> Rows:
 
 
 def patches(bench: Bench) -> Rows:
-    found = bench.measure("patches", count=10_000)
-    seconds, errors = found["seconds"], found["errors"]
-    for name in seconds:
-        ratios = {
-            "OMP / time": seconds["OMP"] / seconds[name],
-            "error": errors[name] / errors["OMP"],
-        }
-        yield {"solver": name, "warm s": seconds[name], **ratios}
-    yield {"solver": "effort 1, ten times the targets", "growth": found["growth"]}
+    for side in (8, 10):
+        found = bench.measure("patches", count=10_000, side=side)
+        seconds, errors = found["seconds"], found["errors"]
+        shape = {"dictionary": f"{side**2} x {4 * side**2}"}
+        for name in seconds:
+            ratios = {
+                "OMP / time": seconds["OMP"] / seconds[name],
+                "error": errors[name] / errors["OMP"],
+            }
+            yield {**shape, "solver": name, "warm s": seconds[name], **ratios}
+        yield {**shape, "solver": "effort 1, ten times the targets", "growth": found["growth"]}
     found = bench.measure("beside_solve", count=200, effort=2)
     yield {"solver": "effort 2, beside solve", "as good": found["as good"], "error": found["sum"]}
 

@@ -79,8 +79,8 @@ def solve(
 def sweep(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     """`solve` for each of `sizes`, independently, with a leading axis on every field.
 
-    It takes the keywords of `solve`. On a large dense X it is a `vmap`, so that one pass over X
-    serves many sizes, in batches that bound the memory. Where that would gain nothing, the sizes
+    It takes the keywords of `solve`. For the paper's methods on a large dense X it is a `vmap`, so
+    that one pass over X serves many sizes, in batches that bound the memory. Otherwise the sizes
     run in turn within one compiled program.
     """
     sizes, request = prepare(problem, sizes, many=True, **settings)

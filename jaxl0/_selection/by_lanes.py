@@ -149,11 +149,8 @@ class ByLanes:
             )
 
         reach = budget.reach(self._problem)
-        if (
-            larger := nearest(range(min(size * 3 // 2, reach - 1) + 1, reach + 1))
-            if size < reach
-            else None
-        ):
+        prunable = range(min(size * 3 // 2 + 1, reach), reach + 1)
+        if size < reach and (larger := nearest(prunable)):
             return larger, _Reached(penalty, size)
         rungs = [rung for rung in ladder(self._request.keep.size, size) if rung < size]
         origin = nearest(rungs)
@@ -239,9 +236,8 @@ class ByTracedLanes:
 
         blank = Models.blank(problem, len(batch)).with_room(problem, most)
         reached = jax.tree.map(lambda field: jnp.stack([field] * (rungs.size + 2)), blank)
-        held_out, objective = lax.scan(step, reached, jnp.append(rungs, jnp.minimum(sizes, most)))[
-            1
-        ]
+        visited = jnp.append(rungs, jnp.minimum(sizes, most))
+        _, (held_out, objective) = lax.scan(step, reached, visited)
         return held_out[rungs.size :], objective[rungs.size :]
 
     def _fit(self, problem: Problem, lanes: Lanes, start: Models, size: Array) -> Fits:

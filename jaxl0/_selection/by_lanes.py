@@ -237,7 +237,7 @@ class ByTracedLanes:
         blank = Models.blank(problem, len(batch)).with_room(problem, most)
         reached = jax.tree.map(lambda field: jnp.stack([field] * (rungs.size + 2)), blank)
         visited = jnp.append(rungs, jnp.minimum(sizes, most))
-        _, (held_out, objective) = lax.scan(step, reached, visited)
+        held_out, objective = lax.scan(step, reached, visited)[1]
         return held_out[rungs.size :], objective[rungs.size :]
 
     def _fit(self, problem: Problem, lanes: Lanes, start: Models, size: Array) -> Fits:

@@ -34,7 +34,7 @@ def test_the_default_fit_predicts_nearly_as_well_as_the_true_columns(name):
         best = loss_of(oracle, test.X[:, test.true], test.y)
         ratios.append(loss_of(model, test.X, test.y) / best)
         sizes.append(model.s_ / len(train.true))
-    assert np.mean(ratios) < 1.2 and np.median(sizes) < 1.5
+    assert np.mean(ratios) < (1.1 if name == "age" else 1.2) and np.median(sizes) < 1.5
 
 
 def test_folds_and_the_final_fit_share_one_program():

@@ -9,7 +9,8 @@ from jaxl0._scaling import Penalty
 
 _ROWS_PER_COLUMN = 10  # with fewer, a ridge is worth choosing
 _SHARES_OF_ROWS = (0, 0.03, 0.1, 0.3, 1, 3)
-_SMALLEST_FOR_CLASSES = 0.5
+# Folds of a few rows often separate, and would always favour the smallest ridge.
+_SMALLEST_FOR_CLASSES, _SMALLEST_TIMES_ROWS = (0.05, 0.5), 25
 _FEWEST_ROWS, _ROWS_FACTOR = 0.3, 10**0.5
 _ENTRIES_AT_A_TIME = 2**20
 
@@ -30,7 +31,8 @@ def for_standardised_columns(
     """Up to a few times the loss's curvature along a column. `curvature` is that of one row."""
     total = weights.sum()
     if classifies:  # never zero, since the classes may separate
-        least = _SMALLEST_FOR_CLASSES * total / max(np.count_nonzero(weights), total)
+        rows = max(np.count_nonzero(weights), total)
+        least = np.clip(_SMALLEST_TIMES_ROWS / rows, *_SMALLEST_FOR_CLASSES) * total / rows
         ridges = np.geomspace(least, max(total * curvature, 2 * least), len(_SHARES_OF_ROWS))
     else:
         ridges = total * curvature * np.array(_SHARES_OF_ROWS)

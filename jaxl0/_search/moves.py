@@ -32,10 +32,11 @@ class Move(NamedTuple):
     gain: Array
 
 
-def _favouring_the_first(gains: Array) -> Array:
-    """So that gains which differ only by rounding go to the lower index."""
+def _favouring_the_first(model: Model, gains: Array) -> Array:
+    """So that gains which differ by rounding, or by too little to count, go to the lower index."""
     position = lax.broadcasted_iota(gains.dtype, gains.shape, gains.ndim - 1)
-    return gains * (1 - float(jnp.finfo(gains.dtype).eps) ** 0.75 * position)
+    rounding = float(jnp.finfo(gains.dtype).eps) ** 0.75
+    return gains * (1 - rounding * position) - model.threshold * position / gains.shape[-1]
 
 
 def _best_entry(gains: Array) -> Move:
@@ -61,7 +62,7 @@ def best_flip(model: Model, t: Tableau, alone: Array, quota: Array, barred: Arra
         costs = jnp.where(wrong, -jnp.inf, costs)
     enters = model.movable & ~t.chosen & (excess < 0) & (alone > model.threshold)
     enters &= t.gain < model.ceiling
-    gains = _favouring_the_first(jnp.where(barred, 1e-9 * alone, alone))
+    gains = _favouring_the_first(model, alone) * jnp.where(barred, 1e-9, 1).astype(alone.dtype)
     return first_largest(jnp.where(leaves, -costs, jnp.where(enters, gains, -jnp.inf)), -jnp.inf)
 
 
@@ -96,7 +97,7 @@ def best_swap(
 
     # Two large terms cancel here. Without the margin, their rounding errors would pass for gains.
     margin = 1 + collinearity_limit(alone.dtype) / 16
-    gains = _favouring_the_first(entries) - margin * costs[:, None]
+    gains = _favouring_the_first(model, entries) - margin * costs[:, None]
     gains -= (pick(model.understatement, rows) - 1)[:, None] * jnp.maximum(
         alone[None, :] - gains, 0
     )
@@ -119,7 +120,7 @@ def best_pair(model: Model, t: Tableau) -> Move:
     second = entry_gains_after_flip(
         t.pivots, t.sides, unexplained, t.pivots, t.sides, model.diagonal, model.box
     )
-    gains = _favouring_the_first(_favouring_the_first(first)[:, None] + second)
+    gains = _favouring_the_first(model, _favouring_the_first(model, first)[:, None] + second)
     allowed = free[:, None] & free[None, :] & (gains > model.threshold)
     allowed &= model.leader[:, None] != model.leader[None, :]
     row, column, gain = _best_entry(jnp.where(allowed, gains, -jnp.inf))

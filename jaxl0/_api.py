@@ -26,7 +26,9 @@ from jaxl0._problem.problem import Problem
 from jaxl0._selection.select import select
 from jaxl0._selection.stability import stability
 from jaxl0._steps.extrapolation import extrapolate
+from jaxl0._steps.method import Method
 from jaxl0._steps.newton import newton_step
 from jaxl0._steps.options import Options
+from jaxl0._steps.own import gradient, move_to
 from jaxl0._steps.projected_gradient import pg_step, residual
 from jaxl0._steps.state import State, Status

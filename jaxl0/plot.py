@@ -4,6 +4,7 @@ Each draws on `ax`, or on a new figure, and returns the Axes. Records may be dic
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -42,7 +43,8 @@ _STYLES = {
     "auto": ("#D55E00", "*", "-"),
     "pg+": ("#8C8C8C", "h", "--"),
 }
-_OTHER_STYLE = ("#8C8C8C", ".", "-")
+_OWN_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#AA4499")  # for users' methods
+_OWN_MARKERS = ("X", "<", ">", "p", "d", "8", "H")
 _ENDINGS = {"max_iter": ("x", "iteration limit"), "stalled": ("+", "stalled")}
 _LABELS = {"seconds": "time (s)", "cg_steps": "CG steps", "tol": "stopping tolerance"}
 _MOST_NAMED, _MOST_BARS = 12, 20
@@ -298,9 +300,10 @@ def _lines(
         if field not in records[0]:
             raise ValueError(f"the records have no {field!r}; they have {', '.join(records[0])}")
     ax = _axes(ax)
+    own_styles = zip(cycle(_OWN_COLOURS), cycle(_OWN_MARKERS), cycle(["-."]))
     for method in dict.fromkeys(record["method"] for record in records):
         points = sorted((r[x], r[y]) for r in records if r["method"] == method)
-        colour, marker, dashes = _STYLES.get(method, _OTHER_STYLE)
+        colour, marker, dashes = _STYLES.get(method) or next(own_styles)
         style = {"color": colour, "marker": marker, "linestyle": dashes, "markersize": 4, **extra}
         ax.plot(*zip(*points, strict=True), label=method, **style)
     for status, (marker, label) in _ENDINGS.items():

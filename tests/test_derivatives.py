@@ -87,3 +87,23 @@ def test_a_path_is_differentiable():
 
     slope, fits = jax.grad(fitted, has_aux=True)(y)
     np.testing.assert_allclose(slope, 2 * y - fits.predict(X).sum(axis=0), atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("move", [jaxl0.pg_step, jaxl0.step])
+def test_an_unfinished_state_has_no_derivative(move):
+    X = np.random.default_rng(0).normal(size=(30, 8))
+
+    def total(y, lipschitz, steps):
+        problem = jaxl0.least_squares(X, y)
+        state = jaxl0.init(problem, 2, method="pg", lipschitz=lipschitz)
+        for _ in range(steps):
+            state = move(problem, state)
+        return jaxl0.finish(problem, state).w.sum()
+
+    y = X[:, :2] @ [2.0, -1.0]
+    in_y, in_lipschitz = jax.grad(total, (0, 1))(y, 70.0, 3)
+    assert np.isnan(in_y).all() and np.isnan(in_lipschitz)
+    in_y, in_lipschitz = jax.grad(total, (0, 1))(y, 70.0, 40)
+    np.testing.assert_allclose(in_y, np.linalg.pinv(X[:, :2]).sum(axis=0), atol=1e-8)
+    assert in_lipschitz == 0

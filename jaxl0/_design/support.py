@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -98,3 +99,19 @@ def without_repeats(columns: Array, n: int) -> Array:
     ordered = jnp.sort(columns)
     repeat = jnp.concatenate([jnp.array([False]), ordered[1:] == ordered[:-1]])
     return jnp.sort(jnp.where(repeat, n, ordered))
+
+
+@jax.jit(static_argnames="n")
+def densify(support: Array, values: Array, n: int) -> Array:
+    """All n coefficients, from those on a support. Outputs come last, and a batch's axes first."""
+
+    def scatter(support: Array, values: Array) -> Array:
+        return jnp.zeros((n, *values.shape[1:]), values.dtype).at[support].add(values, mode="drop")
+
+    signature = "(k),(k,o)->(n,o)" if values.ndim > support.ndim else "(k),(k)->(n)"
+    return jnp.vectorize(scatter, signature=signature)(support, values)
+
+
+def outputs_last(array: Array) -> Array:
+    """From the solver's layout to the user's, in which a single output has no axis."""
+    return array[0] if len(array) == 1 else array.T

@@ -34,7 +34,7 @@ def working_bytes(problem: Problem, request: Request) -> int:
     m = problem.shape[0]
     width = design.width // design.devices
     most, outputs = problem.blocks.limit(request.max_s), problem.loss.outputs
-    k = problem.blocks.columns_in(most) * (3 if request.method == "grasp" else 1)
+    k = problem.blocks.columns_in(most) * request.method.supports_at_once
     numbers = outputs * (6 * width + 16 * m + 32 * k) + 2 * design.block_entries(k)
     if request.searches:
         pool = problem.blocks.columns_in(int(pool_size(problem, most, np)))

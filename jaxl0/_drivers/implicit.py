@@ -89,3 +89,18 @@ def _with_fixed_coordinates(problem: Problem) -> Problem:
 
 
 attach_derivatives.defjvp(_jvp, symbolic_zeros=True)
+
+
+@jax.custom_jvp
+def undefined_if(condition: Array, results: dict[str, Array], cause: Array) -> dict[str, Array]:
+    """The identity on `results`. Where `condition` holds, their derivative is NaN in everything on
+    which the scalar `cause` depends."""
+    return results
+
+
+@undefined_if.defjvp
+def _undefined_jvp(primals: tuple, tangents: tuple) -> tuple[dict[str, Array], dict[str, Array]]:
+    condition, _, cause = primals
+    nan_or_zero = jnp.where(condition, jnp.inf, 0).astype(cause.dtype) * 0
+    changes = {name: change + nan_or_zero * tangents[2] for name, change in tangents[1].items()}
+    return undefined_if(*primals), changes

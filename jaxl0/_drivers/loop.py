@@ -1,22 +1,27 @@
 """Starting, stepping and finishing: the one loop that serves every method."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._compiled import compiled
-from jaxl0._drivers.implicit import attach_derivatives
-from jaxl0._drivers.request import METHODS, Request, prepare
+from jaxl0._design.support import outputs_last
+from jaxl0._drivers.implicit import attach_derivatives, undefined_if
+from jaxl0._drivers.methods import as_method, reference_to
+from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution, Trace, added_constant
 from jaxl0._problem.columns import append, ratio
 from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import choose
 from jaxl0._search.auto import is_swap_optimal
+from jaxl0._steps.method import Method
 from jaxl0._steps.projected_gradient import best_support
 from jaxl0._steps.state import State, Stats, Status, coordinates
+
+_NEARLY_STATIONARY = 1e-4  # a loop of the user's own may stop a little short of `tol`
 
 
 def init(problem: Problem, s: Any, **settings: Any) -> State:
@@ -32,7 +37,7 @@ def init(problem: Problem, s: Any, **settings: Any) -> State:
     """
     if "trace" in settings:
         raise TypeError("init takes no trace; read what you need from the state after each step")
-    return initial_state(problem, *prepare(problem, s, **settings))
+    return _init(problem, *prepare(problem, s, **settings))
 
 
 @compiled()
@@ -40,14 +45,26 @@ def initial_state(problem: Problem, s: Array, request: Request) -> State:
     return start(frozen(problem, request), s, request)
 
 
+@compiled()
+def _init(problem: Problem, s: Array, request: Request) -> State:
+    """For a user's eyes. The step size keeps its derivative, so that `finish` can refuse it."""
+    problem = frozen(problem, request)
+    state = start(problem, s, request).showing(problem)
+    return state.replace(step_size=_first_step_size(problem, request))
+
+
 def step(problem: Problem, state: State) -> State:
     """One iteration of the state's method, with its stopping tests. A state that is done stays."""
-    return _step(problem, state)
+    after = _step(problem, state)
+    return after if state.backtracks else after.replace(step_size=state.step_size)
 
 
 @compiled()
 def _step(problem: Problem, state: State) -> State:
-    return choose(state.done, state, iterate(state.view(problem), state))
+    problem, state = lax.stop_gradient((problem, state))  # `finish` attaches the derivatives
+    problem = state.view(problem)
+    state = state.showing(problem)
+    return choose(state.done, state, iterate(problem, state).showing(problem))
 
 
 @compiled()
@@ -64,13 +81,22 @@ def resume(problem: Problem, state: State, until: Array) -> tuple[State, Solutio
 
 @jax.jit
 def finish(problem: Problem, state: State) -> Solution:
-    """The state as a `Solution`, in the units of the problem."""
-    return differentiable(problem, conclude(state.view(problem), state, None))
+    """The state as a `Solution`, in the units of the problem.
+
+    Its derivatives are those of the minimiser on its support. If the state is not done, and its
+    residual shows that it is far from that minimiser, they are NaN.
+    """
+    solution = differentiable(problem, conclude(state.view(problem), state, None))
+    unfinished = ~state.done & ~(state.residual <= jnp.maximum(state.tol, _NEARLY_STATIONARY))
+    fields = {name: getattr(solution, name) for name in ("values", "intercept", "objective")}
+    return solution.replace(
+        **undefined_if(unfinished, fields, solution.objective + state.step_size)
+    )
 
 
 def frozen(problem: Problem, request: Request) -> Problem:
     """The problem as the iterations see it. Derivatives are attached to their result alone."""
-    return coordinates(lax.stop_gradient(problem), request.method)
+    return coordinates(lax.stop_gradient(problem), request.method.standardises)
 
 
 def start(problem: Problem, s: Array, request: Request) -> State:
@@ -93,7 +119,7 @@ def start(problem: Problem, s: Array, request: Request) -> State:
     point = Point(support, values, z, problem.loss.value(z))
     magnitude = problem.loss.magnitude(z)
     unit = jnp.sqrt(2 * magnitude + jnp.finfo(dtype).tiny)
-    unit = jnp.where((request.method == "auto") & jnp.isfinite(unit), unit, 1)
+    unit = jnp.where(request.method.standardises & jnp.isfinite(unit), unit, 1)
 
     state = State(
         point=point,
@@ -110,11 +136,12 @@ def start(problem: Problem, s: Array, request: Request) -> State:
         max_iter=request.max_iter,
         unit=unit,
         memory=None,
-        method=request.method,
+        method=reference_to(request.method),
         options=request.options,
         backtracks=request.lipschitz is None,
         max_s=request.max_s,
         length=problem.blocks.columns_in(request.max_s),
+        standardised=request.method.standardises,
     )
     if request.w0 is not None:
         point = _warm_start(problem, state, request.w0, request.intercept0)
@@ -134,8 +161,11 @@ def begin(problem: Problem, state: State, s: Array, point: Point) -> State:
     )
     out_of_range = (s < problem.blocks.size(state.keep)) | (s > state.max_s)
     state = state.ending(out_of_range, Status.INVALID_SIZE)
-    state = state.replace(memory=METHODS[state.method].start_memory(problem, state))
-    return _with_limits(state)
+    return _with_limits(_method_of(state).begin(problem, state))
+
+
+def _method_of(state: State) -> Method:
+    return as_method(cast(str | Method, state.method))
 
 
 def _settings_valid(request: Request, n: int) -> Array:
@@ -175,7 +205,7 @@ def _with_limits(state: State) -> State:
 
 
 def iterate(problem: Problem, state: State) -> State:
-    return _with_limits(METHODS[state.method].iterate(problem, state).counting(iterations=1))
+    return _with_limits(_method_of(state).iterate(problem, state).counting(iterations=1))
 
 
 def empty_trace(request: Request) -> Trace | None:
@@ -255,8 +285,7 @@ def coefficients(solution: Solution, length: int | None = None) -> tuple[Array, 
 
 def as_given(w: Any, intercept: Any) -> dict[str, Any]:
     """A solution's fields from the solver's: outputs go last, and a single one has no axis."""
-    single = len(w) == 1
-    return {"values": w[0] if single else w.T, "intercept": intercept[0] if single else intercept}
+    return {"values": outputs_last(w), "intercept": outputs_last(intercept)}
 
 
 def _resized(array: Array, length: int, filler: int) -> Array:

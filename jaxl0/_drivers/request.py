@@ -11,16 +11,15 @@ from jax import Array
 from jaxl0 import _fork
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_keep, checked_sizes, whole_number
+from jaxl0._drivers.methods import MethodLike, as_method
 from jaxl0._drivers.solution import Solution, added_constant
 from jaxl0._problem.blocks import Groups
 from jaxl0._problem.lipschitz import lipschitz as estimate_lipschitz
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._pytree import PyTree, static
-from jaxl0._search.auto import AUTO
-from jaxl0._steps.methods import NAMED_METHODS
+from jaxl0._steps.method import Method
 from jaxl0._steps.options import Options, as_options
 
-METHODS = {"auto": AUTO, **NAMED_METHODS}
 _MOST_ITERATIONS = 2**30
 
 
@@ -32,14 +31,14 @@ class Request(PyTree):
     max_iter: Array
     lipschitz: Array | None  # None: backtrack
     unrecorded: Array  # what fills the rest of a trace
-    method: str = static()
+    method: Method = static()
     options: Options = static()
     max_s: int = static()
     trace_length: int | None = static()
 
     @property
     def searches(self) -> bool:
-        return self.method == "auto" and self.options.effort > 0
+        return self.method.searches(self.options)
 
     def starting_from(self, problem: Problem, support: Any, w: Any, intercept: Any) -> "Request":
         """From a model on the host. w is (outputs, support), and the support may be padded."""
@@ -54,7 +53,7 @@ def prepare(
     sizes: Any,
     *,
     many: bool = False,
-    method: str = "auto",
+    method: MethodLike = "auto",
     max_s: int | None = None,
     keep: Any = None,
     w0: Any = None,
@@ -66,9 +65,9 @@ def prepare(
 ) -> tuple[Any, Request]:
     """The size, or the vector of sizes if `many`, and everything else as a `Request`."""
     require_problem(problem)
-    require_method(method)
-    if method == "grasp" and problem.bounds.limits:
-        raise ValueError("grasp does not take bounds; choose another method")
+    method = as_method(method)
+    if problem.bounds.limits and not method.takes_bounds:
+        raise ValueError(f"{method.name} does not take bounds; choose another method")
     _fork.require_no_fork()
     n, dtype, outputs = problem.shape[1], problem.dtype, problem.loss.outputs
     keep = kept_blocks(problem, keep)
@@ -84,7 +83,7 @@ def prepare(
             raise ValueError(f"w0 must have shape {(n, outputs)}, with a column for each output")
     if tol is None:
         eps = float(np.finfo(dtype).eps)
-        tol = eps**0.5 if method == "auto" else max(1e-6, 16 * eps)
+        tol = eps**0.5 if method.standardises else max(1e-6, 16 * eps)
     tol = inputs.as_scalar("tol", tol, dtype)
     if inputs.is_traced(max_iter):
         if trace:
@@ -93,7 +92,7 @@ def prepare(
         max_iter = min(whole_number("max_iter", max_iter), _MOST_ITERATIONS)
     if lipschitz is not None:
         lipschitz = inputs.as_scalar("lipschitz", lipschitz, dtype, positive=True)
-    if method == "auto":
+    if method.standardises:
         lipschitz = None  # it describes the unscaled columns
     elif lipschitz is None and problem.loss.curvature_bound is not None:
         lipschitz = estimate_lipschitz(problem)
@@ -103,11 +102,6 @@ def prepare(
     return sizes, Request(
         keep, w0, intercept0, tol, limit, lipschitz, unrecorded, method, options, max_s, length
     )
-
-
-def require_method(method: Any) -> None:
-    if not isinstance(method, str) or method not in METHODS:
-        raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}")
 
 
 def kept_blocks(problem: Problem, keep: Any) -> Any:

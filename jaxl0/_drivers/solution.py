@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxl0._checks import inputs
 from jaxl0._design.base import dot
+from jaxl0._design.support import densify
 from jaxl0._problem.matrices import as_matrix
 from jaxl0._pytree import PyTree, static
 from jaxl0._steps.state import Stats, Status
@@ -71,7 +72,7 @@ class Solution(PyTree):
     @property
     def w(self) -> Array:
         """All n coefficients; with k outputs or classes, shaped (n, k)."""
-        return _densify(self.support, self.values, self.n)
+        return densify(self.support, self.values, self.n)
 
     def predict(self, X: Any) -> Array:
         """The linear predictor `X @ w + intercept`, or for `ordinal`, `X @ w`.
@@ -153,15 +154,6 @@ def _brief(array: Any) -> str:
     flat = np.ravel(array)
     shown = [str(x) if flat.dtype.kind == "i" else f"{x:.4g}" for x in flat[:_SHOWN]]
     return "[" + ", ".join(shown + ["..."] * (flat.size > _SHOWN)) + "]"
-
-
-@jax.jit(static_argnames="n")
-def _densify(support: Array, values: Array, n: int) -> Array:
-    def scatter(support: Array, values: Array) -> Array:
-        return jnp.zeros((n, *values.shape[1:]), values.dtype).at[support].add(values, mode="drop")
-
-    signature = "(k),(k,o)->(n,o)" if values.ndim > support.ndim else "(k),(k)->(n)"
-    return jnp.vectorize(scatter, signature=signature)(support, values)
 
 
 @jax.jit

@@ -10,6 +10,7 @@ from jax.typing import ArrayLike
 from jaxl0._compiled import compiled
 from jaxl0._drivers import loop
 from jaxl0._drivers.footprint import require_room, solves_at_a_time
+from jaxl0._drivers.methods import MethodLike
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution
 from jaxl0._problem.problem import Problem
@@ -20,7 +21,7 @@ def solve(
     problem: Problem,
     s: ArrayLike,
     *,
-    method: str = "auto",
+    method: MethodLike = "auto",
     max_s: int | None = None,
     keep: Any = None,
     w0: Any = None,
@@ -38,6 +39,7 @@ def solve(
             It may be traced if `max_s` is given.
         method: "auto" searches for a good subset. "pg", "apg", "pg+", "apg+", "pg-ll", "apg-ll+"
             and "grasp" are the methods of Alcantara and Lee (NeurIPS 2022) and their rivals.
+            A `Method`, or its bare step, is one of your own.
         max_s: the length of the support array, by default `s`. Every `s` up to it shares one
             compiled program.
         keep: indices of features that are always in the model. They count towards `s`.

@@ -107,6 +107,10 @@ def _checked_tuning(task: Task) -> Tuning:
 
 def _checked_solving(task: Task) -> Solving:
     solving = task.solving
+    if not isinstance(solving.method, str):
+        raise TypeError(
+            "method must be a name; a Method of your own goes to jaxl0.solve or jaxl0.select"
+        )
     # The search checks these too, but a proof may make it needless.
     inputs.as_scalar("effort", solving.effort, np.float64)
     inputs.as_scalar("tol", solving.tol or 0, np.float64)

@@ -285,11 +285,23 @@ def erm(
 def _opened(function: Callable[..., Array], *example: Any) -> tuple[Callable[..., Array], tuple]:
     """A function that takes, as further arguments, any traced values that this one closes over.
 
-    Derivatives reach a solution only through a problem's arrays, so such a value would get zero.
+    Derivatives and batches reach a solution only through a problem's arrays.
     """
     # A new function each time, since JAX would remember what the same one held before.
-    opened, captured = jax.closure_convert(lambda *arguments: function(*arguments), *example)
-    return (opened, tuple(captured)) if captured else (function, ())
+    closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*example)
+    traced = [i for i, constant in enumerate(closed.consts) if inputs.is_traced(constant)]
+    if not traced:
+        return function, ()
+    jaxpr = closed.jaxpr
+    constants = [None if i in traced else constant for i, constant in enumerate(closed.consts)]
+
+    def opened(*arguments: Any) -> Array:
+        own, extra = arguments[: len(example)], arguments[len(example) :]
+        captured = dict(zip(traced, extra, strict=True))
+        filled = [captured.get(i, constant) for i, constant in enumerate(constants)]
+        return jax.core.eval_jaxpr(jaxpr, filled, *jax.tree.leaves(own))[0]
+
+    return opened, tuple(closed.consts[i] for i in traced)
 
 
 def huber(X: Any, y: Any, **settings: Any) -> Problem:

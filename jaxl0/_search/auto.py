@@ -18,7 +18,9 @@ from jaxl0._search.proposals import Outcome
 from jaxl0._search.refit import COUNTED, Fit
 from jaxl0._search.rounds import search_round
 from jaxl0._steps.batching import in_turn
-from jaxl0._steps.methods import NAMED_METHODS, Method
+from jaxl0._steps.method import BuiltIn
+from jaxl0._steps.options import Options
+from jaxl0._steps.paper import APG_PLUS
 from jaxl0._steps.state import State, Status
 
 
@@ -39,14 +41,8 @@ def _start(problem: Problem, state: State) -> Search | None:
     return Search(jnp.full_like(state.objective, -jnp.inf), no, restarts, no)
 
 
-def iterate(problem: Problem, state: State) -> State:
-    """One round; or once the point is stuck, one restart with all the rounds of its descent."""
-    if not state.options.effort:
-        return NAMED_METHODS["apg+"].iterate(problem, state)
-    return in_turn(_grow_or_search)(problem, state)
-
-
 def _grow_or_search(problem: Problem, state: State) -> State:
+    """One round; or once the point is stuck, one restart with all the rounds of its descent."""
     if problem.blocks.limit(state.max_s) <= budget.window(problem):
         return _search(problem, state)
     large = (state.s > budget.window(problem)) & (state.stats.iterations == 0) & ~state.done
@@ -134,4 +130,17 @@ def is_swap_optimal(problem: Problem, state: State) -> Array:
     return state.memory.stuck & state.memory.exhausted & scores_every_swap(problem, state, scanned)
 
 
-AUTO = Method(iterate, _start)
+class _Auto(BuiltIn):
+    standardises = True
+
+    def searches(self, options: Options) -> bool:
+        return options.effort > 0
+
+    def iterate(self, problem: Problem, state: State) -> State:
+        """The search ends when it finds no better subset, and not by the residual alone."""
+        if not self.searches(state.options):
+            return APG_PLUS.iterate(problem, state)
+        return in_turn(self.step)(problem, state)
+
+
+AUTO = _Auto(_grow_or_search, "auto", _start)

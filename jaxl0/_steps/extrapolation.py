@@ -19,7 +19,7 @@ def extrapolate(problem: Problem, state: State, *, where: Array | bool = True) -
     """
     problem = state.view(problem)
     active = where & ~state.done & jnp.all(state.point.support == state.previous.support)
-    return when(active, lambda: _extrapolate(problem, state, active), state)
+    return when(active, lambda: _extrapolate(problem, state, active), state).refreshed(problem)
 
 
 def _extrapolate(problem: Problem, state: State, active: Array) -> State:

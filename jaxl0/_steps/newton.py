@@ -81,7 +81,7 @@ def newton_step(problem: Problem, state: State, *, where: Array | bool = True) -
     """
     problem = state.view(problem)
     active = where & ~state.done
-    return when(active, lambda: _newton_steps(problem, state, active), state)
+    return when(active, lambda: _newton_steps(problem, state, active), state).refreshed(problem)
 
 
 def _newton_steps(problem: Problem, state: State, active: Array) -> State:

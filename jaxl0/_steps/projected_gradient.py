@@ -85,7 +85,7 @@ def pg_step(problem: Problem, state: State) -> State:
     a Lipschitz constant, the step is halved until the objective lies under its quadratic bound.
     """
     problem = state.view(problem)
-    return pg_step_along(problem, state, problem.gradient(state.point))
+    return pg_step_along(problem, state, problem.gradient(state.point)).refreshed(problem)
 
 
 def pg_step_along(problem: Problem, state: State, gradient: Gradient) -> State:

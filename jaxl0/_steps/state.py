@@ -1,11 +1,13 @@
 """What is carried from one step to the next."""
 
 import enum
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxl0._design.support import densify, outputs_last
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import PyTree, static
 from jaxl0._steps.options import Options
@@ -54,10 +56,19 @@ class Stats(NamedTuple):
         )
 
 
+class Shown(PyTree):
+    """A point's coefficients, on the columns as they were given."""
+
+    values: Array
+    intercept: Array
+    n: int = static()
+
+
 class State(PyTree):
     """The solver between two steps. `init` makes one, and `finish` turns it into a `Solution`.
 
-    `support`, `objective`, `residual`, `status`, `done`, `unchanged` and `stats` are public.
+    `w`, `intercept`, `support`, `objective`, `residual`, `step_size`, `memory`, `status`, `done`,
+    `unchanged` and `stats` are public.
     """
 
     point: Point
@@ -74,11 +85,42 @@ class State(PyTree):
     max_iter: Array
     unit: Array  # the 1 in the residual's denominator; "auto" gives it the data's scale
     memory: Any  # whatever the method itself needs
-    method: str = static()
+    method: Hashable = static()  # a `Method`, or the name of a built-in one
     options: Options = static()
     backtracks: bool = static()
     max_s: int = static()
     length: int = static()  # of the support that the caller sees
+    standardised: bool = static()  # whether it works on columns of unit norm
+    shown: Shown | None = None  # None within a built-in method's loop, where nothing reads it
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Earlier releases told the coordinates from the method's name."""
+        vars(self).update({"standardised": fields["method"] == "auto"} | fields)
+
+    @property
+    def w(self) -> Array:
+        """All n coefficients; with k outputs or classes, shaped (n, k)."""
+        shown = self._shown()
+        return densify(self.point.support, shown.values, shown.n)
+
+    @property
+    def intercept(self) -> Array:
+        return self._shown().intercept
+
+    def _shown(self) -> Shown:
+        if self.shown is None:
+            raise AttributeError("a state from an earlier release shows this after one more step")
+        return self.shown
+
+    def showing(self, problem: Problem) -> "State":
+        """With the point's coefficients in the user's units. `problem` is this state's view."""
+        w, intercept = problem.coefficients(self.point)
+        shown = Shown(outputs_last(w), outputs_last(intercept), problem.shape[1])
+        return self.replace(shown=shown)
+
+    def refreshed(self, problem: Problem) -> "State":
+        """After the point has moved."""
+        return self if self.shown is None else self.showing(problem)
 
     @property
     def support(self) -> Array:
@@ -94,7 +136,7 @@ class State(PyTree):
 
     def view(self, problem: Problem) -> Problem:
         """The problem in this state's coordinates."""
-        return coordinates(problem, self.method)
+        return coordinates(problem, self.standardised)
 
     def counting(self, **counts: Array | int) -> "State":
         return self.replace(stats=self.stats.plus(**counts))
@@ -110,6 +152,5 @@ class State(PyTree):
         return self.replace(point=point, anchor=point, previous=self.anchor, unchanged=unchanged)
 
 
-def coordinates(problem: Problem, method: str) -> Problem:
-    """The default method works on columns of unit norm, and the named ones on X as it is."""
-    return problem.standardised() if method == "auto" or problem.unit_free else problem
+def coordinates(problem: Problem, standardised: bool) -> Problem:
+    return problem.standardised() if standardised or problem.unit_free else problem

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxl0._drivers import loop
+from jaxl0._drivers.request import prepare
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import progress_bar
 from jaxl0.experiments._records import (
@@ -42,7 +43,8 @@ def convergence(
     records = []
     with progress_bar(len(methods), "solving") as advance:
         for method in methods:
-            state = loop.init(problem, s, method=method, **settings)
+            size, request = prepare(problem, s, method=method, **settings)
+            state = loop.initial_state(problem, size, request)
             state, _ = jax.block_until_ready(loop.resume(problem, state, np.int32(0)))
             seconds, until = 0.0, 0
             while not state.done and seconds < time_limit:

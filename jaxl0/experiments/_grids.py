@@ -14,6 +14,7 @@ from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve, sweep
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import progress_bar
+from jaxl0._steps.method import Method
 from jaxl0.experiments._records import (
     PAPER_METHODS,
     Methods,
@@ -43,7 +44,7 @@ def transition(
         problem: any problem.
         sizes: by default `ceil(k * m)` for k = 0.2, 0.4, ..., 3, up to n. If X is so tall that
             this leaves one size or two, fifteen are spread from 1 to n instead.
-        methods: names as in `solve`.
+        methods: as in `solve`: names, or `Method`s of your own.
         test: `(X_test, y_test)`, to add `test_score`.
         timed: time each solve alone, without compilation or the estimate of L; a short solve gets
             the median of up to five runs. If false, one `sweep` per method gives the work counts,
@@ -113,7 +114,7 @@ def _shares_of_rows(problem: Problem, percentages: Sequence[int]) -> list[int]:
 
 
 def _timed(
-    problem: Problem, s: int, method: str, settings: dict[str, Any]
+    problem: Problem, s: int, method: Method, settings: dict[str, Any]
 ) -> tuple[float, Solution]:
     # max_iter is not part of the program, unless it is the length of a trace.
     warm_up = settings if settings.get("trace") else {**settings, "max_iter": 1}

@@ -1,22 +1,23 @@
 """What the experiments share: their settings, and a solution as a record."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxl0._checks import inputs
-from jaxl0._drivers.request import require_method
+from jaxl0._drivers.methods import MethodLike, as_method
 from jaxl0._drivers.solution import Solution
 from jaxl0._problem.lipschitz import lipschitz
 from jaxl0._problem.losses import LogisticLoss, MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem, require_problem
+from jaxl0._steps.method import Method
 from jaxl0._steps.state import Status
 
 PAPER_METHODS = ("pg", "pg-ll", "apg", "apg+", "apg-ll+")
 Record = dict[str, Any]
-Methods = str | Sequence[str]
+Methods = MethodLike | Sequence[MethodLike]
 TestData = tuple[Any, Any] | None
 
 
@@ -28,11 +29,17 @@ def as_records(records: Any) -> list[Record]:
     return records
 
 
-def method_list(methods: Methods) -> list[str]:
-    methods = [methods] if isinstance(methods, str) else list(methods)
-    for method in methods:
-        require_method(method)
-    return methods
+def method_list(methods: Methods) -> list[Method]:
+    """Records tell methods apart by their names."""
+    single = isinstance(methods, str | Method) or callable(methods)
+    listed = [as_method(each) for each in cast(Any, [methods] if single else methods)]
+    named: dict[str, Method] = {}
+    for method in listed:
+        if named.setdefault(method.name, method) != method:
+            raise ValueError(
+                f"two methods are named {method.name!r}; rename one with Method(step, name=...)"
+            )
+    return listed
 
 
 def with_lipschitz(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
@@ -44,11 +51,11 @@ def with_lipschitz(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]
 
 
 def record_of(
-    problem: Problem, method: str, s: int, seconds: float, solution: Solution, test: TestData
+    problem: Problem, method: Method, s: int, seconds: float, solution: Solution, test: TestData
 ) -> Record:
     host = jax.device_get(solution)
     record = {
-        "method": method,
+        "method": method.name,
         "s": int(s),
         "seconds": float(seconds),
         "iterations": int(host.stats.iterations),

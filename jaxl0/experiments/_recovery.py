@@ -12,6 +12,7 @@ from jaxl0._drivers.solve import solve
 from jaxl0._problem.build import least_squares
 from jaxl0._problem.lipschitz import lipschitz
 from jaxl0._progress import progress_bar
+from jaxl0._steps.method import Method
 from jaxl0.experiments._records import Methods, Record, method_list
 from jaxl0.experiments._synthetic import synthetic
 
@@ -57,7 +58,7 @@ def recovery(
                 )
                 records += [
                     {
-                        "method": method,
+                        "method": method.name,
                         "m": int(m),
                         "n": n,
                         "s": int(s),
@@ -72,7 +73,7 @@ def recovery(
 
 @jax.jit(static_argnames=("method", "max_s"))
 def _count_recovered(
-    problems: tuple[Array, ...], sizes: Array, m: Array, max_iter: Array, method: str, max_s: int
+    problems: tuple[Array, ...], sizes: Array, m: Array, max_iter: Array, method: Method, max_s: int
 ) -> Array:
     trials, most_rows, n = problems[0].shape
     weights = jnp.arange(most_rows) < m  # so that every m shares one program
@@ -80,7 +81,9 @@ def _count_recovered(
     def trial(problem: tuple[Array, ...]) -> Array:
         X, targets, planted = problem
         bound = (
-            None if method == "auto" else lipschitz(least_squares(X, targets[0], weights=weights))
+            None
+            if method.standardises
+            else lipschitz(least_squares(X, targets[0], weights=weights))
         )
 
         def recovered(y: Array, truth: Array, s: Array) -> Array:

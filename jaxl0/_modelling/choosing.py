@@ -50,8 +50,10 @@ def automatic_penalties(space: Workspace) -> list[Penalty]:
     penalties = []
     if tuning.standardize is not False:
         penalties += ridges.for_standardised_columns(data.weights, curvature, form.loss.classifies)
-    if tuning.standardize is not True and space.unscaled.any():
-        penalties += ridges.for_unscaled_columns(data.X, data.weights, curvature, space.unscaled)
+    if tuning.standardize is not True and space.unscaled.mask.any():
+        penalties += ridges.for_unscaled_columns(
+            data.X, data.weights, curvature, space.unscaled.mask
+        )
     return penalties
 
 

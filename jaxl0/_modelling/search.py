@@ -1,6 +1,7 @@
 """A task as a padded problem, and the few compiled programs that are run on it."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -53,6 +54,21 @@ def _thresholds(loss: OrdinalLoss, z: jax.Array) -> jax.Array:
     return loss.thresholds(z)
 
 
+def _penalised(
+    task: Task,
+    problem: Problem,
+    unscaled_by: Callable[[Penalty], np.ndarray],
+    penalty: Penalty,
+    share_of_least: float = 1.0,
+) -> Problem:
+    """Even with no ridge, some losses have a tiny one that keeps the search finite."""
+    data, form, _, _ = task
+    least = share_of_least * form.loss.least_ridge * min(data.weights.max(), 1)
+    ridge = np.asarray(max(penalty.ridge, least), float)
+    unscaled = np.pad(unscaled_by(penalty), (0, problem.shape[1] - data.X.shape[1]))
+    return problem.replace(ridge=ridge, unscaled=unscaled)
+
+
 class Search:
     """`rows` are the task's, or condensed. `unscaled_by` masks a penalty's unscaled columns."""
 
@@ -60,13 +76,13 @@ class Search:
         self, task: Task, rows: Rows, unscaled_by: Callable[[Penalty], np.ndarray]
     ) -> None:
         self._task = task
-        self._unscaled_by = unscaled_by
         self._lanes: ByLanes | None = None
         with self._running():
             X = padded(rows.X, task.outputs, pad_columns=task.form.feature_groups is None)
             self._extra_rows = (0, X.shape[0] - len(rows.y))
             self._extra_columns = (0, X.shape[1] - rows.X.shape[1])
             self._problem = self._built(X, rows)
+        self._penalised = functools.partial(_penalised, task, self._problem, unscaled_by)
         self._folds = [
             Fold(np.pad(fold.train, self._extra_rows), np.pad(fold.test, self._extra_rows))
             for fold in rows.folds
@@ -96,14 +112,6 @@ class Search:
             settings["intercept"] = form.intercept
         y = np.pad(rows.y, (self._extra_rows, (0, 0)), "edge")
         return form.loss.build(X, y, **settings).replace(unit_free=True)
-
-    def _penalised(self, penalty: Penalty, share_of_least: float = 1.0) -> Problem:
-        """Even with no ridge, some losses have a tiny one that keeps the search finite."""
-        data, form, _, _ = self._task
-        least = share_of_least * form.loss.least_ridge * min(data.weights.max(), 1)
-        ridge = np.asarray(max(penalty.ridge, least), float)
-        unscaled = np.pad(self._unscaled_by(penalty), self._extra_columns)
-        return self._problem.replace(ridge=ridge, unscaled=unscaled)
 
     def _settings(self, largest: int) -> dict[str, Any]:
         """The keywords of `solve`. `max_s` is rounded up, so that sizes share programs."""

@@ -19,9 +19,30 @@ if TYPE_CHECKING:
     from jaxl0._modelling.search import Search
 
 
+class Unscaled:
+    """The columns that a penalty leaves as they are. Finding them takes a pass over X."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+
+    @functools.cached_property
+    def mask(self) -> np.ndarray:
+        """For a penalty that does not standardise."""
+        data = self._task.data
+        if self._task.tuning.standardize is False:
+            return np.ones(data.X.shape[1], bool)
+        return sparse_or_binary(data.X, data.weights)
+
+    def by(self, penalty: Penalty) -> np.ndarray:
+        return np.zeros(self._task.data.X.shape[1], bool) if penalty.standardize else self.mask
+
+
 class Workspace:
+    """Nothing that it holds refers back to it, so its copy of X is freed when a fit ends."""
+
     def __init__(self, task: Task) -> None:
         self.task = task
+        self.unscaled = Unscaled(task)
 
     @functools.cached_property
     def rows(self) -> Rows:
@@ -49,17 +70,6 @@ class Workspace:
         labels = Labels(y.astype(int), data.weights, data.classes)
         return folds_of_classes(tuning.folds, data.X.dot, data.X.shape[1], labels, tuning.seed)
 
-    @functools.cached_property
-    def unscaled(self) -> np.ndarray:
-        """A mask of the columns that a penalty leaves as they are, if it does not standardise."""
-        data = self.task.data
-        if self.task.tuning.standardize is False:
-            return np.ones(data.X.shape[1], bool)
-        return sparse_or_binary(data.X, data.weights)
-
-    def unscaled_by(self, penalty: Penalty) -> np.ndarray:
-        return np.zeros(self.task.data.X.shape[1], bool) if penalty.standardize else self.unscaled
-
     def squares_table(self, penalty: Penalty, rows: Rows | None = None) -> Table:
         """Least squares on these rows, by default the task's. They standardise its columns."""
         data, form, _, _ = self.task
@@ -71,7 +81,7 @@ class Workspace:
         if not penalty.ridge:
             return table
         variances = moments(table)[1] / rows.weights.sum()
-        penalties = column_penalties(penalty.ridge, variances, self.unscaled_by(penalty))
+        penalties = column_penalties(penalty.ridge, variances, self.unscaled.by(penalty))
         return table._replace(penalties=penalties)
 
     @functools.cached_property
@@ -79,14 +89,14 @@ class Workspace:
         """This imports JAX, which narrow least squares does without."""
         from jaxl0._modelling.search import Search
 
-        return Search(self.task, self.rows, self.unscaled_by)
+        return Search(self.task, self.rows, self.unscaled.by)
 
     def search_on_real_rows(self) -> "Search":
         """For halves, which cannot be drawn from condensed rows."""
         from jaxl0._modelling.search import Search
 
         data = self.task.data
-        return Search(self.task, Rows(data.X, data.y, data.weights, []), self.unscaled_by)
+        return Search(self.task, Rows(data.X, data.y, data.weights, []), self.unscaled.by)
 
     def predictor(self, model: Start, counts: Any = 1) -> Predictor:
         """Of a model fitted on these counts of the rows. For grades, they settle its thresholds."""

@@ -41,6 +41,35 @@ class Proof(NamedTuple):
         return self.gap <= OPTIMAL_GAP
 
 
+class _Fits:
+    """The fit of each subset. A tree may hold this, since it refers to no tree."""
+
+    def __init__(self, table: Table, squares: Squares | None) -> None:
+        self.offered: dict[Subset, Fitted] = {}
+        self._refit = functools.lru_cache(_FITS_KEPT)(functools.partial(_refit, table, squares))
+
+    def of(self, subset: Subset) -> Fitted:
+        own = self._refit(subset)
+        offered = self.offered.get(subset, own)
+        return offered if offered.objective < own.objective - 1e-9 * abs(own.objective) else own
+
+    def objective(self, subset: Subset) -> float:
+        return self.of(subset).objective
+
+
+def _refit(table: Table, squares: Squares | None, subset: Subset) -> Fitted:
+    columns = table.columns_of(subset)
+    if table.derivatives is None and squares:
+        return squares.fit(columns)
+    small = table.restricted(columns)
+    found = (
+        NewtonRefits(small).fitted()
+        if small.derivatives
+        else Squares(small).fit(np.arange(columns.size))
+    )
+    return found._replace(columns=columns)
+
+
 class Prover:
     """`tree` is None if no useful bound exists. Work is counted in rough nanoseconds."""
 
@@ -52,17 +81,15 @@ class Prover:
         floor = NewtonRefits(null).floor if table.derivatives else Squares(null).floor
         self.ledger = Ledger(sizes, table.blocks, best, floor)
         self.tree: DroppingTree | RefittingTree | DualTree | None = None
-        self._squares: Squares | None = None
         self._smooth = _smooth_part(table) if n > NARROW else None
-        self._offered: dict[Subset, Fitted] = {}
-        self._refitted = functools.lru_cache(_FITS_KEPT)(self._refit)
+        enumerable = not self._smooth and n <= _WIDEST_ENUMERATED
+        enumerable = enumerable and _has_bounds_or_few_subsets(table, max(sizes))
+        self._squares = Squares(table) if enumerable else None
+        self._fits = _Fits(table, self._squares)
 
         if self._smooth:
-            self.tree = DualTree(
-                table, self._smooth, lambda subset: self._fit(subset).objective, self.ledger
-            )
-        elif n <= _WIDEST_ENUMERATED and _has_bounds_or_few_subsets(table, max(sizes)):
-            self._squares = Squares(table)
+            self.tree = DualTree(table, self._smooth, self._fits.objective, self.ledger)
+        elif self._squares:
             if table.derivatives is not None:
                 self.tree = RefittingTree(table, NewtonRefits(table), self.ledger)
             elif table.blocks < n:
@@ -96,8 +123,8 @@ class Prover:
         """
         listed = [*self.table.kept, *self.table.labels[fit.columns].tolist(), *range(size)]
         subset = tuple(sorted(list(dict.fromkeys(listed))[: min(size, self.table.blocks)]))
-        self._offered[subset] = fit._replace(objective=self.table.objective(fit))
-        self.ledger.record(self._fit(subset).objective, subset)
+        self._fits.offered[subset] = fit._replace(objective=self.table.objective(fit))
+        self.ledger.record(self._fits.of(subset).objective, subset)
 
     def has_proved(self, size: int) -> bool:
         if not (self.tree and self.ledger.entries[size]):
@@ -105,30 +132,14 @@ class Prover:
         return self._bound_and_gap(size, self.best_fit(size).objective)[1] <= OPTIMAL_GAP
 
     def best_fit(self, size: int) -> Fitted:
-        return self._fit(self.ledger.entries[size][0][1])
-
-    def _fit(self, subset: Subset) -> Fitted:
-        own = self._refitted(subset)
-        offered = self._offered.get(subset, own)
-        return offered if offered.objective < own.objective - 1e-9 * abs(own.objective) else own
-
-    def _refit(self, subset: Subset) -> Fitted:
-        columns = self.table.columns_of(subset)
-        if self.table.derivatives is None and self._squares:
-            return self._squares.fit(columns)
-        small = self.table.restricted(columns)
-        found = (
-            NewtonRefits(small).fitted()
-            if small.derivatives
-            else Squares(small).fit(np.arange(columns.size))
-        )
-        return found._replace(columns=columns)
+        return self._fits.of(self.ledger.entries[size][0][1])
 
     def proof(self, size: int) -> Proof:
         size = min(size, self.table.blocks)
         entries = [subset for _, subset in self.ledger.entries[size]]
         fits = sorted(
-            ((self._fit(subset), subset) for subset in entries), key=lambda each: each[0].objective
+            ((self._fits.of(subset), subset) for subset in entries),
+            key=lambda each: each[0].objective,
         )
         fitted = self._tidied(*fits[0])
         bound, gap = self._bound_and_gap(size, fitted.objective)
@@ -166,7 +177,7 @@ class Prover:
         if self._squares and self.table.blocks == self.table.labels.size:
             firsts = self._squares.first_copies
             earlier = tuple({block if block in kept else int(firsts[block]) for block in subset})
-            if set(earlier) != set(subset) and (rival := self._fit(earlier)).objective <= limit:
+            if set(earlier) != set(subset) and (rival := self._fits.of(earlier)).objective <= limit:
                 fitted, subset = rival, earlier
         doubtful = set(subset) - set(kept)
         if self._squares and self.table.derivatives is None:  # most are plainly needed
@@ -175,7 +186,7 @@ class Prover:
             doubtful -= set(self.table.labels[needed].tolist())
         for block in sorted(doubtful, reverse=True):
             rest = tuple(other for other in subset if other != block)
-            if (rival := self._fit(rest)).objective <= limit:
+            if (rival := self._fits.of(rest)).objective <= limit:
                 fitted, subset = rival, rest
         return fitted
 

@@ -69,13 +69,13 @@ class ByLanes:
         self._request = for_lanes(request)
         self._advance = advance
         self._count = len(folds)
-        self._batches = in_batches(problem, folds)
+        self._batches = batches = in_batches(problem, folds)
         self._weights = held_out_weights(problem, folds, np)
         self._fits: dict[_Reached, list[Fits]] = {}  # for each batch
 
-        @functools.lru_cache(max(1, _HELD_ENTRIES // (len(self._batches[0]) * sum(problem.shape))))
+        @functools.lru_cache(max(1, _HELD_ENTRIES // (len(batches[0]) * sum(problem.shape))))
         def lanes(batch: int) -> Lanes:
-            weights = [fold_weights(problem, fold, np) for fold in self._batches[batch]]
+            weights = [fold_weights(problem, fold, np) for fold in batches[batch]]
             return Lanes.of(problem, weights, np)
 
         self._lanes = lanes

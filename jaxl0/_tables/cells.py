@@ -33,7 +33,12 @@ class Cells:
         self.on_command_line = on_command_line
         self.spelt_as_in_training = True
         self._training_marks: dict[str, str] = {}
-        self._spelling = functools.cache(lambda name: numeric.spelling(self._as_written(name)))
+        self._spellings: dict[str, numeric.Spelling] = {}
+
+    def _spelling(self, name: str) -> numeric.Spelling:
+        if name not in self._spellings:
+            self._spellings[name] = numeric.spelling(self._as_written(name))
+        return self._spellings[name]
 
     def untyped(self, name: str) -> np.ndarray:
         """The rows whose cell is text in the source."""
@@ -86,7 +91,7 @@ class Cells:
         if pa.types.is_dictionary(column.type) or not self.is_wholly_numeric(name):
             cells = [_BOOLEANS.get(text.casefold(), text) for text in map(str, self.texts(name))]
             self.table.columns[name] = as_arrow(cells)
-            self._spelling.cache_clear()
+            self._spellings.clear()
 
     def is_wholly_numeric(self, name: str) -> bool:
         return not is_text(self.table.columns[name]) or bool(self._spelling(name).marks)

@@ -46,13 +46,18 @@ def fold_tolerances(problem: Problem, lanes: "Lanes", s: Any) -> Any:
     return (tolerance * np.ones(len(lanes.train), problem.dtype)).astype(problem.dtype)
 
 
+def reach(problem: Problem, request: Request) -> int:
+    return budget.reach(problem, request.keep.size, request.options.effort)
+
+
 def room_for(problem: Problem, request: Request, s: int) -> Request:
     """With one of a few values of `max_s`, since each compiles anew.
 
-    The least is `budget.reach`, which holds every size that rounds fill. Spare room costs time
-    where columns are copied, and little where they are read in place.
+    At the default effort, the least holds every size that rounds fill. Spare room costs time where
+    columns are copied, and little where they are read in place.
     """
-    room = budget.reach(problem)
+    least = budget.reach(problem, request.keep.size)
+    room = least if s <= least else reach(problem, request)
     while room < s:
         copies = problem.design.block_entries(room) >= room * problem.shape[0]
         room *= 4 if copies else 32
@@ -151,14 +156,14 @@ def fit_lanes(
 ) -> Fits:
     """Each lane's fit of size s, from a model of another size. One product with X serves them all.
 
-    If `max_s` is within `budget.reach`, each lane takes rounds while they gain. Otherwise it takes
+    If `max_s` is within `reach`, each lane takes rounds while they gain. Otherwise it takes
     one step of growth. An intercept of NaN starts from nothing, and a lane with an infinite
     tolerance stays as it is.
     """
     problem, lanes, request = lax.stop_gradient((problem, lanes, request))
     count, (m, _), outputs = len(lanes.train), problem.shape, problem.loss.outputs
     effort = request.options.effort
-    by_rounds = problem.blocks.limit(request.max_s) <= budget.reach(problem)
+    by_rounds = problem.blocks.limit(request.max_s) <= reach(problem, request)
     most_steps = jnp.minimum(request.max_iter, budget.rounds_in_a_lane(effort) if by_rounds else 1)
 
     def advance(number: Array, before: _Progress, raw: Array) -> _Progress:

@@ -1,6 +1,7 @@
 """Solving for many sizes, each started from a neighbour."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,8 +30,8 @@ def path(problem: Problem, sizes: Any, **settings: Any) -> Solution:
 
     It takes the keywords of `solve`. Sizes start from each other's solutions, and the objective
     never rises with s. `w0` starts the smallest size, `max_iter` limits each visit to a size, and
-    `stats` adds the visits up. "auto" searches every size up to 48 on its way, listed or not,
-    and grows larger supports from there, so a size's fit does not depend on the others listed.
+    `stats` adds the visits up. "auto" climbs through sizes of its own, listed or not, so that a
+    size's fit does not depend on the others listed.
 
     >>> import jaxl0, numpy as np
     >>> problem = jaxl0.least_squares(np.eye(4), np.array([3.0, 0.0, -2.0, 1.0]))
@@ -119,7 +120,7 @@ def _point_of(problem: Problem, state: State, source: Solution, s: Array) -> Poi
 def _search_and_grow(
     problem: Problem, request: Request, first: State, sizes: Array, fits: Solution
 ) -> Solution:
-    """Up through sizes that do not depend on the list: each one within reach, and then a ladder."""
+    """Up through sizes that do not depend on the list: every small one, and then a ladder."""
     most, kept = problem.blocks.limit(request.max_s), problem.blocks.size(first.keep)
     valid = (sizes >= kept) & (sizes <= request.max_s)
     sizes = jnp.where(valid, jnp.minimum(sizes, most), -1)
@@ -129,10 +130,18 @@ def _search_and_grow(
 
     start = loop.start(problem, jnp.min(sizes, where=valid, initial=most), request)
     lowest = problem.blocks.size(start.point.support)  # of `keep`, or of what is left of `w0`
-    point, fits = _search_each(problem, request, start, lowest, sizes, fits)
-    if most <= budget.reach(problem):
-        return fits
-    return _grow_to_each(problem, request, start, point, lowest, sizes, fits)
+    small, window = budget.reach(problem, request.keep.size), budget.window(problem)
+    climb = _Climb(start.point, lowest - 1, fits)
+    climb = _search_up_to(small, lambda size: size + 1, problem, request, start, sizes, climb)
+    if most > small:
+        climb = _search_up_to(window, next_size, problem, request, start, sizes, climb)
+    return climb.fits if most <= window else _grow_to_each(problem, request, start, sizes, climb)
+
+
+class _Climb(NamedTuple):
+    point: Point  # from which larger sizes start
+    rung: Array  # its size
+    fits: Solution
 
 
 def _with_room(problem: Problem, point: Point, like: Point) -> Point:
@@ -143,42 +152,59 @@ def _with_room(problem: Problem, point: Point, like: Point) -> Point:
     return point._replace(support=support, values=carried_over(*point[:2], support))
 
 
-def _search_each(
-    problem: Problem, request: Request, start: State, lowest: Array, sizes: Array, fits: Solution
-) -> tuple[Point, Solution]:
-    """The whole search at every size from `lowest` that is within reach. Also the last point."""
-    reach = budget.reach(problem)
-    narrow = request.replace(max_s=min(request.max_s, reach), w0=None, intercept0=None)
-    first = loop.start(problem, lowest, narrow).replace(length=start.length, status=start.status)
-
-    def visit(size: Array, carry: tuple[Point, Solution]) -> tuple[Point, Solution]:
-        state = loop.begin(problem, first, size, carry[0])
-        restarts = (state.memory.restarts + _SIZES_PER_RESTART - 1) // _SIZES_PER_RESTART
-        state = state.replace(memory=state.memory._replace(restarts=restarts))
-        state, trace = loop.run(problem, state, loop.empty_trace(request))
-        found = loop.conclude(problem, state, trace)
-        return state.point, _put_where(sizes == size, carry[1], found)
-
-    carry = (_with_room(problem, start.point, first.point), fits)
-    point, fits = lax.fori_loop(lowest, jnp.minimum(sizes.max(), reach) + 1, visit, carry)
-    return choose(lowest > reach, start.point, _with_room(problem, point, start.point)), fits
+def _following(sizes: Array, size: Array | int) -> Array:
+    """The next larger size in the list, or -1."""
+    return jnp.where(size < sizes.max(), jnp.where(sizes > size, sizes, sizes.max()).min(), -1)
 
 
-def _grow_to_each(
+class _Visits(NamedTuple):
+    climb: _Climb
+    latest: Point
+    size: Array  # of the latest
+    again: Array  # whether the last search ended above the latest, and must start from it instead
+
+
+def _search_up_to(
+    top: int,
+    next_rung: Callable[[Array], Array],
     problem: Problem,
     request: Request,
     start: State,
-    point: Point,
-    lowest: Array,
     sizes: Array,
-    fits: Solution,
-) -> Solution:
-    """Each size beyond reach by one step from the rung below, so that supports are nested."""
-    reach = budget.reach(problem)
+    climb: _Climb,
+) -> _Climb:
+    """The whole search at each rung and each listed size, from the rung below."""
+    narrow = request.replace(max_s=min(request.max_s, top), w0=None, intercept0=None)
+    first = loop.start(problem, climb.rung + 1, narrow)
+    first = first.replace(length=start.length, status=start.status)
 
-    def following(size: Array | int) -> Array:
-        """The next larger size in the list, or -1."""
-        return jnp.where(size < sizes.max(), jnp.where(sizes > size, sizes, sizes.max()).min(), -1)
+    def visit(before: _Visits) -> _Visits:
+        point, rung, fits = before.climb
+        above = jnp.minimum(next_rung(rung), top)
+        size = jnp.minimum(above, _following(sizes, before.size))
+        state = loop.begin(problem, first, size, choose(before.again, before.latest, point))
+        restarts = (state.memory.restarts + _SIZES_PER_RESTART - 1) // _SIZES_PER_RESTART
+        state = state.replace(memory=state.memory._replace(restarts=restarts))
+        state, trace = loop.run(problem, state, loop.empty_trace(request))
+        fits = _put_where(sizes == size, fits, loop.conclude(problem, state, trace))
+
+        again = (before.size > rung) & ~before.again & (state.objective > before.latest.objective)
+        latest = choose(again, (before.latest, before.size), (state.point, size))
+        point, rung = choose(latest[1] == above, latest, (point, rung))
+        return _Visits(_Climb(point, rung, fits), *latest, again)
+
+    point = _with_room(problem, climb.point, first.point)
+    visits = _Visits(climb._replace(point=point), point, climb.rung, jnp.array(False))
+    last = jnp.minimum(sizes.max(), top)
+    point, rung, fits = lax.while_loop(lambda visits: visits.size < last, visit, visits).climb
+    point = choose(climb.rung >= top, climb.point, _with_room(problem, point, climb.point))
+    return _Climb(point, rung, fits)
+
+
+def _grow_to_each(
+    problem: Problem, request: Request, start: State, sizes: Array, climb: _Climb
+) -> Solution:
+    """Each size beyond the window by one step from the rung below, so that supports are nested."""
 
     def step(carry: tuple[Point, Array, Array, Solution]) -> tuple[Point, Array, Array, Solution]:
         point, rung, size, fits = carry
@@ -190,7 +216,8 @@ def _grow_to_each(
         state = with_fit(state, fit).counting(iterations=1)
         trace = loop.recorded(loop.empty_trace(request), state)
         fits = _put_where(sizes == size, fits, loop.conclude(problem, ended(state, True), trace))
-        return *choose(climbs, (fit.point, state.s, size), (point, rung, following(size))), fits
+        following = _following(sizes, size)
+        return *choose(climbs, (fit.point, state.s, size), (point, rung, following)), fits
 
-    carry = (point, jnp.maximum(lowest, reach), following(reach), fits)
+    carry = (climb.point, climb.rung, _following(sizes, budget.window(problem)), climb.fits)
     return lax.while_loop(lambda carry: carry[2] >= 0, step, carry)[3]

@@ -149,9 +149,8 @@ class Search:
                 # The last lane has all the rows, and gives the final fit.
                 every_row = np.ones(problem.shape[0], bool)
                 folds = [*self._folds, Fold(every_row, ~every_row)]
-                request = self._request(
-                    problem, min(max(largest, budget.reach(problem)), task.blocks)
-                )
+                least_room = budget.reach(problem, task.form.keep.size)
+                request = self._request(problem, min(max(largest, least_room), task.blocks))
                 self._lanes = ByLanes(
                     self._penalised, request, folds, advance, self._separated_below
                 )

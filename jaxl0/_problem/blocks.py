@@ -32,6 +32,10 @@ class Blocks(PyTree):
         """The length of a support that can hold any `blocks` blocks."""
         return blocks
 
+    def most_within(self, columns: int) -> int:
+        """The most blocks that can have no more than so many columns between them."""
+        return columns
+
     def limit(self, max_s: int) -> int:
         """The number of blocks that the solver makes room for."""
         return max(1, min(max_s, self.count))
@@ -93,6 +97,9 @@ class Groups(Blocks):
 
     def columns_in(self, blocks: int) -> int:
         return int(np.repeat(*np.transpose(self.sizes))[:blocks].sum())
+
+    def most_within(self, columns: int) -> int:
+        return int(np.sum(np.repeat(*np.transpose(self.sizes))[::-1].cumsum() <= columns))
 
     def _labels_of(self, columns: Array) -> Array:
         return jnp.take(self.labels, columns, mode="fill", fill_value=self.count)

@@ -1,7 +1,7 @@
 """How much searching a problem gets.
 
-Time, storage format, `max_s` and columns of zeros play no part, so the same problem always gets
-the same answer. Work is counted in entries of X read.
+Time, storage format and `max_s` play no part, so the same problem always gets the same answer.
+Work is counted in entries of X read, and columns of zeros add none.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from jax import Array
 from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
-from jaxl0._search.sizes import ROUNDS_ALONG_A_PATH
+from jaxl0._search.sizes import LANE_REACH
 
 _WINDOW = 256  # columns; a round costs about the cube of the support that it reconsiders
 _LEAST_POOL = 128  # columns
@@ -45,23 +45,24 @@ class Budget(NamedTuple):
 
 
 def _in_blocks(problem: Problem, columns: int) -> int:
-    return max(_FEWEST_BLOCKS, round(columns * problem.blocks.count / problem.shape[1]))
+    return max(_FEWEST_BLOCKS, problem.blocks.most_within(columns))
 
 
 def window(problem: Problem) -> int:
-    """The largest size that rounds fill when it is solved alone, and all that they reconsider."""
+    """The largest size that rounds fill in a lone solve or a path, and all that they reconsider."""
     return _in_blocks(problem, _WINDOW)
 
 
-def reach(problem: Problem) -> int:
-    """The largest size that rounds fill along a path, in a fold or on a half-sample."""
-    return _in_blocks(problem, ROUNDS_ALONG_A_PATH)
+def reach(problem: Problem, kept: int, effort: float = 1) -> int:
+    """The largest size that rounds fill in a lane: a fold, or a half-sample."""
+    columns = int(min(max(effort, 1) * LANE_REACH, _WINDOW))
+    return min(kept + _in_blocks(problem, columns), window(problem))
 
 
 def pool_size(problem: Problem, s: Any, xp: Any = jnp) -> Any:
-    """In blocks. It is the same for every s within `reach`, so that lanes waste no room."""
-    members = xp.clip(s, reach(problem), window(problem))
-    return xp.minimum(members * _LEAST_POOL // ROUNDS_ALONG_A_PATH, problem.blocks.count)
+    """In blocks. It is the same for every small s, so that lanes waste no room."""
+    members = xp.clip(s, reach(problem, 0), window(problem))
+    return xp.minimum(members * _LEAST_POOL // LANE_REACH, problem.blocks.count)
 
 
 def pools_every_column(problem: Problem) -> bool:

@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     fit: Fit
     improved: Array
     perfect: Array  # nothing is left to search for
-    exhausted: Array  # every swap in the pool could be scored, and none is left that gains
+    exhausted: Array  # every swap in the pool could be scored; none gains, or the best were refitted
     threshold: Array  # the least gain that counts; NaN if the model was not finite
 
     @staticmethod

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-ROUNDS_ALONG_A_PATH = 48  # columns; a larger support grows by the scaled gradient
+LANE_REACH = 48  # columns beside the kept ones; a larger support is grown
 _DOUBLES_FROM = 256  # by then single columns matter little, and steps are costly
 
 

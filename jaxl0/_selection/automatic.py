@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxl0._scaling import Penalty
-from jaxl0._search.sizes import ROUNDS_ALONG_A_PATH, next_size
+from jaxl0._search.sizes import LANE_REACH, next_size
 from jaxl0._selection.scores import Scorer, Scores, screened
 
 _EVERY_SIZE_UP_TO = 32  # free blocks
@@ -34,16 +34,20 @@ class AutomaticRange(NamedTuple):
     kept: int
     free: int
     rows: float  # how many blocks have as many columns as there are distinct rows
+    identified: float  # how many blocks those rows can tell apart, if columns are standardised
     by_loss: bool  # whether scores are held-out losses, whose zero has a meaning
 
     @staticmethod
     def of(rows: int, columns: int, blocks: int, kept: int, by_loss: bool) -> "AutomaticRange":
-        in_blocks = math.inf if columns <= rows else rows * blocks / columns
-        return AutomaticRange(kept, blocks - kept, in_blocks, by_loss)
+        if columns <= rows:
+            return AutomaticRange(kept, blocks - kept, math.inf, math.inf, by_loss)
+        in_blocks = rows * blocks / columns
+        identified = in_blocks * max(1 / 3, (rows / columns) ** 2)
+        return AutomaticRange(kept, blocks - kept, in_blocks, identified, by_loss)
 
     def largest(self, standardize: bool) -> int:
         """A ridge shrinks an unscaled rare column so much that many more of them are of use."""
-        identified = self.rows / 3 if standardize else self.rows
+        identified = self.identified if standardize else self.rows
         return self.kept + int(min(self.free, max(1, identified)))
 
     def sizes(self, standardize: bool) -> Iterator[int]:
@@ -120,7 +124,7 @@ class _Seen:
 
     def price(self, size: int) -> float:
         """What a large model must gain over a small one. Its curve falls slowly for a long way."""
-        share_of_rows = max(size - self._range.kept - ROUNDS_ALONG_A_PATH, 0) / self._range.rows
+        share_of_rows = max(size - self._range.kept - LANE_REACH, 0) / self._range.rows
         return _MARGINS_FOR_ALL_ROWS * share_of_rows * self.flat_margin()
 
     def curve(self) -> Explored:
@@ -207,7 +211,8 @@ def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
             for walk in here:
                 walk.descend(seen, size)
         for walk in here:
-            if size - sizes.kept <= ROUNDS_ALONG_A_PATH and walk is walks[0]:
+            # One scaling is enough: under their least ridges, the two fit much alike.
+            if size - sizes.kept <= LANE_REACH and walk is walks[0]:
                 walk.return_if_better(seen, size)
             walk.record(seen, size)
         added = size - sizes.kept
@@ -233,6 +238,6 @@ def _refine(seen: _Seen, walks: dict[bool, _Walk]) -> bool:
         seen.add([seen.best_at(size)], (neighbour + size) // 2 if is_distant else neighbour)
     # The rung below was scored on the way up, perhaps before its best columns had been found.
     below = max((rung for rung in walks[penalty.standardize].sizes if rung < size), default=0)
-    if sizes[0] < below - 1 and size <= ROUNDS_ALONG_A_PATH:
+    if sizes[0] < below - 1 and size - sizes[0] <= LANE_REACH:
         seen.add([seen.best_at(size)], below - 1)
     return len(seen.means) > count

@@ -20,13 +20,13 @@ from jaxl0._drivers.lanes import (
     fold_tolerances,
     for_lanes,
     in_batches,
+    reach,
     room_for,
 )
 from jaxl0._drivers.request import Request
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import Advance
 from jaxl0._scaling import Penalty
-from jaxl0._search import budget
 from jaxl0._search.sizes import ladder
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
@@ -133,8 +133,8 @@ class ByLanes:
         """From which fit to which, on the way to this pair.
 
         Sizes that are asked for in ascending order each come from the rung below, so that they do
-        not affect each other. One that is asked for after a size half as large again is pruned
-        from that, which may have found columns that the way up had missed.
+        not affect each other. One that is asked for after a size half as large again, or after
+        the largest that rounds fill, is pruned from that: it may hold columns that were missed.
         """
 
         def nearest(allowed: Container[int]) -> _Reached | None:
@@ -148,11 +148,11 @@ class ByLanes:
                 default=None,
             )
 
-        reach = budget.reach(self._problem)
-        prunable = range(min(size * 3 // 2 + 1, reach), reach + 1)
-        if size < reach and (larger := nearest(prunable)):
+        kept, last = self._request.keep.size, reach(self._problem, self._request)
+        prunable = range(min(kept + (size - kept) * 3 // 2 + 1, last), last + 1)
+        if size < last and (larger := nearest(prunable)):
             return larger, _Reached(penalty, size)
-        rungs = [rung for rung in ladder(self._request.keep.size, size) if rung < size]
+        rungs = [rung for rung in ladder(kept, size) if rung < size]
         origin = nearest(rungs)
         goal = [*rungs, size][rungs.index(origin.size) + 1 if origin else 0]
         return origin, _Reached(penalty, goal)
@@ -241,7 +241,7 @@ class ByTracedLanes:
         return held_out[rungs.size :], objective[rungs.size :]
 
     def _fit(self, problem: Problem, lanes: Lanes, start: Models, size: Array) -> Fits:
-        most, reach = problem.blocks.limit(self._request.max_s), budget.reach(problem)
+        most, last = problem.blocks.limit(self._request.max_s), reach(problem, self._request)
 
         def within(room: int) -> Fits:
             request, own = self._request.replace(max_s=room), start.with_room(problem, room, jnp)
@@ -250,9 +250,9 @@ class ByTracedLanes:
             )
             return fits._replace(models=fits.models.with_room(problem, most, jnp))
 
-        if most <= reach:
+        if most <= last:
             return within(most)
-        return lax.cond(size <= reach, lambda: within(reach), lambda: within(most))
+        return lax.cond(size <= last, lambda: within(last), lambda: within(most))
 
     def start(self, penalty: Penalty, size: int) -> None:
         return None

@@ -65,7 +65,7 @@ class ResumedPaths(Paths):
         on_host = jax.device_get(fits)
         for i, size in enumerate(sizes.tolist()):
             fit = on_host[i]
-            searched = not request.searches or size <= budget.reach(problem)
+            searched = not request.searches or size <= budget.window(problem)
             self._starts[penalty, size] = Start.of(fit)._replace(searched=fit if searched else None)
         return fits
 

@@ -12,7 +12,6 @@ from jaxl0._drivers.solve import solve
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
-from jaxl0._search import budget
 from jaxl0._search.sizes import next_size
 from jaxl0._selection.folds import Fold, folds_of_groups
 from jaxl0._selection.rows import fold_weights, folds_of
@@ -53,7 +52,7 @@ def _by_lanes(problem: Problem, s: int, request: Request, halves: list[Fold]) ->
     batch = Lanes.sharing_scales(problem, [fold_weights(problem, half, np) for half in halves])
     models = Models.blank(problem, len(halves))
     s = min(s, problem.blocks.count)
-    size = max(min(s, budget.reach(problem)), request.keep.size)
+    size = max(min(s, lanes.reach(problem, request)), request.keep.size)
     while True:
         own = lanes.room_for(problem, request, size)
         tolerances = lanes.fold_tolerances(problem, batch, np.int32(size))

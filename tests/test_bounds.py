@@ -137,3 +137,28 @@ def test_non_negative_deconvolution(seed):
 def test_bad_bounds(build, message):
     with pytest.raises(ValueError, match=message):
         build(*data())
+
+
+@pytest.mark.parametrize("means", [(0, 1, 2), (2, 1, 0), (1, 0, 2)])
+def test_a_full_set_of_dummies_is_fitted_whichever_level_is_lowest(means):
+    rng, level = np.random.default_rng(0), np.arange(60) % 3
+    X = np.c_[np.eye(3)[level], rng.normal(size=(60, 3))]
+    y = np.take(means, level) + 0.1 * rng.normal(size=60)
+    settings = {"feature_groups": [0, 0, 0, 1, 2, 3], "bounds": (0, None)}
+    solution = jaxl0.solve(jaxl0.least_squares(X, y, intercept=True, **settings), 1)
+    best = np.sum((y - np.array([y[level == k].mean() for k in level])) ** 2) / 2
+    assert solution.objective == pytest.approx(best)
+    assert np.sum((solution.predict(X) - y) ** 2) / 2 == pytest.approx(best)
+
+
+def test_no_single_change_gains_when_members_rest_on_their_bounds():
+    bounds = np.zeros(N), np.full(N, 0.3)
+    for seed in range(12):
+        X, y = data(seed=seed, k=6, rho=0.9)
+        problem = problem_of("least_squares", X, y, bounds=bounds)
+        for fit in (jaxl0.solve(problem, 4, keep=[2]), jaxl0.solve_each(problem, 4, keep=[2])[0]):
+            free = set(chosen(fit)) - {2}
+            rests = [free - {i} for i in free] + [free] * (len(free) < 3)
+            changed = [{2, j, *rest} for rest in rests for j in range(N)]
+            best = min(bounded_fit(X, y, support, bounds)[0] for support in changed)
+            assert fit.objective <= best * (1 + 1e-8)

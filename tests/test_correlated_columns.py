@@ -113,3 +113,38 @@ def test_a_pair_enters_where_neither_column_gains_alone():
     X, y = X[:, :14], np.where(y, 1.0, -1.0)
     each = jaxl0.solve(problem_of("logistic", X, y, ridge=1e-6), 2, options={"effort": 0.01})
     assert chosen(each) == [0, 1] == exhaustive("logistic", X, y, 2, ridge=1e-6)[1]
+
+
+def many_pairs(count, m, n):
+    """X, y and the true columns."""
+    rng = np.random.default_rng(count)
+    X = hard_tables.autoregressive(rng, m, n, 0.9)
+    true = [4 * pair + i for pair in range(count) for i in (0, 1)]
+    y = X[:, true] @ ([1, -0.8] * count) + 0.2 * rng.normal(size=m)
+    return X, y, true
+
+
+def test_kept_columns_and_a_wide_category_take_nothing_from_the_search():
+    X, y, true = many_pairs(10, 500, 120)
+    kept = BestSubsetRegressor([65, 70], keep=range(70, 120)).fit(X, y)
+    assert kept.support_[true].all()
+    dummies = np.eye(80)[np.arange(500) % 80]
+    groups = np.minimum(np.arange(120), 40)
+    grouped = BestSubsetRegressor([15, 20], feature_groups=groups).fit(np.c_[X[:, :40], dummies], y)
+    assert np.flatnonzero(grouped.support_).tolist() == true
+
+
+def test_a_path_searches_beyond_the_reach_of_lanes_and_so_do_folds_with_more_effort():
+    X, y, true = many_pairs(30, 500, 120)
+    fits = jaxl0.path(jaxl0.least_squares(X, y), np.arange(47, 72))
+    assert chosen(fits[13]) == true and np.all(np.diff(fits.objective) <= 0)
+    model = BestSubsetRegressor([50, 60], effort=2).fit(X, y)
+    assert np.flatnonzero(model.support_).tolist() == true
+
+
+def test_a_column_of_zeros_does_not_cut_the_range_of_a_square_table():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 60))
+    y = X[:, :24] @ 0.8 ** np.arange(24) + 1e-4 * rng.normal(size=60)
+    for table in (X, np.c_[X, np.zeros(60)]):
+        assert BestSubsetRegressor().fit(table, y).support_[:24].all()

@@ -1,7 +1,7 @@
 """What must not change an answer: a column of zeros, the columns' order, other sizes, or `max_s`.
 
-Widths and sizes lie on both sides of each rule: the pool of 128 columns, rounds up to 48 along a
-path and up to 256 alone, and the Gram matrix of 96 columns for each target.
+Widths and sizes lie on both sides of each rule: the pool of 128 columns, rounds up to 48 in a
+lane and otherwise up to 256, and the Gram matrix of 96 columns for each target.
 """
 
 import hard_tables

@@ -127,7 +127,7 @@ def _plan(problem: Problem, request: Request, count: int) -> tuple[Batch, int]:
 
 
 def _on_a_pool(problem: Problem, state: State, fit: Fit) -> Outcome:
-    allowance = budget.for_a_target(state.s, state.options.effort)
+    allowance = budget.for_a_target(problem, state.s, state.options.effort)
     return search_round(problem, state, fit, screening_products(problem, fit.point), allowance)
 
 
@@ -144,7 +144,7 @@ def _on_every_column(problem: Problem, targets: int) -> Round:
         none = fit.point.support[:0]
         own = pool.replace(loss=problem.loss)
         near = neighbourhood(problem, state, fit.point, own, none, hessian)
-        allowance = budget.for_a_target(state.s, state.options.effort)
+        allowance = budget.for_a_target(problem, state.s, state.options.effort)
         return improve(problem, state, fit.counting(gradients=1), near, allowance, barred=none)
 
     return one_round

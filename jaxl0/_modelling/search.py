@@ -174,7 +174,8 @@ class Search:
             request = self._request(problem, s, start)
             if self._lanes is None or start is None:
                 return self._as_fit(self._iterate(problem, request, s))
-            fit = self._lanes.final_fit(penalty, s)
+            with self._task.solving.progress("fitting"):
+                fit = self._lanes.final_fit(penalty, s)
         status = Status.CONVERGED if fit.residual <= request.tol else Status.STALLED
         if fit.steps >= request.max_iter:
             status = Status.MAX_ITER

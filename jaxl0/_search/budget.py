@@ -171,6 +171,7 @@ def in_a_lane(problem: Problem, s: Array, effort: float) -> Budget:
     )
 
 
-def for_a_target(s: Array, effort: float) -> Budget:
-    """For one of the thousands of targets of `solve_each`."""
-    return Budget(swaps=_count(effort * s.astype(jnp.float32)), model_restarts=None)
+def for_a_target(problem: Problem, s: Array, effort: float) -> Budget:
+    """For one of the thousands of targets of `solve_each`. Bounds make its model inexact."""
+    refits = 0 if problem.is_quadratic else _refits(problem, effort)
+    return Budget(swaps=_count(effort * s.astype(jnp.float32)), model_restarts=None, refits=refits)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxl0._problem.columns import carried_over
 from jaxl0._problem.curvature import Curvature, ProbedCurvature
-from jaxl0._problem.problem import Problem
+from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import choose
 from jaxl0._search.refit import Fit, minimise, precision_at, without_zeros
 from jaxl0._search.sizes import next_size
@@ -72,7 +72,7 @@ def scaled_step(
     else:
         start = subspace.point(values)
 
-    def preconditioner(curvature: Curvature) -> LinearMap | None:
+    def preconditioner(point: Point, curvature: Curvature) -> LinearMap | None:
         if isinstance(curvature, ProbedCurvature):  # its diagonal costs a product for each entry
             return lambda r: r
         return None

@@ -19,6 +19,7 @@ class Goal(NamedTuple):
     barred: Array  # a mask of the columns that enter last
     above: Array  # swaps must gain more than this
     below: Array  # and less than this
+    bold: Array  # as in `best_flip`
 
 
 class Descent(NamedTuple):
@@ -48,7 +49,7 @@ def descend(model: Model, t: Tableau, start: Array, goal: Goal, budget: Budget) 
         t = settle(model, t, chosen)
         t = t._replace(gain=jnp.where(is_empty & (turns == 0), 0, t.gain))
         alone = flip_gains(model, t)
-        flip = best_flip(model, t, alone, goal.quota, goal.barred)
+        flip = best_flip(model, t, alone, goal.quota, goal.barred, goal.bold)
         swapping = (flip == NONE) & (swaps > 0)
         move = when(
             swapping,

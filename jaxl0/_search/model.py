@@ -48,10 +48,11 @@ def neighbourhood(
     columns, curvature = pool.columns.indices, problem.curvature(point.z)
     values = carried_over(point.support, point.values, columns)
     gradient = pool.gradient(point._replace(values=values))
-    # The model takes a member to be at rest where its bound holds it.
-    gradient = jnp.where((values != 0) & pool.box.blocks(values, -gradient), 0, gradient)
-
     position, real = jnp.arange(columns.size + 1, dtype=jnp.int32), columns < problem.shape[1]
+    members = append(real & among(point.support, columns), True)
+    # The model takes a member to be at rest where its bound holds it.
+    gradient = jnp.where(members[None, :] & pool.box.blocks(values, -gradient), 0, gradient)
+
     leader, bins = position, None
     if problem.blocks.widest > 1:
         first = locate(columns, problem.blocks.leaders(columns))[0].astype(jnp.int32)
@@ -94,7 +95,6 @@ def neighbourhood(
 
     most = min(point.support.size, problem.blocks.columns_in(window(problem)) + state.keep.size)
     slots = min(most + 2 * problem.blocks.widest, columns.size) + 1  # a pair may enter beyond s
-    members = append(real & among(point.support, columns), True)
     return Neighbourhood(pool, fixed, model, Tableau.empty(model, bent - gradient, slots), members)
 
 

@@ -46,18 +46,20 @@ def _best_entry(gains: Array) -> Move:
     return Move(row, column, at(at(gains, row), column))
 
 
-def best_flip(model: Model, t: Tableau, alone: Array, quota: Array, barred: Array) -> Array:
+def best_flip(
+    model: Model, t: Tableau, alone: Array, quota: Array, barred: Array, bold: Array
+) -> Array:
     """The block to add or drop on the way to `quota` movable ones. The `barred` enter last.
 
     `alone` is `flip_gains`. A block that gains nothing does not enter, and one that costs nothing
-    leaves.
+    leaves. In a `bold` search, so does one whose sign on the model is against its bounds.
     """
     members = model.movable & t.chosen
     excess = members.sum(dtype=jnp.int32) - quota
     costs = -alone * model.understatement
     leaves = members & ((excess > 0) | (costs <= model.worthless))
-    if model.bins is None:  # a member of the wrong sign leaves first
-        wrong = members & model.box.forbids_sign(t.sides)
+    if model.bins is None:
+        wrong = bold & members & model.box.forbids_sign(t.sides)
         leaves |= wrong
         costs = jnp.where(wrong, -jnp.inf, costs)
     enters = model.movable & ~t.chosen & (excess < 0) & (alone > model.threshold)

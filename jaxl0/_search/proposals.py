@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     fit: Fit
     improved: Array
     perfect: Array  # nothing is left to search for
-    exhausted: Array  # every swap in the pool could be scored; none gains, or the best were refitted
+    exhausted: Array  # all the pool's swaps were scored: none gains, or the best were refitted
     threshold: Array  # the least gain that counts; NaN if the model was not finite
 
     @staticmethod
@@ -47,7 +47,7 @@ class _Attempt(NamedTuple):
     def following(self, found: Descent, left: Array) -> "_Attempt":
         """After a failure, in which `left` members left."""
         fewer = jnp.minimum(left, self.swaps) // 3
-        refits = jnp.where(left > 0, self.refits - 1, 0)
+        refits = jnp.where(found.swap_gain > -jnp.inf, self.refits - 1, 0)
         return _Attempt(
             jnp.where((self.swaps > 0) | self.is_single, fewer, NONE),
             jnp.int32(NONE),
@@ -85,9 +85,8 @@ def improve(
     )
 
     def proposed(asked: _Attempt) -> Descent:
-        goal = Goal(
-            quota, barred, jnp.where(asked.is_single, -jnp.inf, model.threshold), asked.below
-        )
+        above = jnp.where(asked.is_single, -jnp.inf, model.threshold)
+        goal = Goal(quota, barred, above, asked.below, bold=asked.swaps > 0)
         own = budget._replace(swaps=jnp.where(asked.is_single, 1, asked.swaps))
         if budget.model_restarts is not None:
             own = own._replace(model_restarts=asked.restarts)

@@ -20,6 +20,7 @@ from jaxl0._steps.state import State
 
 _MOST_STEPS = 200
 _ROUGH = 1e-2
+_LEAST_SHARE_OF_SPAN = 1e-3
 _CG_STEPS_TIMES_TOL = 0.6
 _FEWEST_CG_STEPS = 6
 COUNTED = ("gradients", "newton_steps", "cg_steps", "swaps")
@@ -107,10 +108,18 @@ def refit(
     swept = (pooled & pick(t.swept, positions))[None, :]
     places = jnp.argmax(t.members[:, None] == jnp.where(pooled, positions, NONE)[None, :], axis=1)
 
-    def solve_model(r: Array) -> Array:
-        return jnp.where(swept, -pick(dot(pick(r, places, 1), t.rows), positions, 1), 0)
+    def preconditioner(point: Point, curvature: Curvature) -> LinearMap:
+        spanned: Array | float = 0.0
+        if problem.bounds.limits:  # a spanned column is of use once one that spans it meets a bound
+            pressing = subspace.box.blocks(point.values, -subspace.gradient(point))
+            held = pick(pressing, places, 1).astype(problem.dtype)
+            needed = pick(dot(held, jnp.abs(t.rows)), positions, 1) > _LEAST_SHARE_OF_SPAN
+            spanned = ratio(needed.astype(problem.dtype), pick(model.diagonal, positions)[None, :])
 
-    def preconditioner(curvature: Curvature) -> LinearMap:
+        def solve_model(r: Array) -> Array:
+            solved = -pick(dot(pick(r, places, 1), t.rows), positions, 1)
+            return jnp.where(swept, solved, spanned * r)
+
         if problem.loss.quadratic and not fixed.size:
             return solve_model
         if isinstance(curvature, SoftmaxCurvature) and not fixed.size:
@@ -143,7 +152,7 @@ def minimise(
     state: State,
     subspace: Subspace,
     start: Fit,
-    preconditioner: Callable[[Curvature], LinearMap | None],
+    preconditioner: Callable[[Point, Curvature], LinearMap | None],
     to_beat: Array,
     rough: Array | bool = False,
 ) -> Fit:
@@ -161,7 +170,7 @@ def minimise(
         curvature = problem.curvature(point.z)
         scale = precision_at(problem, state, point, curvature)
         unit = 2 * scale.magnitude + scale.floor
-        precondition = preconditioner(curvature)
+        precondition = preconditioner(point, curvature)
         step = newton_update(
             subspace,
             point,

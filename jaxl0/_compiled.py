@@ -9,7 +9,6 @@ import re
 import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -82,14 +81,10 @@ class Program:
         leaves, structure = jax.tree.flatten(args)
         if is_tracing(leaves):  # only an outermost jit may carry settings
             return self._within_a_trace(*args, **static)
-        if stored := self._prepared(args, static, leaves, structure):
-            return stored.result()(*args)
+        if _storing.get() and _store.applies():
+            return self._stored(args, static, leaves, structure)(*args)
         settings = _settings_of(args)
         return self._jitted.get((structure, settings), lambda: self._jit(settings))(*args, **static)
-
-    def prepare(self, *args: Any, **static: Any) -> Future | None:
-        """Load the stored program, or begin to compile it on another thread."""
-        return self._prepared(args, static, *jax.tree.flatten(args))
 
     def _jit(self, settings: tuple[tuple[str, Any], ...]) -> Any:
         """Of a new function, since JAX keeps what it compiles for as long as the function lives."""
@@ -101,24 +96,16 @@ class Program:
         options = {name: value for name, value in settings if _is_ours_to_set(name, value)}
         return jax.jit(function, static_argnames=self._static, compiler_options=options or None)
 
-    def _prepared(self, args: Any, static: Any, leaves: list[Any], structure: Any) -> Future | None:
-        if not (_storing.get() and _store.applies()):
-            return None
+    def _stored(self, args: Any, static: Any, leaves: list[Any], structure: Any) -> Any:
         types = tuple((a.shape, a.dtype.char, a.weak_type) for a in map(jax.typeof, leaves))
         key = (self._name, structure, types, tuple(static.items()), _store.mode())
         return _loaded.get(key, lambda: self._load_or_compile(str(key), args, static))
 
-    def _load_or_compile(self, description: str, args: Any, static: dict[str, Any]) -> Future:
+    def _load_or_compile(self, description: str, args: Any, static: dict[str, Any]) -> Any:
         entry = _store.entry(re.sub(" at 0x[0-9a-f]+", "", description))
-        future: Future = Future()
         if program := _store.load(entry):
-            future.set_result(program)
-            return future
-        lowered = self._jit(_settings_of(args)).lower(*args, **static)
-        thread = ThreadPoolExecutor(1)
-        future = thread.submit(lambda: _store.save(entry, lowered.compile()))
-        thread.shutdown(wait=False)
-        return future
+            return program
+        return _store.save(entry, self._jit(_settings_of(args)).lower(*args, **static).compile())
 
 
 def _settings_of(args: Any) -> tuple[tuple[str, Any], ...]:

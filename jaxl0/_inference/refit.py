@@ -52,7 +52,7 @@ def _refit(problem: Problem, request: Request, sample: Sample, clusters: Array |
     subspace = problem.restrict(sample.support)
     values = carried_over(state.point.support, state.point.values, sample.support)
     start = Fit.unfitted(state.point._replace(support=sample.support, values=values))
-    fit = minimise(problem, state, subspace, start, lambda _: None, start.residual)
+    fit = minimise(problem, state, subspace, start, lambda *_: None, start.residual)
     z = fit.point.z
     curvature = loss.curvature(z)
 

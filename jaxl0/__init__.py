@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxl0 import _fork, _source  # noqa: F401
+from jaxl0 import _fork, _former_paths, _source  # noqa: F401
 
 if TYPE_CHECKING:
     from jaxl0._api import (

@@ -6,7 +6,6 @@ from jaxl0._drivers.each import solve_each
 from jaxl0._drivers.loop import finish, init, step
 from jaxl0._drivers.path import path
 from jaxl0._drivers.project import project
-from jaxl0._drivers.select import Selection
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve, sweep
 from jaxl0._inference.infer import infer
@@ -23,6 +22,7 @@ from jaxl0._problem.build import (
 )
 from jaxl0._problem.lipschitz import lipschitz
 from jaxl0._problem.problem import Problem
+from jaxl0._selection.result import Selection
 from jaxl0._selection.select import select
 from jaxl0._selection.stability import stability
 from jaxl0._steps.extrapolation import extrapolate

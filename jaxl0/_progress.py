@@ -5,17 +5,17 @@ import importlib.util
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Literal
 
 _SECONDS_BETWEEN_LINES = 2
 
+Progress = bool | Literal["always"]
 Advance = Callable[..., object]  # call it after each step, and if you like, say where that led
 
 
 @contextlib.contextmanager
-def progress_bar(
-    total: int | None, label: str, wanted: bool = True, anywhere: bool = False
-) -> Iterator[Advance]:
-    """A bar needs a terminal and tqdm. Without them, `anywhere` prints a line now and then."""
+def progress_bar(total: int | None, label: str, wanted: Progress = True) -> Iterator[Advance]:
+    """A bar needs a terminal and tqdm. Without them, "always" prints a line now and then."""
     terminal = sys.stderr is not None and sys.stderr.isatty()
     if wanted and terminal and importlib.util.find_spec("tqdm"):
         from tqdm import tqdm
@@ -27,7 +27,7 @@ def progress_bar(
                 bar.update()
 
             yield advance
-    elif wanted and anywhere:
+    elif wanted == "always":
         lines = _Lines(total, label)
         yield lines.advance
         lines.show()

@@ -53,7 +53,7 @@ def _register(cls: Any) -> None:
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
-def choose(condition: Array, if_true: T, if_false: T) -> T:
+def tree_where(condition: Array, if_true: T, if_false: T) -> T:
     """`where` with one scalar condition, over whole trees."""
     return jax.tree.map(
         lambda a, b: a if a is b else lax.select(condition, a, b), if_true, if_false

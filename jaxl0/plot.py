@@ -108,7 +108,7 @@ def path(
     """
     fits: Any = getattr(solutions, "path", solutions)
     if np.ndim(getattr(fits, "support", 0)) != 2:
-        raise ValueError("solutions must come from jaxl0.path, sweep or select")
+        raise ValueError("solutions must come from jaxl0.path, sweep, or select with a path")
     names = _names(feature_names, fits.n)
     labels, unit = np.arange(fits.n), "features"
     if feature_groups is not None:

@@ -1,11 +1,11 @@
 """Best-subset estimators for scikit-learn."""
 
-import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxl0._extras import require_extra
 
@@ -16,20 +16,16 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 
-from jaxl0 import _kinds
-from jaxl0._checks.domains import checked_entry, checked_survival, with_parameters
+from jaxl0 import _families
+from jaxl0._arrays import BoundsLike, FeatureGroups, MatrixLike
+from jaxl0._checks.domains import checked_entry, checked_survival
 from jaxl0._checks.inputs import as_numbers, row_weights
-from jaxl0._kinds import Kind, Target
-from jaxl0._modelling import frames, survival
-from jaxl0._modelling.estimator import BestSubset, Reading
-from jaxl0._modelling.responses import (
-    decision_scores,
-    grade_log_probabilities,
-    likeliest,
-    log_probabilities,
-    mean_response,
-)
-from jaxl0._modelling.task import Data, Scoring
+from jaxl0._estimators import frames, survival
+from jaxl0._estimators.estimator import BestSubset, Reading
+from jaxl0._estimators.task import Data, Scoring
+from jaxl0._families import FAMILIES, Cox, Family, Ordinal, Regression, Squared, UserLoss
+from jaxl0._families.classes import decision_scores, likeliest, log_probabilities
+from jaxl0._families.concordance import concordance
 
 __all__ = ["BestSubsetClassifier", "BestSubsetCox", "BestSubsetRegressor"]
 
@@ -89,7 +85,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
 
     def __init__(
         self,
-        s: Any = None,
+        s: ArrayLike | None = None,
         *,
         loss: str | Callable[..., Any] = "squared",
         huber_delta: float | None = None,
@@ -99,46 +95,51 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         ridge: float | str = "auto",
         standardize: bool | str = "auto",
         fit_intercept: bool = True,
-        keep: Any = None,
-        feature_groups: Any = None,
+        keep: Iterable[int | str] | int | str | None = None,
+        feature_groups: FeatureGroups = None,
         positive: bool = False,
-        bounds: Any = None,
+        bounds: BoundsLike = None,
         missing: str = "error",
         criterion: str = "cv",
-        scoring: Any = None,
+        scoring: str | Callable[..., float] | None = None,
         candidates: int | None = None,
         cv: Any = 5,
         one_se: bool = False,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
         method: str = "auto",
         effort: float = 1.0,
         tol: float | None = None,
         max_iter: int = 10_000,
-        certify: Any = "auto",
+        certify: float | str = "auto",
         verbose: bool = False,
     ) -> None:
         self._remember(locals())
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        if isinstance(self.loss, str) and self.loss in _kinds.KINDS:
-            kind = _kinds.KINDS[self.loss]
-            tags.target_tags.positive_only = kind.domain is not None
-            tags.target_tags.multi_output = kind.quadratic or not self.shared_support
+        if isinstance(self.loss, str) and self.loss in FAMILIES:
+            family = FAMILIES[self.loss]
+            tags.target_tags.positive_only = not family.allows(np.array(-1.0))
+            tags.target_tags.multi_output = family == Squared() or not self.shared_support
         return tags
 
-    def _kind(self) -> Kind:
+    def _family(self) -> Family:
         if callable(self.loss):
-            return _kinds.of_function(self.loss)
-        offered = _kinds.names(lambda kind: kind.target is Target.NUMBERS)
+            return UserLoss(self.loss)
+        offered = _families.names(lambda family: isinstance(family, Regression))
         if self.loss not in offered:
             raise ValueError(
                 f"loss must be a function, or one of {', '.join(offered)}; got {self.loss!r}"
             )
-        return _kinds.KINDS[self.loss]
+        return FAMILIES[self.loss]
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
     ) -> Self:
         """Choose the features and fit their coefficients.
 
@@ -156,40 +157,48 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         with self._unchanged_on_failure():
             reading = self._read(X, y, sample_weight, groups=groups, offset=offset)
             if self.shared_support or reading.scoring.y.ndim == 1:
-                models = [self._fit(reading)]
+                models = [self._fit(reading).model]
             else:
-                models = self._fit_each(reading)
-        coefficients = np.hstack([model.coefficients for model in models]).T
+                models = [report.model for report in self._fit_each(reading)]
+        coefficients = np.hstack([model.dense(self.term_names_.size) for model in models]).T
         intercepts = np.concatenate([model.intercept for model in models])
         self.coef_ = coefficients[0] if intercepts.size == 1 else coefficients
         self.intercept_ = intercepts.item() if intercepts.size == 1 else intercepts
         return self
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, **per_row: Any) -> Reading:
+    def _read(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, **per_row: Any
+    ) -> Reading:
         _require_flag("shared_support", self.shared_support)
-        kind = self._kind()
+        family = self._family()
         alpha = self.alpha
         # scikit-learn sets alpha on any regressor that has one, taking it for a penalty.
-        if alpha is not None and "alpha" not in kind.parameters:
+        if alpha is not None and "alpha" not in family.parameters:
             warnings.warn(
-                f"alpha is for the negative_binomial loss, and has no effect on {kind.name}; "
+                f"alpha is for the negative_binomial loss, and has no effect on {family.name}; "
                 "the penalty is called ridge",
                 stacklevel=3,
             )
             alpha = None
-        kind = with_parameters(kind, self.power, alpha)
-        several = kind.quadratic or not self.shared_support or np.asarray(y).shape[1:] > (1,)
+        family = family.with_parameters(power=self.power, alpha=alpha)
+        several = family == Squared() or not self.shared_support or np.asarray(y).shape[1:] > (1,)
         X, y = self._validated(X, y, sample_weight, y_numeric=True, multi_output=several)
         y = np.asarray(y.toarray() if hasattr(y, "toarray") else y, float)
         data = Data(X, y.reshape(len(y), -1), sample_weight, **_only(per_row, "groups", "offset"))
-        return Reading(data, kind, Scoring(self.scoring, y, sample_weight, data.offset))
+        return Reading(data, family, Scoring(self.scoring, y, sample_weight, data.offset))
 
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> np.ndarray:
         """The mean of y for each row of X. `offset` is added to the linear predictor."""
         z = self._linear_part(X, offset) + self.intercept_
-        return mean_response(self._kind(), z[:, 0] if z.shape[1] == 1 else z)
+        return self._family().mean(z[:, 0] if z.shape[1] == 1 else z)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
         """R squared of `predict(X, offset)` against y, with the rows weighted if so asked."""
         self._warn_if_offset_is_lost(offset)
         return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
@@ -210,35 +219,40 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
 
     def __init__(
         self,
-        s: Any = None,
+        s: ArrayLike | None = None,
         *,
         ordered: bool = False,
-        class_weight: Any = None,
+        class_weight: Mapping[Any, float] | str | None = None,
         ridge: float | str = "auto",
         standardize: bool | str = "auto",
         fit_intercept: bool = True,
-        keep: Any = None,
-        feature_groups: Any = None,
+        keep: Iterable[int | str] | int | str | None = None,
+        feature_groups: FeatureGroups = None,
         positive: bool = False,
-        bounds: Any = None,
+        bounds: BoundsLike = None,
         missing: str = "error",
         criterion: str = "cv",
-        scoring: Any = None,
+        scoring: str | Callable[..., float] | None = None,
         candidates: int | None = None,
         cv: Any = 5,
         one_se: bool = False,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
         method: str = "auto",
         effort: float = 1.0,
         tol: float | None = None,
         max_iter: int = 10_000,
-        certify: Any = "auto",
+        certify: float | str = "auto",
         verbose: bool = False,
     ) -> None:
         self._remember(locals())
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None, offset: Any = None
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
     ) -> Self:
         """Choose the features and fit their coefficients.
 
@@ -247,14 +261,16 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         """
         with self._unchanged_on_failure():
             reading = self._read(X, y, sample_weight, groups=groups, offset=offset)
-            model = self._fit(reading)
+            model = self._fit(reading).model
         self.classes_ = np.sort(reading.scoring.classes)
         self.grades_ = reading.scoring.classes if self.ordered else None
-        self.coef_ = model.coefficients.T
+        self.coef_ = model.dense(self.term_names_.size).T
         self.intercept_ = model.intercept
         return self
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, **per_row: Any) -> Reading:
+    def _read(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, **per_row: Any
+    ) -> Reading:
         _require_flag("ordered", self.ordered)
         given = y
         X, y = self._validated(X, y, sample_weight)
@@ -278,8 +294,8 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
             classes=classes.tolist(),
             **_only(per_row, "groups", "offset"),
         )
-        kind = _kinds.ORDINAL if self.ordered else _kinds.for_classes(classes.size)
-        return Reading(data, kind, Scoring(self.scoring, y, sample_weight, offset, classes))
+        family = Ordinal() if self.ordered else _families.for_classes(classes.size)
+        return Reading(data, family, Scoring(self.scoring, y, sample_weight, offset, classes))
 
     def _class_weights(self, classes: list[Any], totals: np.ndarray) -> np.ndarray:
         given = {} if self.class_weight is None else self.class_weight
@@ -296,28 +312,34 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
             [given.get(label, 1.0) for label in classes], len(classes), "class_weight"
         )
 
-    def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
+    def decision_function(self, X: MatrixLike, offset: ArrayLike | None = None) -> np.ndarray:
         """For two classes, the log-odds of the second; for more, a score for each."""
         z = self._linear_part(X, offset)
         grades = getattr(self, "grades_", None)  # an earlier release's pickle has none
         if grades is None:
             return decision_scores(z + self.intercept_, self.classes_)
-        return decision_scores(grade_log_probabilities(z, self.intercept_), grades)
+        return decision_scores(Ordinal().with_intercept(z, self.intercept_), grades)
 
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> np.ndarray:
         """The likeliest label for each row of X. `offset` is added to the linear predictor."""
         z = self.decision_function(X, offset)
         return self.classes_[likeliest(z)]
 
-    def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict_proba(self, X: MatrixLike, offset: ArrayLike | None = None) -> np.ndarray:
         """A row for each row of X, with the probability of each of `classes_`."""
         return np.exp(self.predict_log_proba(X, offset))
 
-    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict_log_proba(self, X: MatrixLike, offset: ArrayLike | None = None) -> np.ndarray:
         """The logarithm of `predict_proba`, which keeps its digits where that is tiny."""
         return log_probabilities(self.decision_function(X, offset))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
         """The accuracy of `predict(X, offset)` against y, with the rows weighted if so asked."""
         self._warn_if_offset_is_lost(offset)
         return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
@@ -338,22 +360,22 @@ class BestSubsetCox(BestSubset):
 
     def __init__(
         self,
-        s: Any = None,
+        s: ArrayLike | None = None,
         *,
         ties: str = "efron",
         ridge: float | str = "auto",
         standardize: bool | str = "auto",
-        keep: Any = None,
-        feature_groups: Any = None,
+        keep: Iterable[int | str] | int | str | None = None,
+        feature_groups: FeatureGroups = None,
         positive: bool = False,
-        bounds: Any = None,
+        bounds: BoundsLike = None,
         missing: str = "error",
         criterion: str = "cv",
-        scoring: Any = None,
+        scoring: str | Callable[..., float] | None = None,
         candidates: int | None = None,
         cv: Any = 5,
         one_se: bool = False,
-        random_state: Any = 0,
+        random_state: int | np.random.RandomState | None = 0,
         method: str = "auto",
         effort: float = 1.0,
         tol: float | None = None,
@@ -369,13 +391,13 @@ class BestSubsetCox(BestSubset):
 
     def fit(
         self,
-        X: Any,
-        y: Any,
-        sample_weight: Any = None,
-        groups: Any = None,
-        offset: Any = None,
-        strata: Any = None,
-        entry: Any = None,
+        X: MatrixLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
     ) -> Self:
         """Choose the features, and fit their coefficients and the baseline hazard.
 
@@ -386,10 +408,10 @@ class BestSubsetCox(BestSubset):
         with self._unchanged_on_failure():
             per_row = {"groups": groups, "offset": offset, "strata": strata, "entry": entry}
             reading = self._read(X, y, sample_weight, **per_row)
-            model = self._fit(reading)
+            model = self._fit(reading).model
         X, y = reading.data.X, reading.data.y
         entry = np.full(len(y), -np.inf) if entry is None else checked_entry(entry, y[:, 0])
-        self.coef_ = model.coefficients[:, 0]
+        self.coef_ = model.dense(self.term_names_.size)[:, 0]
         z = X @ self.coef_ + (0 if offset is None else np.ravel(offset))
         weights = row_weights(sample_weight, len(y))
         labels = _labels(strata, len(y))
@@ -403,19 +425,28 @@ class BestSubsetCox(BestSubset):
         self.event_times_ = np.unique(y[y[:, 1] * weights > 0, 0])
         return self
 
-    def _read(self, X: Any, y: Any, sample_weight: Any, **per_row: Any) -> Reading:
-        kind = dataclasses.replace(_kinds.COX, parameters={"ties": self.ties})
+    def _read(
+        self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, **per_row: Any
+    ) -> Reading:
+        family = Cox(self.ties)
         X, columns = self._validated(X, _times_and_events(y), sample_weight, multi_output=True)
         per_row = _only(per_row, "groups", "offset", "strata", "entry")
         data = Data(X, columns, sample_weight, **per_row)
-        return Reading(data, kind, Scoring(self.scoring, np.asarray(y), sample_weight, data.offset))
+        return Reading(
+            data, family, Scoring(self.scoring, np.asarray(y), sample_weight, data.offset)
+        )
 
-    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+    def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> np.ndarray:
         """Risk scores: the log of each row's hazard, up to a constant."""
         return self._linear_part(X, offset)[:, 0]
 
     def predict_survival_function(
-        self, X: Any, times: Any = None, *, offset: Any = None, strata: Any = None
+        self,
+        X: MatrixLike,
+        times: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
     ) -> np.ndarray:
         """For each row, the chance of lasting beyond each of `times`, by default `event_times_`.
 
@@ -426,7 +457,12 @@ class BestSubsetCox(BestSubset):
         return survival.Curves.of(np.exp(-hazards), hazards.x, initial=1.0)
 
     def predict_cumulative_hazard_function(
-        self, X: Any, times: Any = None, *, offset: Any = None, strata: Any = None
+        self,
+        X: MatrixLike,
+        times: ArrayLike | None = None,
+        *,
+        offset: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
     ) -> survival.Curves:
         """For each row, the hazard summed up to each of `times`: minus the log of its survival."""
         z = self.predict(X, offset) - self._level
@@ -446,14 +482,19 @@ class BestSubsetCox(BestSubset):
         return survival.Curves.of(curves, times, initial=0.0)
 
     def score(
-        self, X: Any, y: Any, offset: Any = None, strata: Any = None, entry: Any = None
+        self,
+        X: MatrixLike,
+        y: ArrayLike,
+        offset: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
+        entry: ArrayLike | None = None,
     ) -> float:
         """Harrell's concordance index, over the pairs that are at risk together in a stratum."""
         self._warn_if_offset_is_lost(offset)
         z = self.predict(X, offset)
         y = _times_and_events(y)
         time, event, strata = checked_survival(y[:, 0], y[:, 1], strata, np.ones(z.size))
-        return survival.concordance(z, time, event, strata, checked_entry(entry, time))
+        return concordance(z, time, event, strata, checked_entry(entry, time))
 
 
 def _only(per_row: dict[str, Any], *names: str) -> dict[str, Any]:
@@ -467,7 +508,7 @@ def _require_flag(name: str, value: Any) -> None:
         raise ValueError(f"{name} must be True or False; got {value!r}")
 
 
-def _labels(strata: Any, rows: int) -> np.ndarray:
+def _labels(strata: ArrayLike | None, rows: int) -> np.ndarray:
     labels = np.full(rows, "") if strata is None else np.asarray(strata).astype(str)
     if labels.shape != (rows,):
         raise ValueError(f"strata must have a label for each of {rows} rows")

@@ -16,7 +16,7 @@ from scipy.special import expit, log_softmax, softmax, xlog1py, xlogy
 
 import jaxl0
 from jaxl0._drivers.request import kept_blocks
-from jaxl0._drivers.tabulate import table_of
+from jaxl0._drivers.tabulate import host_problem
 from jaxl0._proof import prover
 
 M, N = 40, 6
@@ -185,7 +185,7 @@ def exhaustive(case):
 def proved(case):
     """The proof alone. `certify` would add the search, which compiles for every kind of problem."""
     problem = case.problem()
-    proving = prover.Prover(table_of(problem, kept_blocks(problem, case.keep)), [case.s])
+    proving = prover.Prover(host_problem(problem, kept_blocks(problem, case.keep)), [case.s])
     proving.run(work=1e9)
     return proving.proof(case.s), proving.ledger.floor
 

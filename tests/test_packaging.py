@@ -10,6 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 LAYERS = (
     "_checks",
+    "_families",
     "_proof",
     "_design",
     "_problem",
@@ -19,7 +20,16 @@ LAYERS = (
     "_selection",
     "_inference",
 )
-HELPERS = ("_compiled", "_fork", "_kinds", "_memory", "_progress", "_pytree", "_scaling")
+HELPERS = (
+    "_arrays",
+    "_compiled",
+    "_fork",
+    "_linear_model",
+    "_memory",
+    "_progress",
+    "_pytree",
+    "_scaling",
+)
 SOLVE = (
     "import jaxl0; problem = jaxl0.least_squares([[1., 0.], [0., 1.]], [1., 2.]); "
     "print(jaxl0.solve(problem, 1, method='pg', lipschitz=1).support, jaxl0.__file__)"
@@ -61,3 +71,8 @@ def test_imports_point_one_way(layer):
     for file in (ROOT / "jaxl0" / layer).glob("*.py"):
         imported = re.findall(r"^\s*from jaxl0(?:\.| import )(\w+)", file.read_text(), re.MULTILINE)
         assert set(imported) <= allowed, file
+
+
+def test_no_code_looks_at_its_callers_frame():
+    files = (ROOT / "jaxl0").rglob("*.py")
+    assert [f.name for f in files if re.search("_getframe|currentframe", f.read_text())] == []

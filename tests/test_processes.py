@@ -185,3 +185,11 @@ def test_a_users_xla_flag_wins_over_our_compiler_setting(monkeypatch):
     assert not decide("xla_no_such_setting", 2)
     monkeypatch.setenv("XLA_FLAGS", f"--{name}=0")
     assert not decide(name, 2)
+
+
+def test_a_named_methods_program_is_stored(folder):
+    _compiled._loaded.cache_clear()
+    problem = jaxl0.least_squares(np.eye(3), [1.0, 3.0, 2.0])
+    with stored_programs():
+        assert jaxl0.solve(problem, 1, method="apg", lipschitz=1).support.tolist() == [1]
+    assert len(list(folder.glob("*.program"))) == 1

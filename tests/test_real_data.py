@@ -6,7 +6,7 @@ from reference import LOSSES, expected
 import jaxl0
 from jaxl0.sklearn import BestSubsetClassifier
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 @pytest.mark.parametrize("loss", LOSSES)

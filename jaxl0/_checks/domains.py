@@ -1,43 +1,10 @@
-"""Checking what only some losses take: a family's y, grades, survival times, offsets and bounds."""
+"""Checking what only some losses take: grades, survival times, offsets and bounds."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
-from jaxl0 import _kinds
 from jaxl0._checks import inputs
-from jaxl0._kinds import KINDS, Kind
-
-
-def with_parameters(kind: Kind, power: Any, alpha: Any) -> Kind:
-    """The kind with its parameter set, if that is given; or the kind that it then amounts to."""
-    for name, given in (("power", power), ("alpha", alpha)):
-        if given is None:
-            continue
-        if name not in kind.parameters:
-            owner = _kinds.names(lambda other, name=name: name in other.parameters)[0]  # type: ignore[misc]
-            raise ValueError(f"{name} is for the {owner} loss, and has no effect on {kind.name}")
-        if inputs.is_traced(given):
-            raise TypeError(f"{name} decides the form of the loss, so it cannot be traced")
-        value = float(inputs.as_scalar(name, given, np.float64, positive=True))
-        if name == "power" and not 1 <= value <= 2:
-            raise ValueError(f"power must be from 1 to 2, where the loss is convex; got {value:g}")
-        if value in kind.special_cases:
-            kind = KINDS[kind.special_cases[value]]
-        else:
-            kind = dataclasses.replace(kind, parameters={name: value})
-    return kind
-
-
-def in_domain(kind: Kind, y: Any) -> Any:
-    """Whether all of a traced y is; a concrete y raises if not."""
-    if kind.domain is None:
-        return True
-    good = kind.domain.holds(y)
-    if not inputs.is_traced(y):
-        inputs.require("y", y, good, f"the {kind.name} loss needs {kind.domain.description}")
-    return good.all()
 
 
 def checked_survival(time: Any, event: Any, strata: Any, weights: Any) -> tuple[Any, Any, Any]:

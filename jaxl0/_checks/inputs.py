@@ -9,11 +9,17 @@ from typing import Any
 import numpy as np
 
 from jaxl0 import _memory
+from jaxl0._arrays import EitherArray
 
 
 def is_traced(*values: Any) -> bool:
     jax: Any = sys.modules.get("jax")
     return bool(jax) and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def on_host_unless_traced(array: EitherArray) -> EitherArray:
+    """Eager arithmetic on a JAX array would compile a program for each operation."""
+    return array if is_traced(array) else np.asarray(array)
 
 
 def as_numbers(name: str, value: Any) -> Any:

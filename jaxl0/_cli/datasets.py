@@ -8,13 +8,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxl0 import _kinds
-from jaxl0._cli.model import Model
+from jaxl0._cli.model import SavedModel
 from jaxl0._cli.roles import OPTIONS, Roles, amounts
+from jaxl0._families import (
+    FAMILIES,
+    Classes,
+    Cox,
+    Family,
+    Logistic,
+    LogLinear,
+    Ordinal,
+    Poisson,
+    Squared,
+    for_classes,
+)
 from jaxl0._files.libsvm import first_index, parse_libsvm
 from jaxl0._files.numbers import is_missing
 from jaxl0._files.table import Table
-from jaxl0._kinds import KINDS, Kind, Link
 from jaxl0._tables import applying, encoder
 from jaxl0._tables.cells import Cells
 from jaxl0._tables.inference import apparent_kind
@@ -150,7 +160,7 @@ class TableFile:
         whole = self.table.columns
         return [name for item in given for name in ([item] if item in whole else item.split(","))]
 
-    def linear_predictor(self, model: Model) -> np.ndarray:
+    def linear_predictor(self, model: SavedModel) -> np.ndarray:
         if not model.targets:
             raise ValueError(
                 f"the model was fitted on LIBSVM data, but {self.table.source} is a table"
@@ -159,7 +169,7 @@ class TableFile:
         columns = applying.encode(self.cells, model.features, self._if_missing)
         return model.linear_predictor(columns, model.roles.read_offset(self.cells))
 
-    def targets_for(self, model: Model) -> np.ndarray:
+    def targets_for(self, model: SavedModel) -> np.ndarray:
         """The rows that cannot be scored are dropped, so call it before `linear_predictor`."""
         names = [self.table.name_of(name) for name in model.targets]
         words = bool(model.classes) and isinstance((model.classes or [0])[0], str)
@@ -198,7 +208,7 @@ class LibsvmFile:
     def names(self, given: list[str]) -> list[str]:
         return [name for item in given for name in item.split(",")]
 
-    def _columns_for(self, model: Model) -> Any:
+    def _columns_for(self, model: SavedModel) -> Any:
         if model.first_index is None:
             raise ValueError(
                 f"the model was fitted on a table, but {self.path} is in LIBSVM format"
@@ -217,64 +227,64 @@ class LibsvmFile:
         self.X.resize((self.X.shape[0], max([self.X.shape[1] - 1, *indices]) + 1))
         return self.X[:, indices]
 
-    def linear_predictor(self, model: Model) -> np.ndarray:
+    def linear_predictor(self, model: SavedModel) -> np.ndarray:
         return model.linear_predictor(self._columns_for(model))
 
-    def targets_for(self, model: Model) -> np.ndarray:
+    def targets_for(self, model: SavedModel) -> np.ndarray:
         return self.y[:, None]
 
 
 def loss_and_classes(
     data: Training, name: str | None, grades: str | None = None
-) -> tuple[Kind, list[Any] | None]:
+) -> tuple[Family, list[Any] | None]:
     """Unless asked otherwise, a target with two values is classified, and so is one of words."""
-    asked = KINDS[name] if name else None
+    asked = FAMILIES[name] if name else None
     if grades:
-        asked = asked or _kinds.ORDINAL
-        if data.roles.time or not asked.ordered:
+        asked = asked or Ordinal()
+        if data.roles.time or not isinstance(asked, Ordinal):
             raise ValueError("--grades is for the ordinal loss")
     if data.roles.time:
-        return _kinds.COX, None
+        return Cox(), None
     if data.roles.exposure:
-        asked = asked or _kinds.POISSON
-        if asked.link is not Link.LOG:
+        asked = asked or Poisson()
+        if not isinstance(asked, LogLinear):
             raise ValueError(
                 f"--exposure needs a loss with the log link, not {asked.name}; or use --offset"
             )
     if len(data.targets) > 1:
-        if asked and not asked.quadratic:
+        if asked and asked != Squared():
             raise ValueError(
                 f"several targets need --loss squared to share a subset; fit the {asked.name} loss "
                 "to each, as --no-shared-support does"
             )
-        return _kinds.SQUARED, None
+        return Squared(), None
     distinct = np.unique(data.y).tolist()
     words = data.y.dtype == object
     target = f"the target {(data.targets or ['label'])[0]!r}"
-    if asked and not asked.classifies:
+    if asked and not isinstance(asked, Classes):
         if words:
             raise ValueError(f"{target} holds text, but --loss {asked.name} needs numbers")
         for end in (distinct[0], distinct[-1]):
-            if asked.domain and not asked.domain.holds(end):
-                needs = asked.domain.description
+            if not asked.allows(np.array(end)):
+                needs = asked.domain
                 raise ValueError(f"{target} reaches {end:g}, but --loss {asked.name} needs {needs}")
         return asked, None
     if not (asked or words or len(distinct) == 2):
-        return _kinds.SQUARED, None
+        return Squared(), None
     shown = ", ".join(map(str, distinct[:5])) + ", ..." * (len(distinct) > 5)
     found = f"{target} has {len(distinct)} ({shown})"
-    if len(distinct) < 2 or (asked is _kinds.LOGISTIC and len(distinct) > 2):
+    if len(distinct) < 2 or (asked == Logistic() and len(distinct) > 2):
         remedy = "--loss multinomial" if len(distinct) > 2 else "another --target"
-        name = (asked or _kinds.LOGISTIC).name
+        name = (asked or Logistic()).name
         raise ValueError(f"the {name} loss needs two classes, but {found}; choose {remedy}")
     if len(distinct) > max(len(data.y) / 2, 3):
         raise ValueError(
             f"classes must recur, but {found} in {len(data.y)} rows; choose another --target"
         )
     classes = [int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct]
-    if asked and asked.ordered:
+    if isinstance(asked, Ordinal):
         return asked, _in_order(classes, grades, target)
-    return _kinds.for_classes(len(classes)), classes
+    return for_classes(len(classes)), classes
 
 
 def _in_order(classes: list[Any], grades: str | None, target: str) -> list[Any]:

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxl0._checks.domains import with_parameters
 from jaxl0._cli import model as model_file
 from jaxl0._cli.datasets import (
     LibsvmFile,
@@ -17,18 +16,17 @@ from jaxl0._cli.datasets import (
     encoded,
     loss_and_classes,
 )
-from jaxl0._cli.model import Model, per_output, side_by_side
+from jaxl0._cli.model import SavedModel, per_output, side_by_side
 from jaxl0._cli.opening import layout_of, open_data
 from jaxl0._cli.picture import Picture
 from jaxl0._cli.report import as_text
+from jaxl0._estimators.fit import fit_task
+from jaxl0._estimators.inferring import inferred
+from jaxl0._estimators.results import Report
+from jaxl0._estimators.summary import summarised
+from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, Tuning
+from jaxl0._families import Family, Observed, Squared
 from jaxl0._inference.result import Inference
-from jaxl0._kinds import SQUARED, Kind
-from jaxl0._modelling.fit import fit_linear_model
-from jaxl0._modelling.inferring import inferred
-from jaxl0._modelling.responses import scores
-from jaxl0._modelling.results import LinearModel
-from jaxl0._modelling.summary import summarised
-from jaxl0._modelling.task import Data, Form, Scoring, Solving, Task, Tuning
 
 _LISTED_UP_TO = 32  # features
 
@@ -44,7 +42,7 @@ def run(args: Namespace) -> None:
     # Several targets are amounts, even one that has only two values.
     loss = args.loss
     if len(parts) > 1 and not data.roles.exposure:
-        loss = loss or SQUARED.name
+        loss = loss or Squared.name
     fits = [_fit(args, file, part, loss, copy.copy(test)) for part in parts]
     reports = [fit.report for fit in fits]
     if args.output:
@@ -62,7 +60,7 @@ def run(args: Namespace) -> None:
 
 
 class _Fit(NamedTuple):
-    model: Model
+    model: SavedModel
     report: dict[str, Any]
 
 
@@ -82,23 +80,23 @@ def _fit(args: Namespace, file: File, data: Training, name: str | None, test: Fi
         data.X, y, data.weights, data.offset, data.strata, classes, data.entry, data.row_groups
     )
     task = _task(args, file, data, loss, rows)
-    fitted = fit_linear_model(task)
+    fitted = fit_task(task)
     about = "" if args.shared_support else f"{data.targets[0]}: "
     for message in fitted.cautions + fitted.notes:
         warnings.warn(about + message, stacklevel=1)
-    model = Model(
+    model = SavedModel(
         loss,
         data.targets,
         data.first_index,
         classes,
-        fitted.intercept,
-        [data.feature(j) for j in fitted.support],
-        fitted.coefficients[fitted.support],
+        fitted.model.intercept,
+        [data.feature(j) for j in fitted.model.support],
+        fitted.model.coefficients,
         data.roles._replace(weights=None, strata=None, groups=None),
         layout_of(file, args),
     )
-    z = model.linear_predictor(data.X[:, fitted.support], data.offset)
-    train = scores(loss, z, y, data.strata, data.entry)
+    z = model.linear_predictor(data.X[:, fitted.model.support], data.offset)
+    train = loss.metrics(z, Observed(y, strata=data.strata, entry=data.entry))
     report = _report(args, data, fitted, model, train, test and _scores(model, test, args.test))
     if args.infer:
         given = None if task.tuning.chooses else fitted.s
@@ -108,7 +106,7 @@ def _fit(args: Namespace, file: File, data: Training, name: str | None, test: Fi
 
 
 def _report(
-    args: Namespace, data: Training, fitted: LinearModel, model: Model, train: Any, test: Any
+    args: Namespace, data: Training, fitted: Report, model: SavedModel, train: Any, test: Any
 ) -> dict[str, Any]:
     report: dict[str, Any] = {
         "loss": model.loss.name,
@@ -147,7 +145,9 @@ def _report(
         ranked = np.argsort(-fitted.shares, kind="stable")[: np.count_nonzero(fitted.shares)]
         report["stability"] = {data.feature(j).name: fitted.shares[j] for j in ranked}
     if fitted.curve:
-        curve = {name: _plain(values) for name, values in fitted.curve._asdict().items()}
+        curve = {
+            name: _plain(getattr(fitted.curve, name)) for name in ("sizes", "scores", "spread")
+        }
         report["selection"] = {"criterion": args.criterion, **curve}
     if fitted.scoring:
         report["selection"]["scoring"] = fitted.scoring
@@ -155,7 +155,7 @@ def _report(
 
 
 def _inference(
-    data: Training, fitted: LinearModel, found: Inference, terms: list[dict[str, Any]]
+    data: Training, fitted: Report, found: Inference, terms: list[dict[str, Any]]
 ) -> dict[str, Any]:
     """The chosen terms with their tests, and any other term whose test rejects zero."""
 
@@ -163,11 +163,11 @@ def _inference(
         figures = {"p_value": found.p_values[j], "lower": found.lower[j], "upper": found.upper[j]}
         return _as_json(figures)
 
-    others = np.setdiff1d(np.flatnonzero(found.p_values <= 1 - found.level), fitted.support)
+    others = np.setdiff1d(np.flatnonzero(found.p_values <= 1 - found.level), fitted.model.support)
     return {
         "features": [
             {"name": term["name"], "coefficient": term["coefficient"], **test_of(j), **term}
-            for term, j in zip(terms, fitted.support, strict=True)
+            for term, j in zip(terms, fitted.model.support, strict=True)
         ],
         "inference": {
             "level": found.level,
@@ -184,9 +184,9 @@ def _as_json(figures: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _task(args: Namespace, file: File, data: Training, loss: Kind, rows: Data) -> Task:
-    form = Form(
-        with_parameters(loss, args.power, args.alpha),
+def _task(args: Namespace, file: File, data: Training, loss: Family, rows: Data) -> Task:
+    spec = Specification(
+        loss.with_parameters(power=args.power, alpha=args.alpha),
         keep=_kept_features(data, file, args.keep),
         feature_groups=data.groups,
         positive=args.positive,
@@ -200,7 +200,7 @@ def _task(args: Namespace, file: File, data: Training, loss: Kind, rows: Data) -
     tuning = Tuning(
         s=args.s[0] if args.s and len(args.s) == 1 else args.s,
         ridge=args.ridge,
-        standardize={"auto": "auto", "yes": True, "no": False}[args.standardize],
+        standardize="auto" if args.standardize == "auto" else args.standardize == "yes",
         criterion=args.criterion,
         folds=args.folds,
         one_se=args.one_se,
@@ -212,16 +212,16 @@ def _task(args: Namespace, file: File, data: Training, loss: Kind, rows: Data) -
         raise ValueError("--best needs a proof, so it cannot go with --certify 0")
     certify = True if args.best and args.certify == "auto" else args.certify
     # The best subset of every size is listed if asked for, or if it comes almost free.
-    free = loss.quadratic and data.X.shape[1] <= _LISTED_UP_TO
+    free = loss == Squared() and data.X.shape[1] <= _LISTED_UP_TO
     solving = Solving(
         method=args.method,
         effort=args.effort,
         certify=certify,
         best=args.best or (1 if free or certify != "auto" else None),
         stability=args.stability,
-        verbose=None,
+        progress=True,
     )
-    return Task(rows, form, tuning, solving)
+    return Task(rows, spec, tuning, solving)
 
 
 def _names(data: Training, columns: np.ndarray) -> list[str]:
@@ -263,19 +263,20 @@ def _bounds(data: Training, given: list[tuple[str | None, float, float]]) -> Any
     return lower, upper
 
 
-def _scores(model: Model, file: File, source: str) -> dict[str, float]:
+def _scores(model: SavedModel, file: File, source: str) -> dict[str, float]:
     y = encoded(file.targets_for(model), model.classes, source)
     entry = model.roles.read_entry(file.cells) if isinstance(file, TableFile) else None
-    return scores(model.loss, file.linear_predictor(model), y, entry=entry)
+    return model.loss.metrics(file.linear_predictor(model), Observed(y, entry=entry))
 
 
-def _terms(data: Training, fitted: LinearModel) -> list[dict[str, Any]]:
+def _terms(data: Training, fitted: Report) -> list[dict[str, Any]]:
     rows = summarised(fitted, lambda j: data.feature(j).name)
     rows = [{"name": row.pop("term"), **row} for row in rows]
     if fitted.shares is None:
         return rows
     return [
-        row | {"stability": fitted.shares[j]} for row, j in zip(rows, fitted.support, strict=True)
+        row | {"stability": fitted.shares[j]}
+        for row, j in zip(rows, fitted.model.support, strict=True)
     ]
 
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from jaxl0 import __version__, _kinds
+from jaxl0 import __version__
 from jaxl0._cli.terminal import Notes, say
 
 
@@ -74,11 +74,13 @@ def _bounds(text: str) -> tuple[str | None, float, float]:
 
 
 def _loss(text: str) -> str:
-    return (
-        _kinds.SQUARED.name
-        if text in ("least_squares", "least-squares")
-        else text.replace("-", "_")
-    )
+    from jaxl0 import _families  # it loads NumPy, which --help does without
+
+    name = text.replace("-", "_").replace("least_squares", _families.Squared.name)
+    offered = _families.names(lambda family: not isinstance(family, _families.Cox))
+    if name not in offered:
+        raise argparse.ArgumentTypeError(f"{text!r} is not one of {', '.join(offered)}")
+    return name
 
 
 def _add_reading_options(command: argparse.ArgumentParser, for_training: bool) -> None:
@@ -150,9 +152,9 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--loss",
         type=_loss,
-        choices=_kinds.names(lambda kind: not kind.survives),
         metavar="LOSS",
-        help=f"one of %(choices)s; {default_loss}",
+        help="such as squared, huber, poisson, gamma, tweedie, negative_binomial, binomial, "
+        f"logistic, multinomial or ordinal; {default_loss}",
     )
     add("--power", type=float, help="of the Tweedie loss, from 1 to 2 (default: 1.5)")
     add("--alpha", type=float, help="of the negative binomial loss (default: 1)")
@@ -269,7 +271,7 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--loss",
         type=_loss,
-        choices=_kinds.names(lambda kind: kind.in_the_paper),
+        choices=["squared", "logistic", "multinomial"],
         help=default_loss,
     )
     add(

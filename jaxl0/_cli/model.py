@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxl0._cli.roles import Roles
+from jaxl0._families import FAMILIES, Classes, Family, Ordinal, for_classes
 from jaxl0._files.writing import write_atomically
-from jaxl0._kinds import KINDS, Kind, for_classes
-from jaxl0._modelling.responses import with_intercept
 from jaxl0._tables import terms
 from jaxl0._tables.terms import DURATION, MISSING_LEVEL, TIME_OF_DAY, Term
 
@@ -28,8 +27,8 @@ class Layout(NamedTuple):
     columns: int | None = None  # how many, if there was no header
 
 
-class Model(NamedTuple):
-    loss: Kind
+class SavedModel(NamedTuple):
+    loss: Family
     targets: list[str]  # none for LIBSVM
     first_index: int | None  # None for a table
     classes: list[Any] | None
@@ -43,14 +42,14 @@ class Model(NamedTuple):
     def target(self) -> str | list[str] | None:
         return self.targets if len(self.targets) > 1 else next(iter(self.targets), None)
 
-    def linear_predictor(self, columns: np.ndarray, offset: Any = None) -> np.ndarray:
+    def linear_predictor(self, columns: np.ndarray, offset: np.ndarray | None = None) -> np.ndarray:
         if isinstance(columns, np.ndarray):  # in one order, so that equal rows round equally
             columns = np.ascontiguousarray(columns)
         z = columns @ self.coefficients
-        return with_intercept(self.loss, z if offset is None else z + offset, self.intercept)
+        return self.loss.with_intercept(z if offset is None else z + offset, self.intercept)
 
 
-def side_by_side(models: list[Model]) -> Model:
+def side_by_side(models: list[SavedModel]) -> SavedModel:
     """One model of all their targets. A feature has a zero for each that did not choose it."""
     features = list({term.name: term for model in models for term in model.features}.values())
     rows = {term.name: i for i, term in enumerate(features)}
@@ -70,7 +69,7 @@ def per_output(values: np.ndarray) -> float | list[float]:
     return values.tolist() if values.size > 1 else values.item()
 
 
-def save(model: Model, path: str) -> None:
+def save(model: SavedModel, path: str) -> None:
     """In the oldest version that can hold the model."""
     features = [
         {key: value for key, value in feature._asdict().items() if value is not None}
@@ -95,7 +94,7 @@ def save(model: Model, path: str) -> None:
     write_atomically(path, f"{text}\n".encode())
 
 
-def _oldest_version(model: Model) -> int:
+def _oldest_version(model: SavedModel) -> int:
     if any(term.kind in (DURATION, TIME_OF_DAY) for term in model.features):
         return 3
     needs_two = model.intercept.size > 1 or any(model.roles)
@@ -104,7 +103,7 @@ def _oldest_version(model: Model) -> int:
     return max(model.loss.file_version, 2 if needs_two else 1)
 
 
-def load(path: str) -> Model:
+def load(path: str) -> SavedModel:
     try:
         document = json.loads(Path(path).read_bytes())
     except ValueError:
@@ -120,8 +119,8 @@ def load(path: str) -> Model:
         entries, target = document["features"], document["target"]
         intercept = np.array(document["intercept"], float, ndmin=1)
         coefficients = np.array([entry["coefficient"] for entry in entries], float)
-        loss = KINDS[document["loss"]]
-        model = Model(
+        loss = FAMILIES[document["loss"]]
+        model = SavedModel(
             loss=loss,
             first_index=document["first_index"],
             classes=document["classes"],
@@ -130,7 +129,7 @@ def load(path: str) -> Model:
             roles=Roles(*map(document.get, Roles._fields)),
             layout=Layout(**entries[0].get("layout", {})) if entries else Layout(),
             features=[Term(e["column"], *map(e.get, Term._fields[1:])) for e in entries],
-            coefficients=coefficients.reshape(len(entries), 1 if loss.ordered else intercept.size),
+            coefficients=coefficients.reshape(len(entries), loss.added(intercept).size),
         )
         sound = _is_sound(model)
     except (AttributeError, KeyError, TypeError, ValueError):
@@ -140,13 +139,13 @@ def load(path: str) -> Model:
     return model
 
 
-def _is_sound(model: Model) -> bool:
+def _is_sound(model: SavedModel) -> bool:
     classes = len(model.classes or ())
-    if model.loss.ordered:
+    if isinstance(model.loss, Ordinal):
         fits_loss = classes >= 2 and bool(np.all(np.diff(model.intercept) >= 0))
         outputs = classes - 1
-    elif model.loss.classifies:
-        fits_loss = classes >= 2 and model.loss is for_classes(classes)
+    elif isinstance(model.loss, Classes):
+        fits_loss = classes >= 2 and model.loss == for_classes(classes)
         outputs = 1 if classes == 2 else classes
     else:
         fits_loss = classes == 0

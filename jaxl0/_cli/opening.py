@@ -6,7 +6,7 @@ import warnings
 from argparse import Namespace
 
 from jaxl0._cli.datasets import LibsvmFile, TableFile
-from jaxl0._cli.model import Layout, Model
+from jaxl0._cli.model import Layout, SavedModel
 from jaxl0._files import typed, workbook
 from jaxl0._files.delimited import parse_table
 from jaxl0._files.header import refuse_totals
@@ -15,7 +15,9 @@ from jaxl0._files.table import Table
 from jaxl0._files.text import decoded, is_unicode, read_bytes
 
 
-def open_data(path: str, args: Namespace, model: Model | None = None) -> TableFile | LibsvmFile:
+def open_data(
+    path: str, args: Namespace, model: SavedModel | None = None
+) -> TableFile | LibsvmFile:
     """The format is told from the content. The path "-" is standard input.
 
     For a model, its layout is tried first. Options on the command line win over both.
@@ -81,7 +83,7 @@ def layout_of(file: TableFile | LibsvmFile, args: Namespace) -> Layout:
     return layout._replace(header_line=0, columns=len(file.table.columns))
 
 
-def _require_columns(table: Table, model: Model) -> None:
+def _require_columns(table: Table, model: SavedModel) -> None:
     """Raises unless the table shows that it has the training file's layout."""
     for name in [term.column for term in model.features] or model.targets:
         table.name_of(name)
@@ -93,7 +95,7 @@ def _require_columns(table: Table, model: Model) -> None:
             raise ValueError("the first row may be a header")
 
 
-def _require_positions(table: Table, model: Model) -> None:
+def _require_positions(table: Table, model: SavedModel) -> None:
     """Without a header, a column left out would shift the others. Only a last target may go."""
     expected = model.layout.columns
     if table.has_header or expected is None or len(table.columns) == expected:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxl0._cli.datasets import TableFile
-from jaxl0._cli.model import Model, load
+from jaxl0._cli.model import SavedModel, load
 from jaxl0._cli.opening import open_data
+from jaxl0._families.classes import likeliest, log_probabilities
 from jaxl0._files.writing import csv_text, write_atomically
-from jaxl0._modelling.responses import likeliest, log_probabilities, mean_response
 
 
 def run(args: Namespace) -> None:
@@ -31,11 +31,10 @@ def run(args: Namespace) -> None:
         sys.stdout.write(text)
 
 
-def _rows(model: Model, z: np.ndarray) -> list[list[Any]]:
+def _rows(model: SavedModel, z: np.ndarray) -> list[list[Any]]:
     if not model.classes:
         names = [f"prediction_{name}" for name in model.targets]
-        single = "risk_score" if model.loss.survives else "prediction"
-        return [names if len(names) > 1 else [single], *mean_response(model.loss, z).tolist()]
+        return [names if len(names) > 1 else [model.loss.prediction], *model.loss.mean(z).tolist()]
     shown = slice(1 if len(model.classes) == 2 else 0, None)  # of two, the second says it all
     header = ["prediction", *(f"probability_{label}" for label in model.classes[shown])]
     rows = zip(likeliest(z), np.exp(log_probabilities(z))[:, shown].tolist(), strict=True)

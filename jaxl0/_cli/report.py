@@ -1,13 +1,12 @@
 """The report of `jaxl0 fit` as text. The same dict is what --json prints."""
 
-import itertools
 from typing import Any
 
 import numpy as np
 
 from jaxl0._cli.terminal import escaped, wrapped
-from jaxl0._kinds import KINDS
-from jaxl0._modelling.summary import as_percentage, as_table
+from jaxl0._estimators.summary import as_percentage, as_table
+from jaxl0._families import FAMILIES, Ordinal
 
 _MOST_RIVALS = 8
 _MOST_TERMS = 60
@@ -44,9 +43,13 @@ def _figure(value: float | None, measure: str) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
+def _has_grades(report: dict[str, Any]) -> bool:
+    return isinstance(FAMILIES[report["loss"]], Ordinal)
+
+
 def _subject(report: dict[str, Any]) -> str:
     subject = ", ".join(np.atleast_1d(report["target"] or "the label"))
-    if KINDS[report["loss"]].ordered:
+    if _has_grades(report):
         subject += f" ({' < '.join(map(str, report['classes']))})"
     elif len(report["classes"] or ()) == 2:
         subject += " ({1} against {0})".format(*report["classes"])
@@ -95,12 +98,9 @@ def _subsets(report: dict[str, Any]) -> list[str]:
 
 
 def _intercepts(report: dict[str, Any]) -> list[tuple[str, Any]]:
-    loss = KINDS[report["loss"]]
-    if loss.ordered:
-        pairs = itertools.pairwise(report["classes"])
-        names = [f"(threshold {low} | {high})" for low, high in pairs]
-        return list(zip(names, np.atleast_1d(report["intercept"]), strict=True))
-    return [] if loss.survives else [("(intercept)", report["intercept"])]
+    names = FAMILIES[report["loss"]].intercept_names(report["classes"])
+    values = np.atleast_1d(report["intercept"]) if _has_grades(report) else [report["intercept"]]
+    return list(zip(names, values, strict=False))
 
 
 def _inference(report: dict[str, Any]) -> list[str]:
@@ -124,7 +124,7 @@ def _terms(report: dict[str, Any]) -> list[str]:
     rows = [{"term": feature["name"], **feature} for feature in features]
     blank = dict.fromkeys(rows[0] if rows else ["term"])
     rows += [blank | {"term": name, "coefficient": value} for name, value in _intercepts(report)]
-    several = isinstance(report["intercept"], list) and not KINDS[report["loss"]].ordered
+    several = isinstance(report["intercept"], list) and not _has_grades(report)
     outputs = report["classes"] or report["target"] if several else None
     lines = as_table([{k: v for k, v in row.items() if k != "name"} for row in rows], outputs)
     chosen = {feature["name"] for feature in report["features"]}

@@ -10,6 +10,7 @@ from jaxl0._cli.datasets import encoded, loss_and_classes
 from jaxl0._cli.opening import open_data
 from jaxl0._cli.picture import Picture
 from jaxl0._compiled import stored_programs
+from jaxl0._problem.build import problem_of
 
 
 @jax.enable_x64(True)
@@ -18,7 +19,8 @@ def run(args: Namespace) -> None:
     picture = Picture(args.output)
     data = open_data(args.file, args).training(args)
     loss, classes = loss_and_classes(data, args.loss)
-    problem = loss.build(data.X, encoded(data.y, classes, args.file), feature_groups=data.groups)
+    y = encoded(data.y, classes, args.file)
+    problem = problem_of(loss, data.X, y, feature_groups=data.groups)
     records = experiments.transition(problem, args.sizes, args.methods or experiments.PAPER_METHODS)
     title = f"{Path(args.file).name}, {loss.name} loss"
     plot.transition(records, picture.figure.subplots()).set_title(title, parse_math=False)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import time
 import warnings
 from typing import Any
 
@@ -11,18 +10,18 @@ import numpy as np
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_sizes, whole_number
 from jaxl0._compiled import is_tracing
-from jaxl0._drivers.loop import as_given
+from jaxl0._drivers.models import as_model, as_solution
 from jaxl0._drivers.request import kept_blocks
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve
-from jaxl0._drivers.tabulate import table_of
+from jaxl0._drivers.tabulate import host_problem
+from jaxl0._linear_model import LinearModel
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._progress import progress_bar
 from jaxl0._proof import policy
-from jaxl0._proof.prover import NO_BOUND, Proof, Prover
-from jaxl0._proof.table import Fitted
-from jaxl0._steps.state import Stats, Status
+from jaxl0._proof.prove import prove
+from jaxl0._proof.prover import NO_BOUND, Proof
+from jaxl0._steps.state import Status
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -67,8 +66,8 @@ def certify(
         s: a size, or a list of sizes.
         keep: as in `solve`.
         best: how many subsets of each size to list.
-        time_limit: seconds, after which the certificate has a gap. None for no limit. A size
-            that is not proved by then still gets `solve`'s search, so it is never the worse.
+        time_limit: seconds of proof, after which the certificate has a gap. None for no limit. A
+            size that is not proved at once gets `solve`'s search too, so it is never the worse.
         progress: whether to show progress on standard error.
 
     Returns:
@@ -91,52 +90,30 @@ def certify(
     sizes = np.atleast_1d(checked_sizes(s, None, keep, many)[0])
     if whole_number("best", best) < 1:
         raise ValueError("best must be 1 or more")
-    until = math.inf
+    seconds = math.inf
     if time_limit not in (None, math.inf):
-        until = time.monotonic() + float(inputs.as_scalar("time_limit", time_limit, np.float64))
+        seconds = float(inputs.as_scalar("time_limit", time_limit, np.float64))
+    largest = min(int(sizes.max()), problem.blocks.count)
 
-    prover = Prover(table_of(problem, keep), sizes, int(best))
+    def search(size: int) -> LinearModel:
+        found = solve(problem, size, max_s=largest, keep=keep)
+        return as_model(found)._replace(residual=0.0 if found.converged else math.inf)
+
+    allowance = policy.Allowance(policy.WORK_TO_COMPILE, seconds=seconds)
+    host = host_problem(problem, keep)
+    prover = prove(host, sizes, int(best), search, allowance, progress and "always")
     if prover.tree is None:
         warnings.warn(NO_BOUND, stacklevel=2)
-    with progress_bar(None, "proving", progress, anywhere=True) as advance:
-        prover.run(policy.WORK_TO_COMPILE, until, advance)
-        # The search's subsets shorten the proof, and stand wherever it cannot be finished.
-        largest = min(int(sizes.max()), problem.blocks.count)
-        for size in np.unique(np.minimum(sizes, largest)).tolist():
-            if not prover.has_proved(size):
-                prover.offer(_as_fitted(solve(problem, size, max_s=largest, keep=keep)), size)
-        prover.run(math.inf, until, advance)
     certificates = [_certificate(problem, int(size), prover.proof(int(size))) for size in sizes]
     return certificates if many else certificates[0]
 
 
-def _as_fitted(solution: Solution) -> Fitted:
-    used = np.asarray(solution.support) < solution.n
-    w = np.asarray(solution.values, float).reshape(used.size, -1)
-    return Fitted(
-        np.asarray(solution.support)[used],
-        w[used],
-        np.asarray(solution.intercept, float).reshape(-1),
-        float(solution.objective),
-        bool(solution.converged),
-    )
-
-
 def _certificate(problem: Problem, s: int, proof: Proof) -> Certificate:
-    columns, w, intercept, objective, converged = proof.fitted
-    n = problem.shape[1]
-    spare, dtype = problem.blocks.columns_in(s) - columns.size, problem.dtype
-    values = np.vstack([w, np.zeros((spare, w.shape[1]))])
-    solution = Solution(
-        support=np.append(columns, [n] * spare).astype(np.int32),  # type: ignore[arg-type]
-        **as_given(values.T.astype(dtype), intercept.astype(dtype)),
-        objective=dtype.type(objective),
-        residual=dtype.type(0 if converged else np.inf),
-        status=np.int32(Status.CONVERGED if converged else Status.STALLED),  # type: ignore[arg-type]
-        swap_optimal=np.bool_(proof.optimal),  # type: ignore[arg-type]
-        stats=Stats._make(np.zeros(len(Stats._fields), np.int32)),
-        trace=None,
-        n=n,
-    )
+    model = proof.fitted
+    status = Status.CONVERGED if proof.converged else Status.STALLED
+    solution = as_solution(problem, model, problem.blocks.columns_in(s), status)
+    solution = solution.replace(swap_optimal=np.bool_(proof.optimal))
     subsets = [(tuple(columns.tolist()), value) for columns, value in proof.subsets]
-    return Certificate(solution, objective, proof.lower_bound, proof.gap, proof.optimal, subsets)
+    return Certificate(
+        solution, model.objective, proof.lower_bound, proof.gap, proof.optimal, subsets
+    )

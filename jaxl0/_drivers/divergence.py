@@ -5,22 +5,42 @@ common. The fit has gone far in some direction, and the loss has become flat alo
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxl0._arrays import Matrix
 from jaxl0._compiled import compiled
+from jaxl0._drivers.models import with_length
+from jaxl0._drivers.request import shared_max_s
+from jaxl0._linear_model import LinearModel
 from jaxl0._problem.columns import append
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._steps.conjugate_gradient import conjugate_gradient, diagonal_preconditioner
 
+_SUSPECT_RANGE = 8  # of the linear predictor; within it, no coefficient has run off
 _FLAT = 1e-6  # a direction's curvature at the fit, over its curvature with no features
 _FAR = 4  # in the linear predictor
 _NO_EVIDENCE = 0.05  # a Wald statistic
 _MOST_CG_STEPS = 300
 
 
+def diverges(problem: Problem, X: Matrix, model: LinearModel) -> bool:
+    """For a fit with no ridge. X is the problem's on the host, perhaps without its padding."""
+    assert isinstance(problem.loss, RowLoss)
+    z = X[:, model.support] @ model.coefficients
+    z = z[np.asarray(problem.loss.weights)[: len(z)] > 0]
+    if max(np.ptp(z), np.abs(z).max()) < _SUSPECT_RANGE:
+        return False
+    blocks = problem.blocks
+    length = blocks.columns_in(blocks.limit(shared_max_s(problem, model.support.size)))
+    support, w, intercept, *_ = with_length(model, length, problem.shape[1])
+    intercept = problem.loss.family.added(intercept)
+    return bool(_is_flat_far_out(problem, support.astype(np.int32), w.T, intercept))
+
+
 @compiled()
-def diverges(problem: Problem, support: Array, w: Array, intercept: Array) -> Array:
+def _is_flat_far_out(problem: Problem, support: Array, w: Array, intercept: Array) -> Array:
     """With H the Hessian at the fit and N that with no features, the flat part of the
     coefficients v is the u that solves `(H + _FLAT * N) u = _FLAT * N v`."""
     problem = problem.standardised()

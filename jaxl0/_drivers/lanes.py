@@ -4,22 +4,26 @@ Each is a lane. A fold sees only its training rows, in its columns' means and sc
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxl0._arrays import EitherArray
+from jaxl0._checks.inputs import is_traced, on_host_unless_traced
 from jaxl0._compiled import compiled
 from jaxl0._drivers import loop
 from jaxl0._drivers.footprint import even_batch
+from jaxl0._drivers.models import with_length
 from jaxl0._drivers.request import Request
+from jaxl0._linear_model import LinearModel
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem, Statistics
-from jaxl0._pytree import choose, when
+from jaxl0._pytree import tree_where, when
 from jaxl0._search import budget
 from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
 from jaxl0._search.pool import screening_rows, signs
@@ -39,14 +43,16 @@ def for_lanes(request: Request) -> Request:
     return request.replace(w0=None, intercept0=None, trace_length=None)
 
 
-def fold_tolerances(problem: Problem, lanes: "Lanes", s: Any) -> Any:
+def fold_tolerances(problem: Problem, lanes: "Lanes", s: "Array | np.int32") -> EitherArray:
     """A fold has to predict well, and does not need the last digits of its coefficients."""
-    entries = s.astype(problem.dtype) * (problem.shape[0] * problem.loss.outputs)
+    assert isinstance(problem.loss, RowLoss)
+    rows = (on_host_unless_traced(problem.loss.weights) > 0).sum(dtype=problem.dtype)
+    entries = s.astype(problem.dtype) * rows * problem.loss.outputs
     tolerance = (1e-3 * entries / _CHEAP_FIT).clip(1e-3, ROUGH_TOLERANCE)
     return (tolerance * np.ones(len(lanes.train), problem.dtype)).astype(problem.dtype)
 
 
-def reach(problem: Problem, request: Request) -> int:
+def reach_of(problem: Problem, request: Request) -> int:
     return budget.reach(problem, request.keep.size, request.options.effort)
 
 
@@ -57,7 +63,7 @@ def room_for(problem: Problem, request: Request, s: int) -> Request:
     columns are copied, and little where they are read in place.
     """
     least = budget.reach(problem, request.keep.size)
-    room = least if s <= least else reach(problem, request)
+    room = least if s <= least else reach_of(problem, request)
     while room < s:
         copies = problem.design.block_entries(room) >= room * problem.shape[0]
         room *= 4 if copies else 32
@@ -67,15 +73,16 @@ def room_for(problem: Problem, request: Request, s: int) -> Request:
 class Lanes(NamedTuple):
     """A batch. Every field has a leading axis of lanes."""
 
-    train: Any  # row weights
-    test: Any
+    train: Array  # row weights
+    test: Array
     statistics: Statistics
 
     @staticmethod
-    def of(problem: Problem, weights: Sequence[tuple[Any, Any]], xp: Any) -> "Lanes":
+    def of(problem: Problem, weights: Sequence[tuple[EitherArray, EitherArray]]) -> "Lanes":
         """From the training and the test weights of each lane."""
         train, test = zip(*weights, strict=True)
         each = [reweighted(problem, weights).statistics for weights in train]
+        xp = jnp if is_traced(each, weights) else np
         if problem.design.devices > 1:  # so that they stay split over the mesh
             statistics = jax.tree.map(lambda *fields: jnp.stack(fields), *each)
         else:
@@ -83,13 +90,15 @@ class Lanes(NamedTuple):
         return Lanes(xp.stack(train), xp.stack(test), statistics)
 
     @staticmethod
-    def sharing_scales(problem: Problem, weights: Sequence[tuple[Any, Any]]) -> "Lanes":
+    def sharing_scales(
+        problem: Problem, weights: Sequence[tuple[EitherArray, EitherArray]]
+    ) -> "Lanes":
         """With the means and scales of all the rows. It spares each lane a pass over X, and lets
         nothing of the test rows' y into its fit."""
         assert isinstance(problem.loss, RowLoss)
         train, test = (np.stack(side) for side in zip(*weights, strict=True))
         shares = train.sum(axis=1) / np.sum(np.asarray(problem.loss.weights))
-        return Lanes(train, test, _repeated(problem.statistics, shares))
+        return Lanes._make((train, test, _repeated(problem.statistics, shares)))
 
 
 @jax.jit
@@ -106,45 +115,30 @@ def in_batches(problem: Problem, lanes: list[T], most: int = _MOST_LANES) -> lis
     return [filled[first : first + size] for first in range(0, len(filled), size)]
 
 
-class Models(NamedTuple):
-    """Each lane's coefficients, on the columns as they were given."""
-
-    support: Any  # (lanes, length), padded with n
-    w: Any  # (lanes, outputs, length)
-    intercept: Any  # (lanes, outputs)
-
-    @staticmethod
-    def blank(problem: Problem, lanes: int) -> "Models":
-        outputs = problem.loss.outputs
-        return Models(
-            np.zeros((lanes, 0), np.int32),
-            np.zeros((lanes, outputs, 0), problem.dtype),
-            np.full((lanes, outputs), np.nan, problem.dtype),
-        )
-
-    def with_room(self, problem: Problem, max_s: int, xp: Any = np) -> "Models":
-        """Padded or cut to the length of support that `max_s` needs."""
-        length = problem.blocks.columns_in(problem.blocks.limit(max_s))
-        extra = (0, max(length - self.support.shape[1], 0))
-        support = xp.pad(self.support, ((0, 0), extra), constant_values=problem.shape[1])
-        w = xp.pad(self.w, ((0, 0), (0, 0), extra))
-        return Models(support[:, :length], w[..., :length], self.intercept)
+def blank_models(problem: Problem, lanes: int) -> LinearModel:
+    """For each lane, a start from nothing."""
+    blank = LinearModel.constant(np.full(problem.loss.outputs, np.nan, problem.dtype))
+    blank = blank._replace(objective=blank.intercept[0], residual=blank.intercept[0])
+    return jax.tree.map(lambda field: np.stack([field] * lanes), blank)
 
 
-class Fits(NamedTuple):
+def with_room(models: LinearModel, problem: Problem, max_s: int) -> LinearModel:
+    length = problem.blocks.columns_in(problem.blocks.limit(max_s))
+    return with_length(models, length, problem.shape[1])
+
+
+class LaneFits(NamedTuple):
     """Every field has a leading axis of lanes."""
 
-    models: Models
-    objective: Any
-    residual: Any
-    held_out: Any  # the mean loss on the test rows
-    steps: Any
+    models: LinearModel
+    held_out: Array  # the mean loss on the test rows
+    steps: Array
 
 
 class _Progress(NamedTuple):
     """Of one lane, between two products with X."""
 
-    fits: Fits
+    fits: LaneFits
     z: Array
     rows: Array  # of the next product
     going: Array
@@ -152,18 +146,23 @@ class _Progress(NamedTuple):
 
 @compiled()
 def fit_lanes(
-    problem: Problem, lanes: Lanes, request: Request, start: Models, tolerances: Array, s: Array
-) -> Fits:
+    problem: Problem,
+    lanes: Lanes,
+    request: Request,
+    start: LinearModel,
+    tolerances: Array,
+    s: Array,
+) -> LaneFits:
     """Each lane's fit of size s, from a model of another size. One product with X serves them all.
 
-    If `max_s` is within `reach`, each lane takes rounds while they gain. Otherwise it takes
+    If `max_s` is within their reach, each lane takes rounds while they gain. Otherwise it takes
     one step of growth. An intercept of NaN starts from nothing, and a lane with an infinite
     tolerance stays as it is.
     """
     problem, lanes, request = lax.stop_gradient((problem, lanes, request))
     count, (m, _), outputs = len(lanes.train), problem.shape, problem.loss.outputs
     effort = request.options.effort
-    by_rounds = problem.blocks.limit(request.max_s) <= reach(problem, request)
+    by_rounds = problem.blocks.limit(request.max_s) <= reach_of(problem, request)
     most_steps = jnp.minimum(request.max_iter, budget.rounds_in_a_lane(effort) if by_rounds else 1)
 
     def advance(number: Array, before: _Progress, raw: Array) -> _Progress:
@@ -173,10 +172,11 @@ def fit_lanes(
         statistics = jax.tree.map(lambda field: at(field, number), lanes.statistics)
         own = problem.replace(loss=loss, statistics=statistics).standardised()
         state = loop.start(own, s, request.replace(tol=at(tolerances, number)))
-        models, objective, residual, _, steps = before.fits
-        blank = jnp.isnan(models.intercept[0]) & (steps < 0)
-        point = Point(models.support, own.from_user(*models), before.z, objective)
-        fit = Fit.unfitted(choose(blank, state.point, point))._replace(residual=residual)
+        support, w, intercept, objective, residual = map(jnp.asarray, before.fits.models)
+        steps = before.fits.steps
+        blank = jnp.isnan(intercept[0]) & (steps < 0)
+        point = Point(support, own.from_user(support, w.T, intercept), before.z, objective)
+        fit = Fit.unfitted(tree_where(blank, state.point, point))._replace(residual=residual)
 
         def step() -> tuple[Fit, Array]:
             products = own.correlate(before.rows, raw)
@@ -193,10 +193,10 @@ def fit_lanes(
         if by_rounds:
             rows = screening_rows(own, point.z, subspace.columns.matvec(signs(point.values)))
         test = at(lanes.test, number)
-        fits = Fits(
-            Models(point.support, *own.coefficients(point)),
-            jnp.where(problem.valid, point.objective, jnp.nan),
-            fit.residual,
+        w, intercept = own.coefficients(point)
+        objective = jnp.where(problem.valid, point.objective, jnp.nan)
+        fits = LaneFits(
+            LinearModel._make((point.support, w.T, intercept, objective, fit.residual)),
             ratio(loss.held_out(point.z, test), test.sum()),
             steps + 1,
         )
@@ -218,7 +218,7 @@ def fit_lanes(
 
     ones = jnp.ones(count, problem.dtype)  # a residual that says: fitted, but only roughly
     first = _Progress(
-        Fits(start, ones, ones, ones, jnp.full(count, -1, jnp.int32)),
+        LaneFits(LinearModel._make((*start[:3], ones, ones)), ones, jnp.full(count, -1, jnp.int32)),
         jnp.zeros((count, outputs, m), problem.dtype),
         jnp.zeros((count, outputs + by_rounds, m), problem.dtype),
         jnp.ones(count, bool),

@@ -15,7 +15,7 @@ from jaxl0._drivers.solution import Solution, Trace, added_constant
 from jaxl0._problem.columns import append, ratio
 from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._pytree import choose
+from jaxl0._pytree import tree_where
 from jaxl0._search.auto import is_swap_optimal
 from jaxl0._steps.method import Method
 from jaxl0._steps.projected_gradient import best_support
@@ -64,7 +64,7 @@ def _step(problem: Problem, state: State) -> State:
     problem, state = lax.stop_gradient((problem, state))  # `finish` attaches the derivatives
     problem = state.view(problem)
     state = state.showing(problem)
-    return choose(state.done, state, iterate(problem, state).showing(problem))
+    return tree_where(state.done, state, iterate(problem, state).showing(problem))
 
 
 @compiled()
@@ -96,7 +96,7 @@ def finish(problem: Problem, state: State) -> Solution:
 
 def frozen(problem: Problem, request: Request) -> Problem:
     """The problem as the iterations see it. Derivatives are attached to their result alone."""
-    return coordinates(lax.stop_gradient(problem), request.method.standardises)
+    return coordinates(lax.stop_gradient(problem), request.method.rescales(problem))
 
 
 def start(problem: Problem, s: Array, request: Request) -> State:
@@ -141,7 +141,7 @@ def start(problem: Problem, s: Array, request: Request) -> State:
         backtracks=request.lipschitz is None,
         max_s=request.max_s,
         length=problem.blocks.columns_in(request.max_s),
-        standardised=request.method.standardises,
+        standardised=request.method.rescales(problem),
     )
     if request.w0 is not None:
         point = _warm_start(problem, state, request.w0, request.intercept0)

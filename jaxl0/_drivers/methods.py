@@ -1,5 +1,7 @@
 """The one table of methods."""
 
+import copyreg
+
 from jaxl0._search.auto import AUTO
 from jaxl0._steps.method import Method, Step
 from jaxl0._steps.paper import PAPER_AND_RIVALS
@@ -24,3 +26,8 @@ def as_method(method: MethodLike) -> Method:
 def reference_to(method: Method) -> str | Method:
     """A state holds a built-in method by name, so that its pickle names no private function."""
     return method.name if METHODS.get(method.name) is method else method
+
+
+# A stored program's key holds its method, whose step may be a closure. So it pickles by name.
+for _kind in {type(method) for method in METHODS.values()}:
+    copyreg.pickle(_kind, lambda method: (as_method, (method.name,)))

@@ -14,7 +14,7 @@ from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution
 from jaxl0._problem.columns import carried_over
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._pytree import choose, when
+from jaxl0._pytree import tree_where, when
 from jaxl0._search import budget
 from jaxl0._search.auto import ended, moved_to, with_fit
 from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
@@ -65,7 +65,7 @@ def _put(fits: Solution, position: Array, fit: Solution) -> Solution:
 
 
 def _put_where(mask: Array, fits: Solution, fit: Solution) -> Solution:
-    return jax.vmap(choose, (0, None, 0))(mask, fit, fits)
+    return jax.vmap(tree_where, (0, None, 0))(mask, fit, fits)
 
 
 def _up_and_down(
@@ -86,18 +86,20 @@ def _up_and_down(
             renewed = source.objective < jnp.maximum(after_first_pass[origin], held.objective)
 
             def solve() -> Solution:
-                point = choose(usable, _point_of(problem, first, source, sizes[here]), first.point)
+                point = tree_where(
+                    usable, _point_of(problem, first, source, sizes[here]), first.point
+                )
                 state = loop.begin(problem, first, sizes[here], point)
                 found = loop.conclude(problem, *loop.run(problem, state, loop.empty_trace(request)))
                 # A smaller size's solution is feasible here, so it stands unless it was matched.
                 stands = usable & ~down & (source.objective < found.objective)
-                return found.replace(**choose(stands, _model_of(source), _model_of(found)))
+                return found.replace(**tree_where(stands, _model_of(source), _model_of(found)))
 
             repeated = (i > 0) & (sizes[here] == sizes[origin])
             wanted = ~repeated & (opening | (usable & (down | renewed)))
-            found = when(wanted, solve, choose(repeated, source, held))
-            best = choose(opening | repeated | (found.objective < held.objective), found, held)
-            stats = choose(wanted, held.stats.plus(**found.stats._asdict()), best.stats)
+            found = when(wanted, solve, tree_where(repeated, source, held))
+            best = tree_where(opening | repeated | (found.objective < held.objective), found, held)
+            stats = tree_where(wanted, held.stats.plus(**found.stats._asdict()), best.stats)
             return _put(fits, here, best.replace(stats=stats))
 
         fits = lax.fori_loop(jnp.int32(0), jnp.int32(count), visit, fits)
@@ -120,7 +122,7 @@ def _point_of(problem: Problem, state: State, source: Solution, s: Array) -> Poi
 def _search_and_grow(
     problem: Problem, request: Request, first: State, sizes: Array, fits: Solution
 ) -> Solution:
-    """Up through sizes that do not depend on the list: every small one, and then a ladder."""
+    """Up through sizes that do not depend on the list: every small one, and then a grid."""
     most, kept = problem.blocks.limit(request.max_s), problem.blocks.size(first.keep)
     valid = (sizes >= kept) & (sizes <= request.max_s)
     sizes = jnp.where(valid, jnp.minimum(sizes, most), -1)
@@ -131,16 +133,16 @@ def _search_and_grow(
     start = loop.start(problem, jnp.min(sizes, where=valid, initial=most), request)
     lowest = problem.blocks.size(start.point.support)  # of `keep`, or of what is left of `w0`
     small, window = budget.reach(problem, request.keep.size), budget.window(problem)
-    climb = _Climb(start.point, lowest - 1, fits)
-    climb = _search_up_to(small, lambda size: size + 1, problem, request, start, sizes, climb)
+    ascent = _Ascent(start.point, lowest - 1, fits)
+    ascent = _search_up_to(small, lambda size: size + 1, problem, request, start, sizes, ascent)
     if most > small:
-        climb = _search_up_to(window, next_size, problem, request, start, sizes, climb)
-    return climb.fits if most <= window else _grow_to_each(problem, request, start, sizes, climb)
+        ascent = _search_up_to(window, next_size, problem, request, start, sizes, ascent)
+    return ascent.fits if most <= window else _grow_to_each(problem, request, start, sizes, ascent)
 
 
-class _Climb(NamedTuple):
+class _Ascent(NamedTuple):
     point: Point  # from which larger sizes start
-    rung: Array  # its size
+    grid_size: Array  # its size
     fits: Solution
 
 
@@ -158,7 +160,7 @@ def _following(sizes: Array, size: Array | int) -> Array:
 
 
 class _Visits(NamedTuple):
-    climb: _Climb
+    ascent: _Ascent
     latest: Point
     size: Array  # of the latest
     again: Array  # whether the last search ended above the latest, and must start from it instead
@@ -166,58 +168,62 @@ class _Visits(NamedTuple):
 
 def _search_up_to(
     top: int,
-    next_rung: Callable[[Array], Array],
+    next_on_grid: Callable[[Array], Array],
     problem: Problem,
     request: Request,
     start: State,
     sizes: Array,
-    climb: _Climb,
-) -> _Climb:
-    """The whole search at each rung and each listed size, from the rung below."""
+    ascent: _Ascent,
+) -> _Ascent:
+    """The whole search at each grid size and each listed size, from the grid size below."""
     narrow = request.replace(max_s=min(request.max_s, top), w0=None, intercept0=None)
-    first = loop.start(problem, climb.rung + 1, narrow)
+    first = loop.start(problem, ascent.grid_size + 1, narrow)
     first = first.replace(length=start.length, status=start.status)
 
     def visit(before: _Visits) -> _Visits:
-        point, rung, fits = before.climb
-        above = jnp.minimum(next_rung(rung), top)
+        point, grid_size, fits = before.ascent
+        above = jnp.minimum(next_on_grid(grid_size), top)
         size = jnp.minimum(above, _following(sizes, before.size))
-        state = loop.begin(problem, first, size, choose(before.again, before.latest, point))
+        state = loop.begin(problem, first, size, tree_where(before.again, before.latest, point))
         restarts = (state.memory.restarts + _SIZES_PER_RESTART - 1) // _SIZES_PER_RESTART
         state = state.replace(memory=state.memory._replace(restarts=restarts))
         state, trace = loop.run(problem, state, loop.empty_trace(request))
         fits = _put_where(sizes == size, fits, loop.conclude(problem, state, trace))
 
-        again = (before.size > rung) & ~before.again & (state.objective > before.latest.objective)
-        latest = choose(again, (before.latest, before.size), (state.point, size))
-        point, rung = choose(latest[1] == above, latest, (point, rung))
-        return _Visits(_Climb(point, rung, fits), *latest, again)
+        again = (
+            (before.size > grid_size) & ~before.again & (state.objective > before.latest.objective)
+        )
+        latest = tree_where(again, (before.latest, before.size), (state.point, size))
+        point, grid_size = tree_where(latest[1] == above, latest, (point, grid_size))
+        return _Visits(_Ascent(point, grid_size, fits), *latest, again)
 
-    point = _with_room(problem, climb.point, first.point)
-    visits = _Visits(climb._replace(point=point), point, climb.rung, jnp.array(False))
+    point = _with_room(problem, ascent.point, first.point)
+    visits = _Visits(ascent._replace(point=point), point, ascent.grid_size, jnp.array(False))
     last = jnp.minimum(sizes.max(), top)
-    point, rung, fits = lax.while_loop(lambda visits: visits.size < last, visit, visits).climb
-    point = choose(climb.rung >= top, climb.point, _with_room(problem, point, climb.point))
-    return _Climb(point, rung, fits)
+    point, grid_size, fits = lax.while_loop(lambda visits: visits.size < last, visit, visits).ascent
+    point = tree_where(
+        ascent.grid_size >= top, ascent.point, _with_room(problem, point, ascent.point)
+    )
+    return _Ascent(point, grid_size, fits)
 
 
 def _grow_to_each(
-    problem: Problem, request: Request, start: State, sizes: Array, climb: _Climb
+    problem: Problem, request: Request, start: State, sizes: Array, ascent: _Ascent
 ) -> Solution:
-    """Each size beyond the window by one step from the rung below, so that supports are nested."""
+    """Each size beyond the window by one step from the grid size below, so supports nest."""
 
     def step(carry: tuple[Point, Array, Array, Solution]) -> tuple[Point, Array, Array, Solution]:
-        point, rung, size, fits = carry
-        climbs = next_size(rung) < size
-        state = loop.begin(problem, start, jnp.minimum(next_size(rung), size), point)
-        own = state.replace(tol=jnp.where(climbs, ROUGH_TOLERANCE, state.tol))
+        point, grid_size, size, fits = carry
+        ascends = next_size(grid_size) < size
+        state = loop.begin(problem, start, jnp.minimum(next_size(grid_size), size), point)
+        own = state.replace(tol=jnp.where(ascends, ROUGH_TOLERANCE, state.tol))
         products = problem.correlate(problem.loss.slope(point.z))
         fit = scaled_step(problem, own, Fit.unfitted(point), products)
         state = with_fit(state, fit).counting(iterations=1)
         trace = loop.recorded(loop.empty_trace(request), state)
         fits = _put_where(sizes == size, fits, loop.conclude(problem, ended(state, True), trace))
         following = _following(sizes, size)
-        return *choose(climbs, (fit.point, state.s, size), (point, rung, following)), fits
+        return *tree_where(ascends, (fit.point, state.s, size), (point, grid_size, following)), fits
 
-    carry = (climb.point, climb.rung, _following(sizes, budget.window(problem)), climb.fits)
+    carry = (ascent.point, ascent.grid_size, _following(sizes, budget.window(problem)), ascent.fits)
     return lax.while_loop(lambda carry: carry[2] >= 0, step, carry)[3]

@@ -13,14 +13,17 @@ from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_keep, checked_sizes, whole_number
 from jaxl0._drivers.methods import MethodLike, as_method
 from jaxl0._drivers.solution import Solution, added_constant
+from jaxl0._linear_model import LinearModel
 from jaxl0._problem.blocks import Groups
-from jaxl0._problem.lipschitz import lipschitz as estimate_lipschitz
+from jaxl0._problem.lipschitz import estimate as estimate_lipschitz
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._pytree import PyTree, static
+from jaxl0._search.sizes import round_up
 from jaxl0._steps.method import Method
 from jaxl0._steps.options import Options, as_options
 
 _MOST_ITERATIONS = 2**30
+_LEAST_SHARED_MAX_S = 32
 
 
 class Request(PyTree):
@@ -40,12 +43,16 @@ class Request(PyTree):
     def searches(self) -> bool:
         return self.method.searches(self.options)
 
-    def starting_from(self, problem: Problem, support: Any, w: Any, intercept: Any) -> "Request":
-        """From a model on the host. w is (outputs, support), and the support may be padded."""
-        used = support < problem.shape[1]
-        w0: Any = np.zeros((len(w), problem.shape[1]), problem.dtype)
-        w0[:, support[used]] = w[:, used]
-        return self.replace(w0=w0, intercept0=intercept.astype(problem.dtype))
+    def starting_from(self, problem: Problem, model: LinearModel) -> "Request":
+        w0 = model.dense(problem.shape[1]).T.astype(problem.dtype)
+        intercept = problem.loss.family.added(model.intercept).astype(problem.dtype)
+        return self.replace(w0=w0, intercept0=intercept)
+
+
+def shared_max_s(problem: Problem, s: int) -> int:
+    """One of a few values that hold s, so that sizes share compiled programs."""
+    least = _LEAST_SHARED_MAX_S if problem.blocks.widest == 1 else 1
+    return max(s, min(round_up(max(s, least), 2), problem.blocks.count))
 
 
 def prepare(
@@ -95,7 +102,7 @@ def prepare(
     if method.standardises:
         lipschitz = None  # it describes the unscaled columns
     elif lipschitz is None and problem.loss.curvature_bound is not None:
-        lipschitz = estimate_lipschitz(problem)
+        lipschitz = estimate_lipschitz(problem, standardised=method.rescales(problem))
     length = max_iter if trace else None
     limit = inputs.as_scalar("max_iter", max_iter, np.int32)
     unrecorded: Any = dtype.type(np.inf if jax.config.jax_debug_nans else np.nan)  # type: ignore[attr-defined]

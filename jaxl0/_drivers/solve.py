@@ -1,9 +1,12 @@
 """Solving for one size, or for many sizes independently."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -11,10 +14,16 @@ from jaxl0._compiled import compiled
 from jaxl0._drivers import loop
 from jaxl0._drivers.footprint import require_room, solves_at_a_time
 from jaxl0._drivers.methods import MethodLike
-from jaxl0._drivers.request import Request, prepare
+from jaxl0._drivers.models import with_thresholds
+from jaxl0._drivers.request import Request, prepare, shared_max_s
 from jaxl0._drivers.solution import Solution
+from jaxl0._linear_model import LinearModel
 from jaxl0._problem.problem import Problem
+from jaxl0._progress import Progress, progress_bar
 from jaxl0._steps.options import Options
+from jaxl0._steps.state import Status
+
+_ITERATIONS_AT_A_TIME = 50
 
 
 def solve(
@@ -88,6 +97,30 @@ def sweep(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     sizes, request = prepare(problem, sizes, many=True, **settings)
     require_room(problem, request, sizes.size)
     return _sweep(problem, sizes, request)
+
+
+def solve_in_steps(
+    problem: Problem,
+    s: int,
+    settings: dict[str, Any],
+    progress: Progress,
+    start: LinearModel | None = None,
+) -> Solution:
+    """`solve` a few iterations at a time, so that progress and Ctrl-C are seen."""
+    settings = {**settings, "max_s": shared_max_s(problem, s)}
+    request = prepare(problem, s, **settings)[1]
+    if start is not None:
+        request = request.starting_from(problem, start)
+    require_room(problem, request)
+    state = loop.initial_state(problem, np.int32(s), request)
+    stride = 1 if request.searches else _ITERATIONS_AT_A_TIME
+    with progress_bar(None, "fitting", progress) as advance:
+        for until in itertools.count(stride, stride):
+            state, solution = loop.resume(problem, state, np.int32(until))
+            advance()
+            if np.asarray(solution.status) != Status.RUNNING:
+                break
+    return with_thresholds(problem, jax.device_get(solution))
 
 
 @compiled()

@@ -1,4 +1,4 @@
-"""A problem's data on the host, in float64, for branch and bound."""
+"""A problem's data on the host, for branch and bound and the automatic range."""
 
 import contextvars
 from typing import Any
@@ -13,40 +13,54 @@ from jaxl0._problem.blocks import Groups
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._proof import policy
-from jaxl0._proof.table import Derivatives, Table
+from jaxl0._proof.host import Derivatives, HostProblem
 
 _BATCH = 8  # one shape, so one program
 
 
-def table_of(problem: Problem, keep: np.ndarray, columns: int | None = None) -> Table:
-    """`columns` counts those that are not padding."""
+def on_host(problem: Problem, keep: np.ndarray) -> HostProblem:
+    """Its data, with no ridge and in its own precision. y numbers any classes."""
+    loss, n = problem.loss, problem.shape[1]
+    assert isinstance(loss, RowLoss)
+    y = np.asarray(loss.y)
+    if (indicators := loss.indicators(y)) is not None:
+        y = np.argmax(indicators, axis=0)[None]
+    blocks = problem.blocks
+    labels = np.asarray(blocks.labels)[:n] if isinstance(blocks, Groups) else np.arange(n)
+    weights = np.asarray(loss.weights, float)
+    return HostProblem.of(
+        problem.design.on_host(),
+        y.T.astype(float),
+        weights,
+        problem.means is not None,
+        labels,
+        keep,
+    )
+
+
+def host_problem(problem: Problem, keep: np.ndarray, columns: int | None = None) -> HostProblem:
+    """With all that a proof needs. `columns` counts those that are not padding."""
     loss, n = problem.loss, columns or problem.shape[1]
     assert isinstance(loss, RowLoss)
     if obstacle := policy.obstacle(problem.bounds.limits, loss.shift_invariant):
         raise ValueError(f"certify does not take {obstacle}")
     loss = jax.tree.map(lambda leaf: np.asarray(leaf, float), loss)
-    on_host = problem.replace(loss=loss, statistics=jax.device_get(problem.statistics))
-    penalties = np.broadcast_to(on_host.penalties(), problem.design.width)[:n].astype(float)
-    labels = (
-        np.asarray(problem.blocks.labels)[:n]
-        if isinstance(problem.blocks, Groups)
-        else np.arange(n)
-    )
-    table = Table(
-        X=problem.design.on_host()[:, :n].astype(float, copy=False),
+    penalties = problem.replace(
+        loss=loss, statistics=jax.device_get(problem.statistics)
+    ).penalties()
+    host = on_host(problem, keep)
+    host = host._replace(
+        X=host.X[:, :n].astype(float, copy=False),
         y=np.asarray(loss.y).T,
-        weights=np.asarray(loss.weights),
-        penalties=penalties,
-        intercept=problem.means is not None,
-        labels=labels,
-        kept=tuple(np.unique(labels[keep]).tolist()),
+        penalties=np.broadcast_to(penalties, problem.design.width)[:n].astype(float),
+        labels=host.labels[:n],
     )
     if loss.quadratic:
-        return table
+        return host
     offset = np.zeros_like(loss.y) if problem.offset is None else np.asarray(problem.offset, float)
     with jax.enable_x64(True):
         level = np.asarray(_level(loss, offset))
-    return table._replace(
+    return host._replace(
         derivatives=_in_batches(loss, offset),
         curvature_bound=loss.curvature_bound,
         nonnegative=loss.nonnegative,

@@ -11,14 +11,13 @@ from jaxl0._compiled import is_tracing
 from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.lanes import in_batches
 from jaxl0._drivers.request import Request, prepare
-from jaxl0._inference.refit import Refit, Sample, refit_each
+from jaxl0._inference.refit import Information, Sample, refit_each
 from jaxl0._inference.result import Inference
 from jaxl0._inference.wald import Tests, tested
 from jaxl0._problem.blocks import Groups
-from jaxl0._problem.losses import ElementwiseLoss, RowLoss
+from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._problem.survival import CoxLoss
-from jaxl0._progress import progress_bar
+from jaxl0._progress import Progress, progress_bar
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.halves import chosen_on_each, halves_of
 from jaxl0._selection.rows import fold_weights
@@ -32,7 +31,7 @@ def infer(
     level: float = 0.95,
     seed: int = 0,
     groups: Any = None,
-    progress: bool = False,
+    progress: Progress = False,
     **settings: Any,
 ) -> Inference:
     """A p-value for every column, adjusted for them all, and an interval for its coefficient.
@@ -84,7 +83,7 @@ def _require_testable(problem: Problem, s: Any) -> None:
     if is_tracing(problem, s):
         raise TypeError("infer cannot be traced; call it outside jit, vmap and grad")
     loss = problem.loss
-    if not isinstance(loss, RowLoss) or isinstance(loss, ElementwiseLoss):
+    if not loss.family.has_likelihood:
         raise TypeError(
             "infer needs a likelihood, which smooth, erm and the Huber loss do not give"
         )
@@ -97,7 +96,7 @@ def _require_testable(problem: Problem, s: Any) -> None:
 def _require_rows(problem: Problem, s: int, clusters: np.ndarray | None) -> None:
     assert isinstance(problem.loss, RowLoss)
     counted = np.asarray(problem.loss.weights) > 0
-    what = "events" if isinstance(problem.loss, CoxLoss) else "rows"
+    what = problem.loss.family.cases
     found = int(_observations(problem, counted))
     needed = 2 * (s + 2)
     if found < needed:
@@ -111,9 +110,8 @@ def _require_rows(problem: Problem, s: int, clusters: np.ndarray | None) -> None
 
 def _observations(problem: Problem, counts: np.ndarray) -> float:
     """Rows, or for Cox's model, events."""
-    if isinstance(problem.loss, CoxLoss):
-        return float(np.asarray(problem.loss.y)[0] @ counts)
-    return float(counts.sum())
+    assert isinstance(problem.loss, RowLoss)
+    return float(problem.loss.family.events(np.asarray(problem.loss.y).T) @ counts)
 
 
 def _tested_on_each(
@@ -130,18 +128,18 @@ def _tested_on_each(
     length = blocks.columns_in(blocks.limit(request.max_s))
     samples = []
     for fold, support in zip(halves, supports, strict=True):
-        weights = fold_weights(problem, fold, np).test
+        weights = fold_weights(problem, fold).test
         deals_trials = fold.test.dtype != bool  # of rows that are tallies
         copies = weights if deals_trials else (weights > 0).astype(weights.dtype)
         samples.append(
             Sample(np.pad(support, (0, length), constant_values=n)[:length], weights, copies)
         )
 
-    fits: list[Refit] = []
+    fits: list[Information] = []
     for batch in in_batches(problem, samples):
         stacked = jax.tree.map(lambda *fields: np.stack(fields), *batch)
         found = jax.device_get(refit_each(problem, request, stacked, clusters))
-        fits += map(Refit._make, zip(*found, strict=True))
+        fits += map(Information._make, zip(*found, strict=True))
 
     tests = []
     for sample, fit in zip(samples, fits, strict=False):

@@ -16,8 +16,8 @@ from jaxl0._problem.problem import Problem
 from jaxl0._search.refit import Fit, minimise
 
 
-class Refit(NamedTuple):
-    """On centred and scaled columns, with the intercept last. Padding has a scale of zero."""
+class Information(NamedTuple):
+    """What Wald tests need, on standardised columns and then the intercept. Padding has scale 0."""
 
     values: Any  # (k + 1,)
     scales: Any  # (k + 1,): what takes a value to the units of X
@@ -38,13 +38,15 @@ class Sample(NamedTuple):
 @compiled()
 def refit_each(
     problem: Problem, request: Request, samples: Sample, clusters: Array | None
-) -> Refit:
+) -> Information:
     """`samples` has a leading axis. `clusters` numbers the sets of rows that may be dependent."""
     problem = problem.replace(ridge=jnp.zeros_like(problem.ridge)).standardised()
     return lax.map(lambda sample: _refit(problem, request, sample, clusters), samples)
 
 
-def _refit(problem: Problem, request: Request, sample: Sample, clusters: Array | None) -> Refit:
+def _refit(
+    problem: Problem, request: Request, sample: Sample, clusters: Array | None
+) -> Information:
     assert isinstance(problem.loss, RowLoss)
     loss = problem.loss.with_weights(sample.weights)
     problem = problem.replace(loss=loss)
@@ -67,12 +69,12 @@ def _refit(problem: Problem, request: Request, sample: Sample, clusters: Array |
         gradients = jax.ops.segment_sum(gradients.T, clusters, clusters.size).T
 
     dispersion = jnp.ones_like(fit.residual)
-    if loss.has_dispersion:
+    if loss.family.has_dispersion:
         expected = ratio(curvature.by_row(), sample.weights).sum()
         squares = ratio(loss.slope(z)[0] ** 2, sample.weights).sum()
         rounding = float(jnp.finfo(z.dtype).eps) ** 1.5 * jnp.vdot(z, curvature.apply(z))
         dispersion = (squares + rounding) / expected  # an exact fit must not test its rounding
-    return Refit(
+    return Information(
         fit.point.values[0],
         subspace.columns.scales[0],
         subspace.hessian(curvature),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from jaxl0._inference.refit import Refit
+from jaxl0._inference.refit import Information
 
 _ROUNDING_OF_CURVATURE = 100  # in machine epsilons of the largest
 _LEAST_SANDWICH = 1e-9  # of the model's covariance; it is singular where a level has one row
@@ -31,7 +31,9 @@ class _Uncertainty(NamedTuple):
     freedom: float
 
 
-def tested(fit: Refit, labels: np.ndarray, rows: float, clusters: float, miss: float) -> Tests:
+def tested(
+    fit: Information, labels: np.ndarray, rows: float, clusters: float, miss: float
+) -> Tests:
     """Adjusted by Bonferroni's rule, so that any interval misses with a chance of `miss` at most.
 
     `labels` gives the block of each chosen column. `rows` counts the observations, and `clusters`
@@ -58,7 +60,7 @@ def tested(fit: Refit, labels: np.ndarray, rows: float, clusters: float, miss: f
     return tests._replace(p_values=np.minimum(tests.p_values * blocks.size, 1))
 
 
-def _uncertainty(fit: Refit, rows: float, clusters: float) -> _Uncertainty | None:
+def _uncertainty(fit: Information, rows: float, clusters: float) -> _Uncertainty | None:
     """None if the fit allows no test at all."""
     is_finite = np.isfinite(fit.hessian + fit.scatter + fit.dispersion).all()
     if not (fit.converged and is_finite and fit.dispersion > 0):

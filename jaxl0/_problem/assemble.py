@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
 from jaxl0 import _fork, _memory
+from jaxl0._arrays import BoundsLike, FeatureGroups
 from jaxl0._checks import domains, inputs
 from jaxl0._checks.labels import group_labels
 from jaxl0._compiled import compiled
@@ -32,8 +33,8 @@ def on_rows(
     ridge: ArrayLike,
     intercept: bool,
     weights: Any,
-    feature_groups: Any,
-    bounds: Any,
+    feature_groups: FeatureGroups,
+    bounds: BoundsLike,
     offset: Any,
     mesh: Mesh | None,
 ) -> Problem:
@@ -85,7 +86,7 @@ def on_rows(
     return Problem(design, blocks, loss, ridge, statistics, valid, offset, box)
 
 
-def _box(bounds: Any, design: Design, dtype: Any) -> Box:
+def _box(bounds: BoundsLike, design: Design, dtype: Any) -> Box:
     padding = (0, design.width - design.shape[1])
     lower, upper = (
         side.__array_namespace__().pad(side.astype(dtype), padding)[None]

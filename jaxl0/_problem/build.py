@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
-from jax.typing import ArrayLike
+from numpy.typing import ArrayLike
 
-from jaxl0 import _fork, _kinds
+from jaxl0 import _families, _fork
+from jaxl0._arrays import BoundsLike, FeatureGroups, MatrixLike
 from jaxl0._checks import domains, inputs
 from jaxl0._design.identity import Identity
 from jaxl0._problem.assemble import on_rows
@@ -19,6 +20,7 @@ from jaxl0._problem.blocks import Blocks
 from jaxl0._problem.losses import (
     ElementwiseLoss,
     FunctionLoss,
+    GlmLoss,
     LogisticLoss,
     MultinomialLoss,
     RowLoss,
@@ -31,15 +33,15 @@ from jaxl0._problem.survival import CoxLoss, RiskSets, Timeline
 
 
 def least_squares(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: ArrayLike,
     *,
     ridge: ArrayLike = 0.0,
     intercept: bool = False,
-    weights: Any = None,
-    feature_groups: Any = None,
-    bounds: Any = None,
-    offset: Any = None,
+    weights: ArrayLike | None = None,
+    feature_groups: FeatureGroups = None,
+    bounds: BoundsLike = None,
+    offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """The problem `sum(weights * (y - Xw - b)**2) / 2 + ridge * ||w||**2 / 2`.
@@ -67,15 +69,15 @@ def least_squares(
 
 
 def logistic(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: ArrayLike,
     *,
     ridge: ArrayLike = 1e-10,
     intercept: bool = False,
-    weights: Any = None,
-    feature_groups: Any = None,
-    bounds: Any = None,
-    offset: Any = None,
+    weights: ArrayLike | None = None,
+    feature_groups: FeatureGroups = None,
+    bounds: BoundsLike = None,
+    offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """The problem `sum(weights * log(1 + exp(-y * (Xw + b)))) + ridge * ||w||**2 / 2`.
@@ -105,15 +107,15 @@ def logistic(
 
 
 def multinomial(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: ArrayLike,
     *,
     ridge: ArrayLike = 1e-10,
     intercept: bool = False,
-    weights: Any = None,
-    feature_groups: Any = None,
-    bounds: Any = None,
-    offset: Any = None,
+    weights: ArrayLike | None = None,
+    feature_groups: FeatureGroups = None,
+    bounds: BoundsLike = None,
+    offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """The problem `-sum(weights * log(softmax(XW + b)[y])) + ridge * ||W||**2 / 2`.
@@ -142,14 +144,14 @@ def multinomial(
 
 
 def ordinal(
-    X: Any,
-    grades: Any,
+    X: MatrixLike,
+    grades: ArrayLike,
     *,
     ridge: ArrayLike = 1e-10,
-    weights: Any = None,
-    feature_groups: Any = None,
-    bounds: Any = None,
-    offset: Any = None,
+    weights: ArrayLike | None = None,
+    feature_groups: FeatureGroups = None,
+    bounds: BoundsLike = None,
+    offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """The negative log-likelihood of `P(y <= k) = sigmoid(threshold_k - Xw)`, plus the ridge.
@@ -167,18 +169,18 @@ def ordinal(
 
 
 def glm(
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: ArrayLike,
     family: str = "poisson",
     *,
     power: float | None = None,
     alpha: float | None = None,
     ridge: ArrayLike = 0.0,
     intercept: bool = False,
-    weights: Any = None,
-    feature_groups: Any = None,
-    bounds: Any = None,
-    offset: Any = None,
+    weights: ArrayLike | None = None,
+    feature_groups: FeatureGroups = None,
+    bounds: BoundsLike = None,
+    offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """Half the weighted deviance of a model with mean `exp(Xw + b + offset)`, plus the ridge.
@@ -190,31 +192,31 @@ def glm(
     "binomial" has the logit link instead. Its y holds shares from 0 to 1, and `weights` the numbers
     of trials. The other arguments are those of `least_squares`.
     """
-    offered = _kinds.names(lambda kind: kind.family)
+    offered = _families.names(lambda each: isinstance(each, _families.Glm))
     if family not in offered:
         raise ValueError(f"family must be one of {', '.join(offered)}; got {family!r}")
-    kind = domains.with_parameters(_kinds.KINDS[family], power, alpha)
-    assert kind.family is not None
-    make = functools.partial(kind.family(), **kind.parameters)
+    found = _families.FAMILIES[family].with_parameters(power=power, alpha=alpha)
+    assert isinstance(found, _families.Glm)
+    make = functools.partial(GlmLoss, kind=type(found), parameters=found.parameters)
     problem = on_rows(make, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh)
     assert isinstance(problem.loss, RowLoss)
-    inside = domains.in_domain(kind, problem.loss.y[0])
+    inside = found.in_domain(problem.loss.y[0])
     return problem.replace(valid=problem.valid & inside) if inputs.is_traced(inside) else problem
 
 
 def cox(
-    X: Any,
-    time: Any,
-    event: Any,
+    X: MatrixLike,
+    time: ArrayLike,
+    event: ArrayLike,
     *,
     ties: str = "efron",
-    strata: Any = None,
-    entry: Any = None,
+    strata: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
     ridge: ArrayLike = 1e-10,
-    weights: Any = None,
-    feature_groups: Any = None,
-    bounds: Any = None,
-    offset: Any = None,
+    weights: ArrayLike | None = None,
+    feature_groups: FeatureGroups = None,
+    bounds: BoundsLike = None,
+    offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """The negative log partial likelihood of Cox's model, plus the ridge. It has no intercept.
@@ -249,15 +251,15 @@ def cox(
 
 def erm(
     loss: Callable[[Array, Array], Array],
-    X: Any,
-    y: Any,
+    X: MatrixLike,
+    y: ArrayLike,
     *,
     ridge: ArrayLike = 0.0,
     intercept: bool = False,
-    weights: Any = None,
-    feature_groups: Any = None,
-    bounds: Any = None,
-    offset: Any = None,
+    weights: ArrayLike | None = None,
+    feature_groups: FeatureGroups = None,
+    bounds: BoundsLike = None,
+    offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
     """The problem `sum(weights * loss(Xw + b, y)) + ridge * ||w||**2 / 2`.
@@ -304,14 +306,22 @@ def _opened(function: Callable[..., Array], *example: Any) -> tuple[Callable[...
     return opened, tuple(closed.consts[i] for i in traced)
 
 
-def huber(X: Any, y: Any, **settings: Any) -> Problem:
-    """With a threshold of 1, for the regressor. It rescales y for any other."""
-    return erm(_huber, X, y, **settings)
-
-
-def _huber(z: Array, y: Array) -> Array:
-    error = z - y
-    return jnp.where(jnp.abs(error) <= 1, error**2 / 2, jnp.abs(error) - 0.5)
+def problem_of(family: _families.Family, X: MatrixLike, y: np.ndarray, **settings: Any) -> Problem:
+    """By the family's builder. y has a column for each output, or two for survival."""
+    match family:
+        case _families.Glm():
+            return glm(X, y, family.name, **family.parameters, **settings)  # type: ignore[arg-type]
+        case _families.Huber() | _families.UserLoss():
+            return erm(family.function, X, y, **settings)
+        case _families.Cox():
+            return cox(X, y[:, 0], y[:, 1], ties=family.ties, **settings)
+    builders: dict[type, Callable[..., Problem]] = {
+        _families.Squared: least_squares,
+        _families.Logistic: logistic,
+        _families.Multinomial: multinomial,
+        _families.Ordinal: ordinal,
+    }
+    return builders[type(family)](X, y, **settings)
 
 
 def smooth(f: Callable[..., Array], n: int, *, args: tuple[Any, ...] = ()) -> Problem:

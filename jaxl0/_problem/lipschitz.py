@@ -30,12 +30,12 @@ def lipschitz(problem: Problem) -> Array:
             "the Lipschitz constant is known only for least_squares and for classes; "
             "for this problem leave lipschitz=None, and solve will backtrack"
         )
-    return _estimate(problem)
+    return estimate(problem, standardised=False)
 
 
-@compiled()
-def _estimate(problem: Problem) -> Array:
-    problem = lax.stop_gradient(problem.standardised() if problem.unit_free else problem)
+@compiled("standardised")
+def estimate(problem: Problem, standardised: bool) -> Array:
+    problem = lax.stop_gradient(problem.standardised() if standardised else problem)
     scales = 1 if problem.scales is None else problem.scales
     loss, dtype = problem.loss, problem.dtype
     assert isinstance(loss, RowLoss) and loss.curvature_bound is not None
@@ -62,14 +62,14 @@ def _estimate(problem: Problem) -> Array:
         return jnp.where(beta > 0, product / beta, 0), u, beta, tridiagonal
 
     def refine(carry: tuple) -> tuple:
-        steps, lanczos, estimate, _ = carry
+        steps, lanczos, largest, _ = carry
         lanczos = lax.fori_loop(steps, steps + _STEPS_PER_CHECK, extend, lanczos)
         better = jnp.linalg.eigvalsh(lanczos[-1])[-1]
-        return steps + _STEPS_PER_CHECK, lanczos, better, better > estimate * (1 + _RELATIVE_GROWTH)
+        return steps + _STEPS_PER_CHECK, lanczos, better, better > largest * (1 + _RELATIVE_GROWTH)
 
     u = jax.random.normal(jax.random.key(0), root.shape, dtype)
     zero, square = jnp.zeros((), dtype), jnp.zeros((_MOST_STEPS, _MOST_STEPS), dtype)
     start = (jnp.int32(0), (u / jnp.linalg.norm(u), u, zero, square), zero, jnp.array(True))
-    estimate = lax.while_loop(lambda c: c[-1] & (c[0] < _MOST_STEPS), refine, start)[2]
-    estimate = jnp.maximum(estimate, problem.constant**2 * loss.weights.sum())
-    return loss.curvature_bound * estimate + jnp.max(problem.penalties() * scales**2)
+    largest = lax.while_loop(lambda c: c[-1] & (c[0] < _MOST_STEPS), refine, start)[2]
+    largest = jnp.maximum(largest, problem.constant**2 * loss.weights.sum())
+    return loss.curvature_bound * largest + jnp.max(problem.penalties() * scales**2)

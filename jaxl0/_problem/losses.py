@@ -1,4 +1,4 @@
-"""Losses as functions of the linear predictor z, which has a row of m entries for each output."""
+"""A family's loss on given rows, as a function of z, which has m entries for each output."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxl0._arrays import EitherArray, namespace
+from jaxl0._families import Classes, Family, Glm, Logistic, Multinomial, Squared, UserLoss
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.curvature import Curvature, ProbedCurvature, RowCurvature, SoftmaxCurvature
 from jaxl0._pytree import PyTree, static
@@ -15,12 +17,25 @@ _SUREST_LOG_ODDS = 20
 
 
 class Loss(PyTree):
-    quadratic: ClassVar[bool] = False
-    classifies: ClassVar[bool] = False
-    shift_invariant: ClassVar[bool] = False  # then columns are centred, and there is no intercept
-    curvature_bound: ClassVar[float | None] = None
+    quadratic: ClassVar[bool] = False  # so that a second-order model of it is exact
     nonnegative: ClassVar[bool] = False
-    has_dispersion: ClassVar[bool] = False  # the variance of y has a factor that must be estimated
+
+    @property
+    def family(self) -> Family:
+        raise NotImplementedError
+
+    @property
+    def classifies(self) -> bool:
+        return isinstance(self.family, Classes)
+
+    @property
+    def shift_invariant(self) -> bool:
+        """If so, columns are centred, and there is no intercept."""
+        return self.family.couples_rows
+
+    @property
+    def curvature_bound(self) -> float | None:
+        return self.family.curvature_bound
 
     @property
     def outputs(self) -> int:
@@ -70,8 +85,13 @@ class RowLoss(Loss):
         """Whether folds should share out each value of y evenly."""
         return self.classifies or self.shift_invariant
 
-    def indicators(self, xp: Any) -> Any:
-        """If y holds classes, a row of zeros and ones for each."""
+    @property
+    def free_outputs(self) -> int:
+        """The coefficients that a column adds, as an information criterion counts them."""
+        return self.outputs
+
+    def indicators(self, y: EitherArray) -> "EitherArray | None":
+        """If y holds classes, a row of zeros and ones for each. y is this loss's, or its copy."""
         return None
 
     def mean_of(self, offset: Array | None) -> Array | int:
@@ -95,10 +115,9 @@ class RowLoss(Loss):
 
 
 class SquaredLoss(RowLoss):
-    quadratic: ClassVar[bool] = True
-    has_dispersion: ClassVar[bool] = True
-    nonnegative: ClassVar[bool] = True
-    curvature_bound: ClassVar[float | None] = 1.0
+    family = Squared()
+    quadratic = True
+    nonnegative = True
 
     def terms(self, z: Array) -> Array:
         return 0.5 * jnp.sum((z - self.y) ** 2, axis=0)
@@ -117,16 +136,14 @@ class SquaredLoss(RowLoss):
 class LogisticLoss(RowLoss):
     """`y` holds -1 and +1."""
 
-    classifies: ClassVar[bool] = True
-    nonnegative: ClassVar[bool] = True
-    curvature_bound: ClassVar[float | None] = 0.25
+    family = Logistic()
+    nonnegative = True
 
     def terms(self, z: Array) -> Array:
         return jax.nn.softplus(-self.y * z)[0]
 
-    def indicators(self, xp: Any) -> Any:
-        signs = xp.asarray(self.y)
-        return xp.concatenate([1 - signs, 1 + signs]) / 2
+    def indicators(self, y: EitherArray) -> EitherArray:
+        return namespace(y).concatenate([1 - y, 1 + y]) / 2
 
     def best_constant(self, offset: Array | None) -> Array:
         odds = jnp.dot(1 + self.y, self.weights) / jnp.dot(1 - self.y, self.weights)
@@ -143,9 +160,12 @@ class LogisticLoss(RowLoss):
 class MultinomialLoss(RowLoss):
     """`y` has a row of indicators for each class. A column's coefficients sum to zero."""
 
-    classifies: ClassVar[bool] = True
-    nonnegative: ClassVar[bool] = True
-    curvature_bound: ClassVar[float | None] = 0.5
+    family = Multinomial()
+    nonnegative = True
+
+    @property
+    def free_outputs(self) -> int:
+        return self.outputs - 1
 
     def terms(self, z: Array) -> Array:
         # The other classes are summed apart, so that a tiny loss keeps its digits.
@@ -154,8 +174,8 @@ class MultinomialLoss(RowLoss):
         others = jnp.sum((1 - self.y) * jnp.exp(lead - top[None, :]), axis=0)
         return top + jnp.log1p(others + jnp.expm1(-top))
 
-    def indicators(self, xp: Any) -> Any:
-        return xp.asarray(self.y)
+    def indicators(self, y: EitherArray) -> EitherArray:
+        return y
 
     def best_constant(self, offset: Array | None) -> Array:
         shares = jnp.dot(self.y, self.weights) / self.weights.sum()
@@ -203,9 +223,43 @@ class PointwiseLoss(RowLoss):
         return RowCurvature(jnp.maximum(second, 0) + floor * self.weights)
 
 
+class GlmLoss(PointwiseLoss):
+    """The parameters are arrays, so that all their values share a compiled program."""
+
+    nonnegative = True
+    kind: type[Glm] = static()
+    parameters: dict[str, float]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release has each parameter as a field."""
+        own = {name: state.pop(name) for name in state.keys() & self.__dataclass_fields__.keys()}  # type: ignore[attr-defined]
+        vars(self).update({"parameters": state} | own)
+
+    @property
+    def family(self) -> Glm:
+        return self.kind(**self.parameters)
+
+    def pointwise(self, z: Array, y: Array) -> Array:
+        return self.family.pointwise(z, y)
+
+    def best_constant(self, offset: Array | None) -> Array:
+        shifts = jnp.zeros_like(self.weights) if offset is None else offset[0]
+        return self.family.start(jnp.asarray(self.y[0]), self.weights, shifts)[None]
+
+    def curvature(self, z: Array, damped: bool = False) -> Curvature:
+        return super().curvature(z, damped and self.kind.may_be_flat)
+
+    def deviance(self, mean_loss: Array) -> Array:
+        return self.family.deviance(mean_loss, self.y[0], self.weights)
+
+
 class ElementwiseLoss(PointwiseLoss):
     function: Callable[..., Array] = static()
     captured: tuple[Array, ...] = ()  # traced values that the user's function closed over
+
+    @property
+    def family(self) -> Family:
+        return UserLoss(self.function)
 
     def pointwise(self, z: Array, y: Array) -> Array:
         return self.function(z, y, *self.captured)
@@ -214,6 +268,10 @@ class ElementwiseLoss(PointwiseLoss):
 class FunctionLoss(Loss):
     args: tuple[Any, ...]
     function: Callable[..., Array] = static()
+
+    @property
+    def family(self) -> Family:
+        return UserLoss(self.function)
 
     def value(self, z: Array) -> Array:
         return jnp.asarray(self.function(z[0], *self.args), z.dtype)

@@ -5,18 +5,20 @@ That is convex in z and the thresholds together, so its minimum over the thresho
 The solver sees only that minimum, as a loss with one output and no intercept.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logit
 
+from jaxl0._arrays import EitherArray, namespace
 from jaxl0._design.base import Design, dot
+from jaxl0._families import Ordinal
 from jaxl0._problem.columns import Columns
 from jaxl0._problem.curvature import Curvature, RowCurvature
 from jaxl0._problem.losses import RowLoss
-from jaxl0._pytree import choose, static
+from jaxl0._pytree import static, tree_where
 
 _MOST_TRIALS = 200
 _LOGISTIC_VARIANCE = 2.9  # of the normal distribution that is nearest to it
@@ -115,7 +117,7 @@ def _nearly_best_cuts(grading: _Grading, z: Array) -> tuple[Array, Array]:
         # Where the rows are far apart the loss is flat, and Newton's step is far too long.
         step *= jnp.minimum(1, 4 * stretch / jnp.abs(step).max())
         trial = _Trial(cuts, grading.value(cuts, z), step, decrement)
-        return choose(
+        return tree_where(
             trial.value <= best.value, trial, best._replace(step=best.step / 2)
         ), trials + 1
 
@@ -161,15 +163,12 @@ class OrdinalCurvature(Curvature):
 class OrdinalLoss(RowLoss):
     """`y` numbers the grades from 0."""
 
-    classifies: ClassVar[bool] = True
-    shift_invariant: ClassVar[bool] = True
-    nonnegative: ClassVar[bool] = True
-    curvature_bound: ClassVar[float | None] = 0.5
+    family = Ordinal()
+    nonnegative = True
     grades: int = static()
 
-    def indicators(self, xp: Any) -> Any:
-        y = xp.asarray(self.y)
-        return (y == xp.arange(self.grades, dtype=y.dtype)[:, None]).astype(y.dtype)
+    def indicators(self, y: EitherArray) -> EitherArray:
+        return (y == namespace(y).arange(self.grades, dtype=y.dtype)[:, None]).astype(y.dtype)
 
     def _present_up_to(self) -> Array:
         """For each grade, how many up to it have weight."""

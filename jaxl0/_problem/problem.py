@@ -152,11 +152,16 @@ class Problem(PyTree):
     def has_intercept(self) -> bool:
         return self.means is not None and not self.loss.shift_invariant
 
-    def penalised(self, penalty: Penalty) -> "Problem":
+    def penalised(self, penalty: Penalty, unscaled: np.ndarray | None = None) -> "Problem":
+        """With a mask of the columns that may be left `unscaled`, the others are standardised."""
         ridge = penalty.ridge
-        return self.replace(
+        problem = self.replace(
             ridge=ridge if inputs.is_traced(ridge) else np.asarray(ridge, self.dtype)
         )
+        if unscaled is None:
+            return problem
+        mask = np.pad(penalty.among(unscaled), (0, self.design.width - unscaled.size))
+        return problem.replace(unit_free=True, unscaled=mask)
 
     def penalties(self) -> Array:
         """The ridge on each column as it was given, or one number for all."""

@@ -3,10 +3,10 @@
 Rows are taken by stratum, and within it from the latest time to the earliest, so that a risk set is
 a leading part of its stratum. The l-th of d tied events sees the risk set less l / d of the tied
 events' own risk, which is Efron's rule; Breslow's takes nothing away. With late entry, the risk
-sets come from `Passages` instead.
+sets come from `LateEntry` instead.
 """
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from jax import Array, lax
 
 from jaxl0._design.base import Design, dot
 from jaxl0._design.support import pick
+from jaxl0._families import Cox
 from jaxl0._problem.columns import Columns, ratio
 from jaxl0._problem.curvature import Curvature, RowCurvature
+from jaxl0._problem.late_entry import LateEntry
 from jaxl0._problem.losses import RowLoss
-from jaxl0._problem.passages import Passages
 from jaxl0._pytree import static
 
 
@@ -29,7 +30,7 @@ class Timeline(NamedTuple):
     continues: Array  # (m, 2): whether the row before has the same stratum; and the same time too
     first_tied: Array
     last_tied: Array
-    passages: Passages | None = None  # None if every row is at risk from the start
+    late_entry: LateEntry | None = None  # None if every row is at risk from the start
 
     @staticmethod
     def of(time: Any, strata: Any, entry: Any, xp: Any) -> "Timeline":
@@ -46,7 +47,9 @@ class Timeline(NamedTuple):
         timeline = Timeline(order, rank, xp.stack([stratum, tie], 1), first, end - 1)
         if entry is None:
             return timeline
-        return timeline._replace(passages=Passages.of(time, xp.asarray(entry)[order], strata, xp))
+        return timeline._replace(
+            late_entry=LateEntry.of(time, xp.asarray(entry)[order], strata, xp)
+        )
 
 
 def _running(values: Array, continues: Array, reverse: bool = False) -> Array:
@@ -73,16 +76,16 @@ class RiskSets(NamedTuple):
         sums = _running(jnp.stack([risks, self.events * risks], 1), self.timeline.continues)
         sums = pick(sums, self.timeline.last_tied)
         at_risk = sums[:, 0]
-        if passages := self.timeline.passages:
-            at_risk = passages.at_risk(risks, self.timeline.last_tied)
+        if late_entry := self.timeline.late_entry:
+            at_risk = late_entry.at_risk(risks, self.timeline.last_tied)
         return at_risk - self.removed * sums[:, 1]
 
     def transposed(self, values: Array) -> Array:
         pairs = jnp.stack([values, self.removed * values], 1)
         sums = pick(_running(pairs, self.timeline.continues, True), self.timeline.first_tied)
         while_at_risk = sums[:, 0]
-        if passages := self.timeline.passages:
-            while_at_risk = passages.while_at_risk(values, self.timeline.first_tied)
+        if late_entry := self.timeline.late_entry:
+            while_at_risk = late_entry.while_at_risk(values, self.timeline.first_tied)
         return while_at_risk - self.events * sums[:, 1]
 
 
@@ -117,9 +120,12 @@ class CoxCurvature(Curvature):
 class CoxLoss(RowLoss):
     """`y` is 1 for an event. `with_weights` completes `sets`."""
 
-    shift_invariant: ClassVar[bool] = True
     sets: RiskSets
     efron: bool = static()
+
+    @property
+    def family(self) -> Cox:
+        return Cox("efron" if self.efron else "breslow")
 
     def with_weights(self, weights: Array) -> Self:
         return self.replace(
@@ -133,7 +139,7 @@ class CoxLoss(RowLoss):
         z, weights = (pick(a, self.sets.timeline.order)[:, None] for a in (z, self.weights))
         risks = weights * jnp.exp(z)
         totals = self.sets.totals(risks)
-        if self.sets.timeline.passages:  # what is left of a cancelled sum counts as an underflow
+        if self.sets.timeline.late_entry:  # what is left of a cancelled sum counts as an underflow
             rounding = float(jnp.finfo(z.dtype).eps) ** 1.75 * risks.sum()
             totals = jnp.where(totals > rounding, totals, 0)
         return z, risks, totals

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._linear_model import LinearModel
 from jaxl0._proof.duality import Linearised, dual_bounds
+from jaxl0._proof.host import EPS, HostProblem, medians
 from jaxl0._proof.squares import Squares
-from jaxl0._proof.table import EPS, Fitted, Table, medians
 
 _MOST_STEPS = 150
 _MOST_HALVINGS = 40
@@ -69,26 +70,26 @@ class _Points(NamedTuple):
 class NewtonRefits:
     """Coefficients are on shifted unit columns, with the intercept last."""
 
-    def __init__(self, table: Table) -> None:
-        assert table.derivatives is not None
-        self._table = table
-        self._derivatives = table.derivatives
-        X = table.dense()
-        weights = table.weights
+    def __init__(self, host: HostProblem) -> None:
+        assert host.derivatives is not None
+        self._host = host
+        self._derivatives = host.derivatives
+        X = host.dense()
+        weights = host.weights
         # One extreme cell would drag a mean so far that the other cells lost their digits.
-        self._origins = medians(X, weights) * table.intercept
+        self._origins = medians(X, weights) * host.intercept
         X = np.where(weights[:, None] > 0, X - self._origins, 0)
         norms = np.sqrt(weights @ X**2)
         alive = norms > 4 * EPS * np.abs(self._origins) * np.sqrt(weights.sum())
-        constant = table.intercept / np.sqrt(weights.sum())
+        constant = host.intercept / np.sqrt(weights.sum())
         self._scales = np.append(1 / np.where(alive, norms, np.inf), constant)
         self._A = np.column_stack([X, np.ones(len(X))]) * self._scales
-        self._ridge = np.append(table.penalties, 0) * self._scales**2
+        self._ridge = np.append(host.penalties, 0) * self._scales**2
 
         m, p = self._A.shape
-        outputs = table.y.shape[1]
+        outputs = host.y.shape[1]
         self.start = np.zeros((outputs, p))
-        self.start[:, -1] = table.level * table.intercept * np.sqrt(weights.sum())
+        self.start[:, -1] = host.level * host.intercept * np.sqrt(weights.sum())
         self._null = self._evaluate(self.start[None])
         self.work_per_fit = newton_work(m, p, outputs)
         self._products = None
@@ -98,8 +99,8 @@ class NewtonRefits:
     @property
     def floor(self) -> float:
         """Objectives this close are ties. Classes that separate approach zero and never arrive."""
-        weights = self._table.weights[self._table.weights > 0]
-        if self._table.curvature_bound is not None:
+        weights = self._host.weights[self._host.weights > 0]
+        if self._host.curvature_bound is not None:
             return float(1e-10 * weights.size * weights.min())
         return float(1e-24 * abs(self._null.values[0]))
 
@@ -128,7 +129,7 @@ class NewtonRefits:
         # What a superset's near copies cancelled between them is wild once one of them has gone.
         points.put(points.values > self._null.values, self._null)
 
-        bounds = np.full(batch, 0.0 if self._table.nonnegative else -np.inf)
+        bounds = np.full(batch, 0.0 if self._host.nonnegative else -np.inf)
         usefulness = np.zeros(points.v.shape)
         active = np.flatnonzero(np.isfinite(points.values))
         steps_made = 0
@@ -187,14 +188,15 @@ class NewtonRefits:
             points.put(which[trying[good]], trial.at(good))
         return moved
 
-    def fitted(self) -> Fitted:
-        """On all the table's columns."""
+    def fitted(self) -> LinearModel:
+        """On all the problem's columns."""
         n = self._origins.size
         fits = self.fit(np.ones((1, n), bool), self.start[None])
         w = fits.starts[0].T * self._scales[:, None]
         value = float(fits.values[0])
-        converged = bool(value - fits.bounds[0] <= 1e-7 * abs(value) + self.floor)
-        return Fitted(np.arange(n), w[:-1], w[-1] - self._origins @ w[:-1], value, converged)
+        converged = value - fits.bounds[0] <= 1e-7 * abs(value) + self.floor
+        intercept = w[-1] - self._origins @ w[:-1]
+        return LinearModel(np.arange(n), w[:-1], intercept, value, 0.0 if converged else np.inf)
 
 
 def _newton(

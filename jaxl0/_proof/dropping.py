@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._proof.host import HostProblem
 from jaxl0._proof.ledger import Ledger
 from jaxl0._proof.squares import Squares
-from jaxl0._proof.table import Table
 
 _BATCH_ENTRIES = 2**18
 _STORED_ENTRIES = 2**24  # beyond this, the tree goes depth first
@@ -32,10 +32,10 @@ class _Nodes(NamedTuple):
 
 
 class DroppingTree:
-    def __init__(self, table: Table, squares: Squares, ledger: Ledger) -> None:
+    def __init__(self, host: HostProblem, squares: Squares, ledger: Ledger) -> None:
         self.ledger, self.work, n = ledger, 0.0, squares.n
         self._open: dict[int, list[_Nodes]] = {}
-        self._stored, kept = 0, np.array(table.kept, int)
+        self._stored, kept = 0, np.array(host.kept, int)
         fixed = np.isin(np.arange(n), kept)
         free, outputs = np.flatnonzero(~fixed), np.arange(n, len(squares.factor))
         R = np.linalg.qr(squares.factor[:, np.concatenate([kept, free, outputs])], "r")

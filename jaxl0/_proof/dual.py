@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._proof.host import HostProblem, Subset
 from jaxl0._proof.ledger import Ledger
 from jaxl0._proof.relaxation import OnGram, OnRows
-from jaxl0._proof.table import Subset, Table
 
 _LARGEST_BATCH = 16
 _BATCH_ENTRIES = 2**20
@@ -36,22 +36,22 @@ class _Node(NamedTuple):
 class DualTree:
     def __init__(
         self,
-        table: Table,
+        host: HostProblem,
         smooth: OnGram | OnRows,
         objective: Callable[[Subset], float],
         ledger: Ledger,
     ) -> None:
         self.ledger, self.work = ledger, 0.0
-        self._table, self._smooth, self._objective = table, smooth, objective
-        self._shape, self._serials = (table.y.shape[1], table.labels.size), itertools.count()
-        self._order = np.argsort(table.labels, kind="stable")
-        self._firsts = np.searchsorted(table.labels[self._order], np.arange(table.blocks))
+        self._host, self._smooth, self._objective = host, smooth, objective
+        self._shape, self._serials = (host.y.shape[1], host.labels.size), itertools.count()
+        self._order = np.argsort(host.labels, kind="stable")
+        self._firsts = np.searchsorted(host.labels[self._order], np.arange(host.blocks))
         self._batch = int(np.clip(_BATCH_ENTRIES // np.prod(self._shape), 1, _LARGEST_BATCH))
         self._heap: list[_Node] = []
         self._stack: list[_Node] = []
         self._tried: dict[Subset, None] = {}
         for size in ledger.entries:
-            self._add(_Node(-np.inf, 0, size, table.kept, (), (np.zeros(0, int), np.zeros(0))))
+            self._add(_Node(-np.inf, 0, size, host.kept, (), (np.zeros(0, int), np.zeros(0))))
 
     @property
     def done(self) -> bool:
@@ -70,8 +70,8 @@ class DualTree:
     def _add(self, node: _Node) -> None:
         if len(node.inside) == node.size:
             self._try(node.inside)
-        elif self._table.blocks - len(node.outside) == node.size:
-            self._try(tuple(set(range(self._table.blocks)) - set(node.outside)))
+        elif self._host.blocks - len(node.outside) == node.size:
+            self._try(tuple(set(range(self._host.blocks)) - set(node.outside)))
         elif len(self._heap) < _MOST_NODES:
             heapq.heappush(self._heap, node._replace(serial=next(self._serials)))
         else:
@@ -84,7 +84,7 @@ class DualTree:
             nodes += [node] * int(node.bound < self.ledger.cutoffs[node.size])
         if not nodes:
             return
-        inside, free = np.zeros((2, len(nodes), self._table.blocks), bool)
+        inside, free = np.zeros((2, len(nodes), self._host.blocks), bool)
         w = np.zeros((len(nodes), *self._shape))
         for i, node in enumerate(nodes):
             inside[i, list(node.inside)], free[i] = True, True
@@ -141,7 +141,7 @@ class DualTree:
             moved = ahead[active] - step * gradients
             norms = np.sqrt(self._squares(moved)) * free[active]
             shares = inside[active] + _shares(norms, room[active], step)
-            moved *= (shares / (shares + step))[:, None, self._table.labels]
+            moved *= (shares / (shares + step))[:, None, self._host.labels]
             ahead[active], w[active] = moved + k / (k + 3) * (moved - w[active]), moved
             if not (active := active[bounds[active] < cutoffs[active]]).size:
                 break

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxl0._proof.table import EPS, Derivatives
+from jaxl0._proof.host import EPS, Derivatives
 
 # A sum that is under this share of its terms' magnitudes is zero for a table that differs from the
 # given one by that share of each entry.

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from jaxl0._proof.table import Subset
+from jaxl0._proof.host import Subset
 
 _TIE = 1e-10  # of the objective
 

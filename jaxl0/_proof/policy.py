@@ -1,5 +1,6 @@
 """When a proof is tried, and for how long. Work is counted in rough nanoseconds, not by a clock."""
 
+import math
 from typing import NamedTuple
 
 from jaxl0._proof.convex import newton_work
@@ -26,8 +27,14 @@ def obstacle(bounded: bool, couples_rows: bool) -> str | None:
     return "bounds" if bounded else None
 
 
+class Allowance(NamedTuple):
+    before_search: float  # work
+    in_all: float = math.inf
+    seconds: float = math.inf
+
+
 class Shape(NamedTuple):
-    """Of a table that the estimators or the command may prove unasked."""
+    """Of a problem that may be proved unasked."""
 
     rows: int
     columns: int
@@ -48,13 +55,19 @@ class Shape(NamedTuple):
         allowed = _WORK_TO_CHOOSE / trees
         return allowed if self.needs_no_jax and 3 * guess <= allowed else 0
 
-    def work_before_search(self, sizes: int) -> float:
+    def allowance(self, sizes: int, seconds: float | None) -> Allowance:
+        """To prove so many sizes. If `seconds` are given, only they limit the whole."""
+        before = self._work_before_search(sizes)
+        if seconds is None:
+            return Allowance(before, self._work_in_all(sizes))
+        return Allowance(before, seconds=seconds)
+
+    def _work_before_search(self, sizes: int) -> float:
         if not self.needs_no_jax:
             return 0
         return _CHEAP_WORK * sizes * (100 if self.blocks <= _SURELY_CHEAP else 1)
 
-    def work_after_search(self, sizes: int) -> float:
-        """In all, with what was spent before it."""
+    def _work_in_all(self, sizes: int) -> float:
         if self.quadratic:
             cheap = self.needs_no_jax
         else:

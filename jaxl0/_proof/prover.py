@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._linear_model import LinearModel
 from jaxl0._proof import relaxation
 from jaxl0._proof.convex import NewtonRefits, SquaresRefits
 from jaxl0._proof.dropping import DroppingTree
 from jaxl0._proof.dual import DualTree
 from jaxl0._proof.duality import ROUNDING_OF_SUMS
+from jaxl0._proof.host import HostProblem, Subset
 from jaxl0._proof.ledger import Ledger
 from jaxl0._proof.refitting import RefittingTree
 from jaxl0._proof.squares import Squares
-from jaxl0._proof.table import Fitted, Subset, Table
 
 OPTIMAL_GAP = 1e-6
 NARROW = 100  # columns
@@ -31,7 +32,7 @@ NO_BOUND = (
 
 
 class Proof(NamedTuple):
-    fitted: Fitted
+    fitted: LinearModel
     lower_bound: float
     gap: float
     subsets: list[tuple[np.ndarray, float]]  # columns and objective, best first
@@ -40,15 +41,20 @@ class Proof(NamedTuple):
     def optimal(self) -> bool:
         return self.gap <= OPTIMAL_GAP
 
+    @property
+    def converged(self) -> bool:
+        """Whether the subset's refit did. One that did not has an infinite residual."""
+        return self.fitted.residual < math.inf
+
 
 class _Fits:
     """The fit of each subset. A tree may hold this, since it refers to no tree."""
 
-    def __init__(self, table: Table, squares: Squares | None) -> None:
-        self.offered: dict[Subset, Fitted] = {}
-        self._refit = functools.lru_cache(_FITS_KEPT)(functools.partial(_refit, table, squares))
+    def __init__(self, host: HostProblem, squares: Squares | None) -> None:
+        self.offered: dict[Subset, LinearModel] = {}
+        self._refit = functools.lru_cache(_FITS_KEPT)(functools.partial(_refit, host, squares))
 
-    def of(self, subset: Subset) -> Fitted:
+    def of(self, subset: Subset) -> LinearModel:
         own = self._refit(subset)
         offered = self.offered.get(subset, own)
         return offered if offered.objective < own.objective - 1e-9 * abs(own.objective) else own
@@ -57,45 +63,45 @@ class _Fits:
         return self.of(subset).objective
 
 
-def _refit(table: Table, squares: Squares | None, subset: Subset) -> Fitted:
-    columns = table.columns_of(subset)
-    if table.derivatives is None and squares:
+def _refit(host: HostProblem, squares: Squares | None, subset: Subset) -> LinearModel:
+    columns = host.columns_of(subset)
+    if host.derivatives is None and squares:
         return squares.fit(columns)
-    small = table.restricted(columns)
+    small = host.restricted(columns)
     found = (
         NewtonRefits(small).fitted()
         if small.derivatives
         else Squares(small).fit(np.arange(columns.size))
     )
-    return found._replace(columns=columns)
+    return found._replace(support=columns)
 
 
 class Prover:
     """`tree` is None if no useful bound exists. Work is counted in rough nanoseconds."""
 
-    def __init__(self, table: Table, sizes: Iterable[int], best: int = 1) -> None:
-        self.table = table
-        n = table.X.shape[1]
-        sizes = [min(int(size), table.blocks) for size in sizes]
-        null = table.restricted(np.zeros(0, int))
-        floor = NewtonRefits(null).floor if table.derivatives else Squares(null).floor
-        self.ledger = Ledger(sizes, table.blocks, best, floor)
+    def __init__(self, host: HostProblem, sizes: Iterable[int], best: int = 1) -> None:
+        self.host = host
+        n = host.X.shape[1]
+        sizes = [min(int(size), host.blocks) for size in sizes]
+        null = host.restricted(np.zeros(0, int))
+        floor = NewtonRefits(null).floor if host.derivatives else Squares(null).floor
+        self.ledger = Ledger(sizes, host.blocks, best, floor)
         self.tree: DroppingTree | RefittingTree | DualTree | None = None
-        self._smooth = _smooth_part(table) if n > NARROW else None
+        self._smooth = _smooth_part(host) if n > NARROW else None
         enumerable = not self._smooth and n <= _WIDEST_ENUMERATED
-        enumerable = enumerable and _has_bounds_or_few_subsets(table, max(sizes))
-        self._squares = Squares(table) if enumerable else None
-        self._fits = _Fits(table, self._squares)
+        enumerable = enumerable and _has_bounds_or_few_subsets(host, max(sizes))
+        self._squares = Squares(host) if enumerable else None
+        self._fits = _Fits(host, self._squares)
 
         if self._smooth:
-            self.tree = DualTree(table, self._smooth, self._fits.objective, self.ledger)
+            self.tree = DualTree(host, self._smooth, self._fits.objective, self.ledger)
         elif self._squares:
-            if table.derivatives is not None:
-                self.tree = RefittingTree(table, NewtonRefits(table), self.ledger)
-            elif table.blocks < n:
-                self.tree = RefittingTree(table, SquaresRefits(self._squares), self.ledger)
+            if host.derivatives is not None:
+                self.tree = RefittingTree(host, NewtonRefits(host), self.ledger)
+            elif host.blocks < n:
+                self.tree = RefittingTree(host, SquaresRefits(self._squares), self.ledger)
             else:
-                self.tree = DroppingTree(table, self._squares, self.ledger)
+                self.tree = DroppingTree(host, self._squares, self.ledger)
 
     def run(
         self,
@@ -116,14 +122,15 @@ class Prover:
             advance()
         return tree is not None and tree.done
 
-    def offer(self, fit: Fitted, size: int) -> None:
+    def offer(self, fit: LinearModel, size: int) -> None:
         """A fit found by other means. If it is short of the size, any blocks fill it.
 
         It stands for its subset wherever a refit here falls short of it.
         """
-        listed = [*self.table.kept, *self.table.labels[fit.columns].tolist(), *range(size)]
-        subset = tuple(sorted(list(dict.fromkeys(listed))[: min(size, self.table.blocks)]))
-        self._fits.offered[subset] = fit._replace(objective=self.table.objective(fit))
+        listed = [*self.host.kept, *self.host.labels[fit.support].tolist(), *range(size)]
+        subset = tuple(sorted(list(dict.fromkeys(listed))[: min(size, self.host.blocks)]))
+        fit = fit._replace(coefficients=fit.coefficients.astype(float))
+        self._fits.offered[subset] = fit._replace(objective=self.host.objective(fit))
         self.ledger.record(self._fits.of(subset).objective, subset)
 
     def has_proved(self, size: int) -> bool:
@@ -131,11 +138,11 @@ class Prover:
             return False
         return self._bound_and_gap(size, self.best_fit(size).objective)[1] <= OPTIMAL_GAP
 
-    def best_fit(self, size: int) -> Fitted:
+    def best_fit(self, size: int) -> LinearModel:
         return self._fits.of(self.ledger.entries[size][0][1])
 
     def proof(self, size: int) -> Proof:
-        size = min(size, self.table.blocks)
+        size = min(size, self.host.blocks)
         entries = [subset for _, subset in self.ledger.entries[size]]
         fits = sorted(
             ((self._fits.of(subset), subset) for subset in entries),
@@ -143,7 +150,7 @@ class Prover:
         )
         fitted = self._tidied(*fits[0])
         bound, gap = self._bound_and_gap(size, fitted.objective)
-        return Proof(fitted, bound, gap, [(fit.columns, fit.objective) for fit, _ in fits])
+        return Proof(fitted, bound, gap, [(fit.support, fit.objective) for fit, _ in fits])
 
     def _bound_and_gap(self, size: int, objective: float) -> tuple[float, float]:
         bound = min(
@@ -151,9 +158,9 @@ class Prover:
             self.tree.open_bound(size) if self.tree else -np.inf,
             objective,
         )
-        if size not in (len(self.table.kept), self.table.blocks):  # else there is no rival
+        if size not in (len(self.host.kept), self.host.blocks):  # else there is no rival
             bound -= self._rounding(objective)
-        if self.table.nonnegative:
+        if self.host.nonnegative:
             bound = max(bound, 0.0)
         excess = max(objective - bound - 4 * self.ledger.floor, 0)
         return float(bound), float(excess / max(abs(objective), np.finfo(float).tiny))
@@ -162,28 +169,28 @@ class Prover:
         """How far rounding can have raised the bound."""
         if self._squares is None:
             return self._smooth.rounding if self._smooth else 0.0
-        if self.table.derivatives is None:
+        if self.host.derivatives is None:
             return self._squares.error(objective)
         # A slope that passes for rounding may hide a gain along a direction that is nearly flat.
         hidden = ROUNDING_OF_SUMS / self._squares.least_singular_value
-        return hidden**2 * self.table.X.size * abs(objective)
+        return hidden**2 * self.host.X.size * abs(objective)
 
-    def _tidied(self, fitted: Fitted, subset: Subset) -> Fitted:
+    def _tidied(self, fitted: LinearModel, subset: Subset) -> LinearModel:
         """Without blocks that add nothing, and with the first of any copies."""
         limit, kept = (
             fitted.objective + 1e-11 * abs(fitted.objective) + self.ledger.floor,
-            self.table.kept,
+            self.host.kept,
         )
-        if self._squares and self.table.blocks == self.table.labels.size:
+        if self._squares and self.host.blocks == self.host.labels.size:
             firsts = self._squares.first_copies
             earlier = tuple({block if block in kept else int(firsts[block]) for block in subset})
             if set(earlier) != set(subset) and (rival := self._fits.of(earlier)).objective <= limit:
                 fitted, subset = rival, earlier
         doubtful = set(subset) - set(kept)
-        if self._squares and self.table.derivatives is None:  # most are plainly needed
-            costs = self._squares.drop_costs(fitted.columns)
-            needed = fitted.columns[costs > 1e-5 * limit + self.ledger.floor]
-            doubtful -= set(self.table.labels[needed].tolist())
+        if self._squares and self.host.derivatives is None:  # most are plainly needed
+            costs = self._squares.drop_costs(fitted.support)
+            needed = fitted.support[costs > 1e-5 * limit + self.ledger.floor]
+            doubtful -= set(self.host.labels[needed].tolist())
         for block in sorted(doubtful, reverse=True):
             rest = tuple(other for other in subset if other != block)
             if (rival := self._fits.of(rest)).objective <= limit:
@@ -191,21 +198,21 @@ class Prover:
         return fitted
 
 
-def _smooth_part(table: Table) -> relaxation.OnGram | relaxation.OnRows | None:
+def _smooth_part(host: HostProblem) -> relaxation.OnGram | relaxation.OnRows | None:
     smooth: relaxation.OnGram | relaxation.OnRows
-    if relaxation.has_gram(table):
-        smooth = relaxation.OnGram(table)
-    elif table.derivatives is None or (table.curvature_bound and table.y.shape[1] == 1):
-        smooth = relaxation.OnRows(table)
+    if relaxation.has_gram(host):
+        smooth = relaxation.OnGram(host)
+    elif host.derivatives is None or (host.curvature_bound and host.y.shape[1] == 1):
+        smooth = relaxation.OnRows(host)
     else:
         return None
     return smooth if smooth.useful else None
 
 
-def _has_bounds_or_few_subsets(table: Table, size: int) -> bool:
+def _has_bounds_or_few_subsets(host: HostProblem, size: int) -> bool:
     """With as many columns as rows, a superset fits exactly, and the tree can only enumerate."""
-    n = table.X.shape[1]
-    if n <= NARROW or n < np.count_nonzero(table.weights) / 2:
+    n = host.X.shape[1]
+    if n <= NARROW or n < np.count_nonzero(host.weights) / 2:
         return True
-    levels = size - len(table.kept) - (table.derivatives is None and table.blocks == n)
-    return math.comb(table.blocks, min(max(levels, 0), 9)) * n**3 / 4 <= _MOST_ENUMERATED
+    levels = size - len(host.kept) - (host.derivatives is None and host.blocks == n)
+    return math.comb(host.blocks, min(max(levels, 0), 9)) * n**3 / 4 <= _MOST_ENUMERATED

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxl0._proof.convex import NewtonRefits, SquaresRefits
+from jaxl0._proof.host import HostProblem
 from jaxl0._proof.ledger import Ledger
-from jaxl0._proof.table import Table
 
 _BATCH_WORK = 2e7
 _LARGEST_BATCH = 64
@@ -24,12 +24,14 @@ class _Node(NamedTuple):
 class RefittingTree:
     """It goes depth first, so it holds few nodes."""
 
-    def __init__(self, table: Table, refits: NewtonRefits | SquaresRefits, ledger: Ledger) -> None:
+    def __init__(
+        self, host: HostProblem, refits: NewtonRefits | SquaresRefits, ledger: Ledger
+    ) -> None:
         self.ledger, self.work, self._refits = ledger, 0.0, refits
-        self._members = table.labels[:, None] == np.arange(table.blocks)
+        self._members = host.labels[:, None] == np.arange(host.blocks)
         self._batch = int(np.clip(_BATCH_WORK / refits.work_per_fit, 1, _LARGEST_BATCH))
-        self._unsettled = np.full(table.blocks + 1, np.inf)  # per size: bounds of unfinished fits
-        kept = np.isin(np.arange(table.blocks), table.kept)
+        self._unsettled = np.full(host.blocks + 1, np.inf)  # per size: bounds of unfinished fits
+        kept = np.isin(np.arange(host.blocks), host.kept)
         self._open = [_Node(-np.inf, np.ones_like(kept), kept, refits.start)]
         self._leaves: list[_Node] = []
 

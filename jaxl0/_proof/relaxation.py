@@ -7,18 +7,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxl0._proof.table import EPS, Table, centres, moments, without_offsets
+from jaxl0._proof.host import EPS, HostProblem, centres, moments, without_offsets
 
 _LANCZOS_STEPS = 64
 _MOST_GRAM_COLUMNS = 8192
 _INTERCEPT_STEPS = 50
 
 
-def has_gram(table: Table) -> bool:
+def has_gram(host: HostProblem) -> bool:
     """Whether least squares has a Gram matrix that can be formed, and may be definite."""
-    columns = table.X.shape[1]
-    return table.derivatives is None and columns < min(
-        np.count_nonzero(table.weights), _MOST_GRAM_COLUMNS
+    columns = host.X.shape[1]
+    return host.derivatives is None and columns < min(
+        np.count_nonzero(host.weights), _MOST_GRAM_COLUMNS
     )
 
 
@@ -43,15 +43,15 @@ def _extreme_eigenvalues(
 class OnGram:
     """Least squares with more rows than columns. Most of its least eigenvalue joins the ridge."""
 
-    def __init__(self, table: Table) -> None:
-        weights = table.weights
-        means, norms = moments(table)
+    def __init__(self, host: HostProblem) -> None:
+        weights = host.weights
+        means, norms = moments(host)
         n, root = means.size, np.sqrt(weights)[:, None]
-        y = table.y - centres(table.y, weights) * table.intercept
+        y = host.y - centres(host.y, weights) * host.intercept
         unit = np.where(norms > weights.sum() * (4 * EPS * means) ** 2, norms, np.inf) ** -0.5
         gram, self.products = np.zeros((n, n)), np.zeros((y.shape[1], n))
         for band in (slice(i, i + 2048) for i in range(0, len(y), 2048)):
-            rows = (table.dense(rows=band) - means) * root[band]
+            rows = (host.dense(rows=band) - means) * root[band]
             gram += rows.T @ rows
             self.products += (y[band] * root[band]).T @ rows
         gram *= unit * unit[:, None]
@@ -62,7 +62,7 @@ class OnGram:
             diagonal[:] = 1 - shift
             if not shift or _is_definite(gram):
                 break
-        self.ridges = table.penalties * unit**2 + shift
+        self.ridges = host.penalties * unit**2 + shift
         scales = np.where(self.ridges > 0, self.ridges, np.inf) ** -0.5
         gram *= scales * scales[:, None]
         self.gram, self.products = gram, self.products * unit * scales
@@ -95,25 +95,23 @@ def _is_definite(matrix: np.ndarray) -> bool:
 class OnRows:
     """Least squares or the logistic loss, minimised over the intercept."""
 
-    def __init__(self, table: Table) -> None:
-        curvature_bound = table.curvature_bound
+    def __init__(self, host: HostProblem) -> None:
+        curvature_bound = host.curvature_bound
         assert curvature_bound is not None
-        means, norms = moments(table)
-        alive = norms > table.weights.sum() * (4 * EPS * means) ** 2
-        self.table = table = without_offsets(table)
-        self.means = moments(table)[0]
-        self._y = table.y - centres(table.y, table.weights) * table.intercept
-        scale = table.weights.sum() if table.derivatives else table.weights @ self._y**2
+        means, norms = moments(host)
+        alive = norms > host.weights.sum() * (4 * EPS * means) ** 2
+        self.host = host = without_offsets(host)
+        self.means = moments(host)[0]
+        self._y = host.y - centres(host.y, host.weights) * host.intercept
+        scale = host.weights.sum() if host.derivatives else host.weights @ self._y**2
         self.rounding = 1e3 * EPS * float(np.sum(scale))
-        self.useful = bool(np.all((table.penalties > 1e-6 * norms) | ~alive))
-        self.scales = np.where(alive & (table.penalties > 0), table.penalties, np.inf) ** -0.5
-        self.work = table.X.size / (8 if isinstance(table.X, np.ndarray) else 0.5) + 100 * len(
-            table.y
-        )
-        self._level = float(np.sum(table.level)) * table.intercept
+        self.useful = bool(np.all((host.penalties > 1e-6 * norms) | ~alive))
+        self.scales = np.where(alive & (host.penalties > 0), host.penalties, np.inf) ** -0.5
+        self.work = host.X.size / (8 if isinstance(host.X, np.ndarray) else 0.5) + 100 * len(host.y)
+        self._level = float(np.sum(host.level)) * host.intercept
 
         def product(v: np.ndarray) -> np.ndarray:
-            return self._transposed(table.weights * self._predictor(v[None]))[0]
+            return self._transposed(host.weights * self._predictor(v[None]))[0]
 
         self.curvature = (
             1.01 * curvature_bound * _extreme_eigenvalues(product, alive.size)[1]
@@ -123,17 +121,17 @@ class OnRows:
 
     def _predictor(self, w: np.ndarray) -> np.ndarray:
         w = w * self.scales
-        return w @ self.table.X.T - (w @ self.means)[:, None]
+        return w @ self.host.X.T - (w @ self.means)[:, None]
 
     def _transposed(self, r: np.ndarray) -> np.ndarray:
-        return (r @ self.table.X - r.sum(axis=1)[:, None] * self.means) * self.scales
+        return (r @ self.host.X - r.sum(axis=1)[:, None] * self.means) * self.scales
 
     def evaluate(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        table = self.table
+        host = self.host
         z = self._predictor(w.reshape(-1, w.shape[2])).reshape(*w.shape[:2], -1)
-        if table.derivatives is None:
+        if host.derivatives is None:
             errors = z - self._y.T
-            slopes = table.weights * errors
+            slopes = host.weights * errors
             values = np.sum(slopes * errors, axis=(1, 2)) / 2
         else:
             values, slopes = self._at_best_intercept(z)
@@ -141,11 +139,11 @@ class OnRows:
 
     def _at_best_intercept(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A bound holds only where the intercept has no slope; elsewhere the value is -inf."""
-        assert self.table.derivatives is not None
+        assert self.host.derivatives is not None
         level = np.full(len(z), self._level)
         for _ in range(_INTERCEPT_STEPS):
-            values, slopes, curvatures = self.table.derivatives(z + level[:, None, None])
-            slope = slopes.sum(axis=(1, 2)) * self.table.intercept
+            values, slopes, curvatures = self.host.derivatives(z + level[:, None, None])
+            slope = slopes.sum(axis=(1, 2)) * self.host.intercept
             if np.all(flat := np.abs(slope) <= 1e-11 * values):
                 break
             level -= np.clip(slope / np.maximum(curvatures.sum(axis=(1, 2, 3)), 1e-300), -1, 1)

@@ -4,7 +4,8 @@ import functools
 
 import numpy as np
 
-from jaxl0._proof.table import EPS, Fitted, Table, centres, medians
+from jaxl0._linear_model import LinearModel
+from jaxl0._proof.host import EPS, HostProblem, centres, medians
 
 # Each unit column gets a row of its own with this entry. A column that the others span then adds
 # nothing, where Householder's method would fit y to its rounding errors.
@@ -12,44 +13,44 @@ _GUARD = 4096 * EPS
 _ROWS_AT_A_TIME = 4096
 
 
-def _usual_floor(table: Table) -> float:
+def _usual_floor(host: HostProblem) -> float:
     """The floor if every row were usual. An extreme y must not make ties of the other errors."""
-    counted = table.weights > 0
-    level = medians(table.y, table.weights) * table.intercept
-    squares = table.weights * np.sum((table.y - level) ** 2, axis=1)
+    counted = host.weights > 0
+    level = medians(host.y, host.weights) * host.intercept
+    squares = host.weights * np.sum((host.y - level) ** 2, axis=1)
     usual = np.median(squares[squares > 0]) if squares.any() else 0.0
-    offset = np.median(table.weights[counted]) * np.sum(level**2)
+    offset = np.median(host.weights[counted]) * np.sum(level**2)
     return float(counted.sum() * (1e-19 * usual + (16 * EPS) ** 2 * offset))
 
 
-def _rank_row_by_row(table: Table) -> int:
+def _rank_row_by_row(host: HostProblem) -> int:
     """The rank with every row at one scale. Columns that share an extreme cell are not copies."""
-    X = table.dense()[table.weights > 0]
-    origins = medians(X, np.ones(len(X))) * table.intercept
+    X = host.dense()[host.weights > 0]
+    origins = medians(X, np.ones(len(X))) * host.intercept
     X = np.where(np.abs(X - origins) > 4 * EPS * np.abs(origins), X - origins, 0)
     usual = np.array([np.median(np.abs(x[x != 0])) if x.any() else np.inf for x in X.T])
-    X = np.column_stack([X / usual, np.full(len(X), float(table.intercept))])
+    X = np.column_stack([X / usual, np.full(len(X), float(host.intercept))])
     X /= np.maximum(np.abs(X).max(axis=1, keepdims=True), 1)
     noise = 1e-9 + 1e3 * EPS * np.max(np.abs(origins) / usual, initial=0)
-    return int(np.linalg.matrix_rank(X, rtol=noise)) - table.intercept
+    return int(np.linalg.matrix_rank(X, rtol=noise)) - host.intercept
 
 
 class Squares:
     """`factor` is R of [X, y] / sqrt(2): weighted, centred, with unit columns, and the ridge."""
 
-    def __init__(self, table: Table) -> None:
-        (m, n), weights = table.X.shape, table.weights
+    def __init__(self, host: HostProblem) -> None:
+        (m, n), weights = host.X.shape, host.weights
         bands = [slice(i, i + _ROWS_AT_A_TIME) for i in range(0, m, _ROWS_AT_A_TIME)]
 
         def rows(band: slice) -> np.ndarray:
-            return np.hstack([table.dense(rows=band), table.y[band]])
+            return np.hstack([host.dense(rows=band), host.y[band]])
 
-        self.means = np.zeros(n + table.y.shape[1])
-        if table.intercept:
+        self.means = np.zeros(n + host.y.shape[1])
+        if host.intercept:
             totals = np.array([weights[band].sum() for band in bands])
             parts = [centres(rows(b), weights[b]) for b, t in zip(bands, totals, strict=True) if t]
             self.means = centres(np.array(parts), totals[totals > 0])
-        R = np.diag(np.append(np.sqrt(table.penalties), np.zeros(table.y.shape[1])))
+        R = np.diag(np.append(np.sqrt(host.penalties), np.zeros(host.y.shape[1])))
         for band in bands:
             R = np.linalg.qr(
                 np.vstack([R, (rows(band) - self.means) * np.sqrt(weights[band, None])]), "r"
@@ -70,15 +71,15 @@ class Squares:
         )
         self.n, self.total = n, float(np.sum(self.bare[:, n:] ** 2))
         level = float(np.sum(self.means[n:] ** 2) * weights.sum())
-        self.floor = min(1e-20 * self.total + (8 * EPS) ** 2 * level, _usual_floor(table))
-        self._table = table
+        self.floor = min(1e-20 * self.total + (8 * EPS) ** 2 * level, _usual_floor(host))
+        self._host = host
 
     @functools.cached_property
     def least_singular_value(self) -> float:
         """In units of each column's own precision, and leaving out exact dependences."""
         singular = np.linalg.svd(self.bare[:, : self.n] / (self.guards / _GUARD), compute_uv=False)
         resolved = singular[singular > 64 * EPS]
-        if resolved.size < singular.size and resolved.size < _rank_row_by_row(self._table):
+        if resolved.size < singular.size and resolved.size < _rank_row_by_row(self._host):
             return EPS
         return float(resolved.min(initial=1))
 
@@ -109,7 +110,7 @@ class Squares:
         inverse = np.linalg.inv(R[:k, :k])
         return np.sum((inverse @ R[:k, k:]) ** 2, axis=1) / np.sum(inverse**2, axis=1)
 
-    def fit(self, columns: np.ndarray) -> Fitted:
+    def fit(self, columns: np.ndarray) -> LinearModel:
         """A column that the earlier ones span gets zero."""
         used = self.independent(columns)
         k, outputs = int(used.sum()), np.arange(self.n, len(self.factor))
@@ -118,7 +119,7 @@ class Squares:
         w[used] = (
             np.linalg.solve(R[:k, :k], R[:k, k:]) * np.sqrt(2) * self.scales[columns[used], None]
         )
-        return Fitted(
+        return LinearModel(
             columns,
             w,
             self.means[self.n :] - self.means[columns] @ w,

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxl0._design.support import among, values_at
 from jaxl0._problem.columns import carried_over
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._pytree import choose, when
+from jaxl0._pytree import tree_where, when
 from jaxl0._search import budget
 from jaxl0._search.growth import grow
 from jaxl0._search.local_search import discarded
@@ -17,6 +17,7 @@ from jaxl0._search.pool import screening_products
 from jaxl0._search.proposals import Outcome
 from jaxl0._search.refit import COUNTED, Fit
 from jaxl0._search.rounds import search_round
+from jaxl0._search.tableau import NONE
 from jaxl0._steps.batching import in_turn
 from jaxl0._steps.method import BuiltIn
 from jaxl0._steps.options import Options
@@ -64,7 +65,7 @@ def _search(problem: Problem, state: State) -> State:
 
     lower = outcome.fit.point.objective < state.objective - outcome.threshold
     improved = jnp.where(restarting, lower, outcome.improved)
-    point, residual, _ = choose(improved | ~restarting, outcome.fit, best)
+    point, residual, _ = tree_where(improved | ~restarting, outcome.fit, best)
     restarts = jnp.where(outcome.perfect, 0, restarts - restarting.astype(jnp.int32))
     unchanged = jnp.where(improved, 0, state.unchanged + 1)
     exhausted = jnp.where(restarting, exhausted, outcome.exhausted | outcome.perfect)
@@ -93,6 +94,15 @@ def _descend(problem: Problem, state: State, best: Fit, restarting: Array, rough
     leaving &= ~among(state.keep, support)
     allowance = budget.alone(problem, state.s, effort)
     rough &= not problem.is_quadratic
+    if problem.is_quadratic:
+        # Among nearly dependent columns, many swaps can wear the tableau's digits away and leave
+        # places empty. The next round then only adds, which is stable.
+        is_short = problem.blocks.size(support) < state.s
+        fills = is_short & (state.stats.iterations > 0) & ~restarting
+        allowance = allowance._replace(
+            swaps=jnp.where(fills, 0, allowance.swaps),
+            model_restarts=jnp.where(fills, NONE, jnp.int32(allowance.model_restarts)),
+        )
 
     def another_round(carry: tuple[Outcome, Array]) -> tuple[Outcome, Array]:
         fit, rounds = carry[0].fit, carry[1]

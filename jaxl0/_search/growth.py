@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxl0._problem.columns import carried_over
 from jaxl0._problem.curvature import Curvature, ProbedCurvature
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._pytree import choose
+from jaxl0._pytree import tree_where
 from jaxl0._search.refit import Fit, minimise, precision_at, without_zeros
 from jaxl0._search.sizes import next_size
 from jaxl0._steps.conjugate_gradient import LinearMap
@@ -82,4 +82,4 @@ def scaled_step(
     found = minimise(problem, state, subspace, found, preconditioner, to_beat)
     found = found._replace(point=without_zeros(problem, state, found.point))
     stands = only_adds | (found.point.objective < to_beat)
-    return choose(stands, found, fit._replace(counts=found.counts))
+    return tree_where(stands, found, fit._replace(counts=found.counts))

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.support import pick
-from jaxl0._pytree import choose, when
+from jaxl0._pytree import tree_where, when
 from jaxl0._search.budget import Budget
 from jaxl0._search.moves import Move, best_flip, best_pair, best_swap
-from jaxl0._search.tableau import NONE, Model, Tableau, flip_gains, flipped, settle
+from jaxl0._search.tableau import NONE, QuadraticModel, Tableau, flip_gains, flipped, settle
 
 _GOLDEN = 0.618034
 
@@ -36,7 +36,7 @@ def discarded(values: Array, seed: Array) -> Array:
     return ~(keys > 1 / 3 + (turn % 1) ** 2 * 0.8)
 
 
-def descend(model: Model, t: Tableau, start: Array, goal: Goal, budget: Budget) -> Descent:
+def descend(model: QuadraticModel, t: Tableau, start: Array, goal: Goal, budget: Budget) -> Descent:
     """From the subset `start`, add or drop to the quota, and swap while that gains.
 
     There is one turn for every kind of move, so that the sweep is compiled once. With NONE for
@@ -74,7 +74,7 @@ class _Attempt(NamedTuple):
 
 
 def local_search(
-    model: Model, empty: Tableau, members: Array, goal: Goal, budget: Budget, seed: Array
+    model: QuadraticModel, empty: Tableau, members: Array, goal: Goal, budget: Budget, seed: Array
 ) -> Descent:
     """`descend` from the members; then from the best subset with its best pair of columns added;
     then from random parts of it. NONE for the restarts leaves out the pair as well."""
@@ -87,7 +87,7 @@ def local_search(
         found = descend(model, before, now.start, goal._replace(barred=now.barred), budget)
         same = jnp.all(found.tableau.chosen == before.chosen)
         better = (now.number == 0) | (~same & (found.tableau.gain > before.gain + model.threshold))
-        best = choose(better, found, now.best)
+        best = tree_where(better, found, now.best)
         returned = jnp.where(better, 0, now.returned + same.astype(jnp.int32))
         number = jnp.where(better & (now.number == 1), 1, now.number + 1)
         t = best.tableau

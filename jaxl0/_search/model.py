@@ -11,7 +11,7 @@ from jaxl0._problem.columns import append, carried_over
 from jaxl0._problem.problem import Point, Problem, Subspace
 from jaxl0._search.budget import window
 from jaxl0._search.refit import precision_at
-from jaxl0._search.tableau import NONE, Model, Tableau, at
+from jaxl0._search.tableau import NONE, QuadraticModel, Tableau, at
 from jaxl0._steps.state import State
 
 
@@ -20,7 +20,7 @@ class Neighbourhood(NamedTuple):
 
     pool: Subspace
     fixed: Array  # the support's columns outside the pool
-    model: Model
+    model: QuadraticModel
     empty: Tableau  # with no column swept in
     members: Array  # a mask of the fit's columns in the pool, and the intercept
 
@@ -76,7 +76,7 @@ def neighbourhood(
     else:
         diagonal, bent = jnp.diagonal(hessian), dot(values, hessian)
     threshold = precision_at(problem, state, point, curvature).threshold
-    model = Model(
+    model = QuadraticModel(
         hessian=hessian,
         row=row,
         diagonal=diagonal,
@@ -114,7 +114,7 @@ def _understatement(
     problem: Problem,
     point: Point,
     pool: Subspace,
-    model: Model,
+    model: QuadraticModel,
     values: Array,
     gradient: Array,
     wanted: Array,

@@ -11,7 +11,7 @@ from jaxl0._pytree import when
 from jaxl0._search.budget import GROUPS_TO_SWAP
 from jaxl0._search.tableau import (
     NONE,
-    Model,
+    QuadraticModel,
     Tableau,
     at,
     collinearity_limit,
@@ -32,7 +32,7 @@ class Move(NamedTuple):
     gain: Array
 
 
-def _favouring_the_first(model: Model, gains: Array) -> Array:
+def _favouring_the_first(model: QuadraticModel, gains: Array) -> Array:
     """So that gains which differ by rounding, or by too little to count, go to the lower index."""
     position = lax.broadcasted_iota(gains.dtype, gains.shape, gains.ndim - 1)
     rounding = float(jnp.finfo(gains.dtype).eps) ** 0.75
@@ -47,7 +47,7 @@ def _best_entry(gains: Array) -> Move:
 
 
 def best_flip(
-    model: Model, t: Tableau, alone: Array, quota: Array, barred: Array, bold: Array
+    model: QuadraticModel, t: Tableau, alone: Array, quota: Array, barred: Array, bold: Array
 ) -> Array:
     """The block to add or drop on the way to `quota` movable ones. The `barred` enter last.
 
@@ -69,7 +69,12 @@ def best_flip(
 
 
 def best_swap(
-    model: Model, t: Tableau, alone: Array, promising: Array | float, above: Array, below: Array
+    model: QuadraticModel,
+    t: Tableau,
+    alone: Array,
+    promising: Array | float,
+    above: Array,
+    below: Array,
 ) -> Move:
     """The swap with the largest gain between the bounds. `alone` is `flip_gains`.
 
@@ -112,7 +117,7 @@ def best_swap(
     return Move(jnp.where(row == NONE, NONE, at(rows, row)), entering, gain)
 
 
-def best_pair(model: Model, t: Tableau) -> Move:
+def best_pair(model: QuadraticModel, t: Tableau) -> Move:
     """The blocks of the two columns that gain most together, as x and its square may where
     neither gains alone."""
     assert model.hessian is not None

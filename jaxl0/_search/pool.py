@@ -21,7 +21,7 @@ class Pool(NamedTuple):
     fixed: Array  # the support's columns outside the pool; of length zero unless s may be large
 
 
-class Scores(NamedTuple):
+class ColumnScores(NamedTuple):
     """Two rankings of all the columns. Each fills half of the pool's free places."""
 
     first: Array
@@ -47,7 +47,7 @@ def screening_products(problem: Problem, point: Point) -> Array:
     return jnp.concatenate([problem.correlate(rows[:-1]), problem.correlate(rows[-1:])])
 
 
-def scores_from(problem: Problem, point: Point, products: Array) -> Scores:
+def scores_from(problem: Problem, point: Point, products: Array) -> ColumnScores:
     """Adding a column gains its squared slope over the share of it that the members leave
     unexplained. So one that resembles a member can gain much though it is not steep."""
     steep = steepness(problem, products[:-1])
@@ -55,10 +55,10 @@ def scores_from(problem: Problem, point: Point, products: Array) -> Scores:
     likeness = magnitudes(whitened) / problem.rough_diagonal(point.z)
     # The other members blur the likeness, so a column half explained may be wholly so.
     unexplained = jnp.maximum(1 - 2 * likeness**2, 1 / _MOST_BOOST)
-    return Scores(steep, steep / jnp.sqrt(unexplained))
+    return ColumnScores(steep, steep / jnp.sqrt(unexplained))
 
 
-def screen(problem: Problem, state: State, point: Point, scores: Scores) -> Pool:
+def screen(problem: Problem, state: State, point: Point, scores: ColumnScores) -> Pool:
     """The support, or its weakest if it is large, and the best-scoring other blocks."""
     n, most, window = problem.shape[1], problem.blocks.limit(state.max_s), budget.window(problem)
     members, fixed = point.support, point.support[:0]

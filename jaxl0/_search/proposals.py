@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxl0._design.support import among
 from jaxl0._problem.columns import append
 from jaxl0._problem.problem import Problem
-from jaxl0._pytree import choose
+from jaxl0._pytree import tree_where
 from jaxl0._search.budget import Budget
 from jaxl0._search.local_search import Descent, Goal, local_search
 from jaxl0._search.model import Neighbourhood
@@ -115,7 +115,7 @@ def improve(
         better = new.point.objective < rival
         swaps = jnp.where(better, left - jnp.clip(size - state.s, 0, left), 0)
         outcome = Outcome(
-            fit=choose(better, new, fit._replace(counts=new.counts)).counting(swaps=swaps),
+            fit=tree_where(better, new, fit._replace(counts=new.counts)).counting(swaps=swaps),
             improved=better & ~(same & fitted),
             perfect=perfect,
             exhausted=((swap_gain == -jnp.inf) | (budget.refits > 0)) & ~unresolved(model, t),

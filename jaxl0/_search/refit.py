@@ -12,8 +12,8 @@ from jaxl0._problem.columns import append, carried_over, ratio
 from jaxl0._problem.curvature import Curvature, SoftmaxCurvature
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem, Subspace
-from jaxl0._pytree import choose
-from jaxl0._search.tableau import NONE, Model, Tableau
+from jaxl0._pytree import tree_where
+from jaxl0._search.tableau import NONE, QuadraticModel, Tableau
 from jaxl0._steps.conjugate_gradient import LinearMap, block_preconditioner, diagonal_preconditioner
 from jaxl0._steps.newton import newton_update
 from jaxl0._steps.state import State
@@ -90,7 +90,7 @@ def refit(
     fit: Fit,
     pool: Subspace,
     fixed: Array,
-    model: Model,
+    model: QuadraticModel,
     t: Tableau,
     to_beat: Array,
     rough: Array | bool = False,
@@ -100,7 +100,7 @@ def refit(
     support, columns = start.support, pool.columns.indices
     if not problem.is_quadratic:  # far from the point, the model's minimiser can be wild
         carried = subspace.point(carried_over(fit.point.support, fit.point.values, support))
-        start = choose(start.objective <= carried.objective, start, carried)
+        start = tree_where(start.objective <= carried.objective, start, carried)
 
     # The tableau holds the inverse of the model's Hessian, which preconditions CG.
     positions, pooled = locate(columns, support)
@@ -140,7 +140,7 @@ def refit(
     return fit._replace(point=without_zeros(problem, state, fit.point))
 
 
-class _Descent(NamedTuple):
+class _Newton(NamedTuple):
     fit: Fit
     steps: Array
     decrement: Array  # of the last step
@@ -165,7 +165,7 @@ def minimise(
     most_cg_steps = jnp.clip(_CG_STEPS_TIMES_TOL / state.tol, _FEWEST_CG_STEPS, 2**30)
     most_cg_steps = most_cg_steps.astype(jnp.int32)
 
-    def newton(last: _Descent) -> _Descent:
+    def newton(last: _Newton) -> _Newton:
         point = last.fit.point
         curvature = problem.curvature(point.z)
         scale = precision_at(problem, state, point, curvature)
@@ -190,11 +190,11 @@ def minimise(
         lead = jnp.minimum(to_beat - step.point.objective, _ROUGH * scale.magnitude)
         decided = hopeless | (rough & (step.decrement < _ROUGH * lead))
         going = step.moved & (fit.residual > state.tol) & ~decided & (last.steps < _MOST_STEPS)
-        return _Descent(fit, last.steps + 1, step.decrement, going)
+        return _Newton(fit, last.steps + 1, step.decrement, going)
 
     needed = (to_beat > -jnp.inf) & (state.tol < jnp.inf)
-    first = _Descent(start, jnp.int32(0), start.residual, needed)
-    return lax.while_loop(lambda descent: descent.going, newton, first).fit
+    first = _Newton(start, jnp.int32(0), start.residual, needed)
+    return lax.while_loop(lambda last: last.going, newton, first).fit
 
 
 def without_zeros(problem: Problem, state: State, point: Point) -> Point:

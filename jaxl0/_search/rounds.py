@@ -7,7 +7,7 @@ from jaxl0._problem.problem import Problem
 from jaxl0._pytree import when
 from jaxl0._search.budget import PROMISING, Budget
 from jaxl0._search.model import Neighbourhood, neighbourhood
-from jaxl0._search.pool import Scores, scores_from, screen
+from jaxl0._search.pool import ColumnScores, scores_from, screen
 from jaxl0._search.proposals import Outcome, improve
 from jaxl0._search.refit import Fit
 from jaxl0._search.scan import scan
@@ -33,7 +33,7 @@ def search_round(
     may_drop = (fit.residual < jnp.inf) | (problem.blocks.size(fit.point.support) > state.s)
     measures = may_drop if budget.refits else None  # it ranks the swaps that get those refits
 
-    def on_pool(fit: Fit, scores: Scores) -> tuple[Outcome, Neighbourhood]:
+    def on_pool(fit: Fit, scores: ColumnScores) -> tuple[Outcome, Neighbourhood]:
         columns, fixed = screen(problem, state, fit.point, scores)
         pool = problem.restrict(columns)
         hessian = pool.hessian(problem.curvature(fit.point.z))
@@ -45,17 +45,19 @@ def search_round(
     if not scanned:
         return on_pool(fit, scores)[0]
 
-    def attempt(carry: tuple[Outcome, Scores, Array]) -> tuple[Outcome, Scores, Array]:
+    def attempt(carry: tuple[Outcome, ColumnScores, Array]) -> tuple[Outcome, ColumnScores, Array]:
         outcome, scores, pools_left = carry
         outcome, near = on_pool(outcome.fit, scores)
         needed = (pools_left > 1) & ~outcome.improved & ~outcome.perfect
 
-        def rescore() -> tuple[Scores, Array]:
+        def rescore() -> tuple[ColumnScores, Array]:
             quota = near.quota(problem, state.s)
             ratios = scan(problem, fit.point, near, products[:-1], quota, scanned)
             pooled = near.pool.columns.indices
             others = problem.design.add_at(ratios, pooled, -problem.design.take(ratios, pooled))
-            return Scores(state.unit * ratios, state.unit * ratios), ~(others.max() < PROMISING)
+            return ColumnScores(state.unit * ratios, state.unit * ratios), ~(
+                others.max() < PROMISING
+            )
 
         scores, again = when(needed, rescore, (scores, needed))
         return outcome, scores, again.astype(jnp.int32)

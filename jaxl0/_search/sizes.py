@@ -16,9 +16,15 @@ def next_size(size: Any) -> Any:
     return size + fifths * size // 5 + 1
 
 
-def ladder(kept: int, largest: int) -> list[int]:
+def size_grid(kept: int, largest: int) -> list[int]:
     """`next_size` of the blocks beside the kept ones, from none of them up to `largest` in all."""
     sizes = [kept]
     while (size := kept + next_size(sizes[-1] - kept)) <= largest:
         sizes.append(size)
     return sizes
+
+
+def round_up(count: int, steps: int) -> int:
+    """To one of `steps` evenly spaced numbers between two powers of two."""
+    grain = max(1, (1 << (count - 1).bit_length()) // (2 * steps))
+    return -(-count // grain) * grain

@@ -21,7 +21,7 @@ from jaxl0._problem.box import Bounds
 NONE = -1
 
 
-class Model(NamedTuple):
+class QuadraticModel(NamedTuple):
     """What stays the same while the tableau changes. Vectors have an entry per column."""
 
     hessian: Array | None  # groups and pairs need it whole
@@ -47,7 +47,7 @@ class Tableau(NamedTuple):
     gain: Array  # the fall of the model so far
 
     @staticmethod
-    def empty(model: Model, sides: Array, slots: int) -> "Tableau":
+    def empty(model: QuadraticModel, sides: Array, slots: int) -> "Tableau":
         slot = jnp.full(model.leader.shape, NONE, jnp.int32)
         rows = jnp.zeros((slots, slot.size), sides.dtype)
         members, gain = jnp.full(slots, NONE, jnp.int32), jnp.zeros((), sides.dtype)
@@ -77,7 +77,7 @@ def first_largest(scores: Array, above: Array | float) -> Array:
     return jnp.where(at(scores, best) > above, best, NONE)
 
 
-def sweep(model: Model, t: Tableau, j: Array) -> Tableau:
+def sweep_column(model: QuadraticModel, t: Tableau, j: Array) -> Tableau:
     """Column j enters, or if it is swept, leaves."""
     here, members = jnp.arange(t.slot.size, dtype=jnp.int32) == j, t.members
     leaves, given = at(t.swept, j), model.row(j)
@@ -103,7 +103,7 @@ def sweep(model: Model, t: Tableau, j: Array) -> Tableau:
     )
 
 
-def settle(model: Model, t: Tableau, chosen: Array) -> Tableau:
+def settle(model: QuadraticModel, t: Tableau, chosen: Array) -> Tableau:
     """The tableau for another subset. Columns leave first; those that cannot leave enter first."""
     priority = jnp.where(pick(model.movable, model.leader), jnp.int32(1), 2)
 
@@ -113,17 +113,19 @@ def settle(model: Model, t: Tableau, chosen: Array) -> Tableau:
         return t, first_largest(urgency, above=0)
 
     start = with_next(t._replace(chosen=chosen))
-    return lax.while_loop(lambda c: c[1] != NONE, lambda c: with_next(sweep(model, *c)), start)[0]
+    return lax.while_loop(
+        lambda c: c[1] != NONE, lambda c: with_next(sweep_column(model, *c)), start
+    )[0]
 
 
-def flipped(model: Model, chosen: Array, *leaders: Array) -> Array:
+def flipped(model: QuadraticModel, chosen: Array, *leaders: Array) -> Array:
     """The subset with these blocks in if they were out, and out if they were in."""
     for leader in leaders:
         chosen ^= model.leader == leader
     return chosen
 
 
-def unresolved(model: Model, t: Tableau) -> Array:
+def unresolved(model: QuadraticModel, t: Tableau) -> Array:
     """Whether some column passes for a combination of the members, yet has a slope of its own. Its
     gain is then lost in the Hessian's rounding."""
     spanned = pick(model.movable, model.leader) & ~t.chosen & ~independent(t.pivots, model.diagonal)
@@ -131,7 +133,7 @@ def unresolved(model: Model, t: Tableau) -> Array:
     return jnp.any(spanned & (least_gain > model.threshold * model.diagonal))
 
 
-def flip_gains(model: Model, t: Tableau) -> Array:
+def flip_gains(model: QuadraticModel, t: Tableau) -> Array:
     """The fall of the model when a block alone flips: `c' inv(T) c / 2` on its part of the tableau.
 
     It stands at the block's leader, and is negative for leaving.

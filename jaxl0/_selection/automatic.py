@@ -9,13 +9,14 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._arrays import Matrix
 from jaxl0._scaling import Penalty
 from jaxl0._search.sizes import LANE_REACH, next_size
-from jaxl0._selection.scores import Scorer, Scores, screened
+from jaxl0._selection.scores import Score, Scores, screened
 
 _EVERY_SIZE_UP_TO = 32  # free blocks
 _LEAST_RANGE = 34  # free blocks; columns that help only together may not show any sooner
@@ -58,7 +59,7 @@ class AutomaticRange(NamedTuple):
         yield self.largest(standardize)
 
 
-def distinct_rows(X: Any, y: np.ndarray, weights: np.ndarray) -> int:
+def distinct_rows(X: Matrix, y: np.ndarray, weights: np.ndarray) -> int:
     """A repeated row, like a weight, identifies nothing new. That matters only among few rows."""
     used = np.flatnonzero(weights)
     if used.size > _FEW_ROWS:
@@ -81,8 +82,8 @@ class Explored(NamedTuple):
 class _Seen:
     """The pairs of a penalty and a size that have been scored."""
 
-    def __init__(self, scorer: Scorer, sizes: AutomaticRange, floor: float) -> None:
-        self._scorer = scorer
+    def __init__(self, score: Score, sizes: AutomaticRange, floor: float) -> None:
+        self._score = score
         self._range = sizes
         self._floor = floor
         self._found: dict[tuple[Penalty, int], Scores] = {}
@@ -92,7 +93,7 @@ class _Seen:
         new = [penalty for penalty in penalties if (penalty, size) not in self.means]
         if not new:
             return
-        found = self._scorer.score(new, np.array([size]))
+        found = self._score(new, np.array([size]))
         means = screened(found.pooled()[0], found.status).ranked[:, 0]
         for i, penalty in enumerate(new):
             self.means[penalty, size] = max(means[i], self._floor)
@@ -188,10 +189,10 @@ class _Walk:
 
 
 def explore(
-    scorer: Scorer, penalties: Sequence[Penalty], sizes: AutomaticRange, floor: float
+    score: Score, penalties: Sequence[Penalty], sizes: AutomaticRange, floor: float
 ) -> Explored:
     """The sizes reached, each with its best penalty and that pair's score."""
-    seen = _Seen(scorer, sizes, floor)
+    seen = _Seen(score, sizes, floor)
     walks = {
         standardize: _Walk(list(own), list(sizes.sizes(standardize)))
         for standardize, own in itertools.groupby(penalties, lambda penalty: penalty.standardize)
@@ -203,10 +204,10 @@ def explore(
 
 
 def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
-    for rung, size in enumerate(sorted({size for walk in walks for size in walk.sizes})):
+    for step, size in enumerate(sorted({size for walk in walks for size in walk.sizes})):
         here = [walk for walk in walks if size in walk.sizes]
         # On a wide table, the first sizes say little about the ridge.
-        if rung % 2 and (size - sizes.kept > 3 or sizes.free <= _EVERY_SIZE_UP_TO):
+        if step % 2 and (size - sizes.kept > 3 or sizes.free <= _EVERY_SIZE_UP_TO):
             seen.add([penalty for walk in here for penalty in walk.pair()], size)
             for walk in here:
                 walk.descend(seen, size)
@@ -236,8 +237,8 @@ def _refine(seen: _Seen, walks: dict[bool, _Walk]) -> bool:
     for neighbour in sizes[max(at - 1, 0) : at + 2]:
         is_distant = abs(neighbour - size) > 1 + size // 32
         seen.add([seen.best_at(size)], (neighbour + size) // 2 if is_distant else neighbour)
-    # The rung below was scored on the way up, perhaps before its best columns had been found.
-    below = max((rung for rung in walks[penalty.standardize].sizes if rung < size), default=0)
+    # The grid size below was scored on the way up, perhaps before its best columns had been found.
+    below = max((each for each in walks[penalty.standardize].sizes if each < size), default=0)
     if sizes[0] < below - 1 and size - sizes[0] <= LANE_REACH:
         seen.add([seen.best_at(size)], below - 1)
     return len(seen.means) > count

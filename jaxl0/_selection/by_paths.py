@@ -1,6 +1,6 @@
 """Scoring by `path`: the information criteria, and folds of a named method or of effort 0."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -11,146 +11,105 @@ from jax import Array, lax
 from jaxl0._compiled import compiled, is_tracing
 from jaxl0._drivers.lanes import room_for
 from jaxl0._drivers.loop import coefficients
-from jaxl0._drivers.path import path, run_path
+from jaxl0._drivers.models import as_model
+from jaxl0._drivers.path import run_path
 from jaxl0._drivers.request import kept_blocks, prepare
 from jaxl0._drivers.solution import Solution
+from jaxl0._drivers.solve import solve_in_steps
+from jaxl0._linear_model import LinearModel
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.columns import ratio
-from jaxl0._problem.losses import MultinomialLoss, RowLoss
+from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
-from jaxl0._progress import Advance
+from jaxl0._progress import Advance, Progress
 from jaxl0._scaling import Penalty
 from jaxl0._search import budget
 from jaxl0._selection import criteria
 from jaxl0._selection.folds import Fold
+from jaxl0._selection.plan import Plan
 from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
-from jaxl0._selection.scores import Scores, Start, noise_floor
-
-_SIZES_AT_A_TIME = 40
+from jaxl0._selection.scores import Scores, noise_floor
 
 
-class Paths:
-    """`path` on one problem, with the keywords of `solve`. `latest` is the last result."""
+class ByPaths:
+    """Each fold is fitted as all the rows would be. Without folds, the plan's criterion judges.
 
-    def __init__(self, penalised: Penalised, settings: dict[str, Any]) -> None:
-        self.penalised = penalised
-        self.settings = settings
+    `settings` are the keywords of `solve`. If it `resumes`, each call starts from the nearest
+    smaller fit, and all share a few programs. `latest` is the last path that it fitted.
+    """
 
-    def run(self, penalty: Penalty, sizes: Any) -> Solution:
-        """A batch that begins with the fits of `sizes`."""
-        self.latest = path(self.penalised(penalty), sizes, **self.settings)
-        return self.latest
-
-    def start(self, penalty: Penalty, size: int) -> Start | None:
-        return None
-
-
-class ResumedPaths(Paths):
-    """For many calls: each starts from the nearest smaller fit, and all share programs."""
-
-    def __init__(self, penalised: Penalised, settings: dict[str, Any]) -> None:
-        super().__init__(penalised, settings)
-        self._starts: dict[tuple[Penalty, int], Start] = {}
-
-    def run(self, penalty: Penalty, sizes: Any) -> Solution:
-        problem = self.penalised(penalty)
-        smaller = [size for own, size in self._starts if own == penalty and size < sizes.min()]
-        origin = self.start(penalty, max(smaller, default=-1)) or Start.empty(problem.loss.outputs)
-        padded = np.pad(sizes, (0, -sizes.size % _SIZES_AT_A_TIME), "edge")
-        padded, request = prepare(problem, padded, many=True, **self.settings)
-        request = room_for(problem, request, int(sizes.max()))
-        request = request.starting_from(problem, origin.support, origin.w, origin.intercept)
-        fits = run_path(problem, padded, request)
-
-        on_host = jax.device_get(fits)
-        for i, size in enumerate(sizes.tolist()):
-            fit = on_host[i]
-            searched = not request.searches or size <= budget.window(problem)
-            self._starts[penalty, size] = Start.of(fit)._replace(searched=fit if searched else None)
-        return fits
-
-    def start(self, penalty: Penalty, size: int) -> Start | None:
-        return self._starts.get((penalty, size))
-
-
-class ByFoldPaths:
-    """Cross-validation in which each fold is fitted as all the rows will be."""
+    gave_up = False
 
     def __init__(
         self,
         penalised: Penalised,
         settings: dict[str, Any],
+        plan: Plan,
         folds: list[Fold],
+        resumes: bool,
         advance: Advance,
-        paths: Callable[[Penalised, dict[str, Any]], Paths],
-        xp: Any,
     ) -> None:
+        self._penalised = penalised
         # A start from all rows would bring the held-out ones in.
-        settings = settings | {"w0": None}
-        problem = penalised(Penalty(0.0))
-        weights = [fold_weights(problem, fold, xp) for fold in folds]
-
-        def on_rows(train: Any) -> Penalised:
-            own = reweighted(problem, train)
-            return lambda penalty: penalised(penalty).replace(
-                loss=own.loss, statistics=own.statistics
-            )
-
-        self._paths = [paths(on_rows(fold.train), settings) for fold in weights]
-        self._tests = [fold.test for fold in weights]
-        self._weights = held_out_weights(problem, folds, xp)
+        self._settings = settings | {"w0": None} if folds else settings
+        self._plan = plan
+        self._resumes = resumes
         self._advance = advance
+        problem = penalised(Penalty(0.0))
+        self._folds = [fold_weights(problem, fold) for fold in folds]
+        self._rows = [reweighted(problem, fold.train) for fold in self._folds] or [problem]
+        self._weights = held_out_weights(problem, folds) if folds else np.ones(1, problem.dtype)
+        self._fits: list[dict[tuple[Penalty, int], Solution]] = [{} for _ in self._rows]
 
-    def score(self, penalties: Sequence[Penalty], sizes: Any) -> Scores:
-        xp = self._weights.__array_namespace__()
-        losses = []
-        status = []
-        for paths, test in zip(self._paths, self._tests, strict=True):
+    def score(self, penalties: Sequence[Penalty], sizes: np.ndarray) -> Scores:
+        losses, status = [], []
+        for fold, rows in enumerate(self._rows):
             for penalty in penalties:
-                fits = paths.run(penalty, sizes)
-                losses.append(
-                    xp.asarray(_held_out(paths.penalised(penalty), fits, test))[: sizes.size]
-                )
-                status.append(xp.asarray(fits.status)[: sizes.size])
+                problem = self._penalised(penalty)
+                problem = problem.replace(loss=rows.loss, statistics=rows.statistics)
+                self.latest = self._path(fold, problem, penalty, sizes)
+                losses.append(self._judged(fold, problem, self.latest))
+                status.append(self.latest.status)
                 self._advance(f"size {sizes.max()}")
-        shape = (len(self._paths), len(penalties), sizes.size)
+        xp = jnp if is_tracing(losses) else np
+        shape = (len(self._rows), len(penalties), sizes.size)
         return Scores(
             xp.stack(losses).reshape(shape), xp.stack(status).reshape(shape), self._weights
         )
 
-    def start(self, penalty: Penalty, size: int) -> None:
-        return None
+    def fold_models(self, penalty: Penalty, size: int) -> list[LinearModel]:
+        return [as_model(fits[penalty, size]) for fits in self._fits if self._folds]
 
-    def fold_models(self, penalty: Penalty, size: int) -> list[Start]:
-        return [model for paths in self._paths if (model := paths.start(penalty, size))]
+    def final_fit(self, penalty: Penalty, size: int, progress: Progress) -> Solution:
+        """On all rows, of a pair that has been scored."""
+        problem = self._penalised(penalty)
+        if self._folds:
+            return solve_in_steps(problem, size, self._settings, progress)
+        fit = self._fits[0][penalty, size]
+        if size <= budget.window(problem):  # beyond it, a path only grows
+            return fit
+        return solve_in_steps(problem, size, self._settings, progress, as_model(fit))
 
+    def _path(self, fold: int, problem: Problem, penalty: Penalty, sizes: np.ndarray) -> Solution:
+        sizes, request = prepare(problem, sizes, many=True, **self._settings)
+        known = self._fits[fold]
+        if self._resumes:
+            start = LinearModel.constant(np.full(problem.loss.outputs, np.nan))
+            if smaller := [s for own, s in known if own == penalty and s < sizes.min()]:
+                start = as_model(known[penalty, max(smaller)])
+            request = room_for(problem, request, int(sizes.max())).starting_from(problem, start)
+        fits = run_path(problem, sizes, request)
+        if not is_tracing(fits):
+            pairs = [(penalty, size) for size in sizes.tolist()]
+            known.update(zip(pairs, jax.device_get(fits), strict=True))
+        return fits
 
-class ByCriterion:
-    """`candidates` is the number of blocks that were on offer."""
-
-    def __init__(self, paths: Paths, criterion: str, candidates: Any, advance: Advance) -> None:
-        self._paths = paths
-        self._criterion = criterion
-        self._candidates = float(candidates)
-        self._advance = advance
-
-    def score(self, penalties: Sequence[Penalty], sizes: Any) -> Scores:
-        (penalty,) = penalties  # the criteria do not count a ridge, so cannot compare two
-        problem = self._paths.penalised(penalty)
-        fits = self._paths.run(penalty, sizes)
-        keep = kept_blocks(problem, self._paths.settings.get("keep"))
-        scores = _information(problem, fits, keep, self._candidates, criterion=self._criterion)
-        xp: Any = jnp if is_tracing(scores) else np
-        scores = xp.asarray(scores)[None, None, : sizes.size]
-        status = xp.asarray(fits.status)[None, None, : sizes.size]
-        self._advance(f"size {sizes.max()}")
-        return Scores(scores, status, xp.ones(1, scores.dtype))
-
-    def start(self, penalty: Penalty, size: int) -> Start | None:
-        return self._paths.start(penalty, size)
-
-    def fold_models(self, penalty: Penalty, size: int) -> list[Start]:
-        return []
+    def _judged(self, fold: int, problem: Problem, fits: Solution) -> Array:
+        if self._folds:
+            return _held_out(problem, fits, self._folds[fold].test)
+        keep = kept_blocks(problem, self._settings.get("keep"))
+        candidates = float(self._plan.candidates)
+        return _information(problem, fits, keep, candidates, criterion=self._plan.criterion)
 
 
 def _predictor(problem: Problem, solution: Solution) -> Array:
@@ -186,9 +145,10 @@ def _information(
         )
     else:
         deviance = loss.deviance(mean)
-    per_column = loss.outputs - 1 if isinstance(loss, MultinomialLoss) else loss.outputs
     most = solutions.support.shape[1]
-    return criteria.information(criterion, deviance, loss.observations, per_column, counts, most)
+    return criteria.information(
+        criterion, deviance, loss.observations, loss.free_outputs, counts, most
+    )
 
 
 def _independent_columns(problem: Problem, solution: Solution) -> Array:

@@ -1,117 +1,130 @@
 """Scoring narrow least squares by branch and bound, without JAX."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from jaxl0._progress import Advance
+from jaxl0._linear_model import LinearModel
+from jaxl0._progress import Advance, Progress, progress_bar
+from jaxl0._proof import policy
+from jaxl0._proof.host import HostProblem, centres
 from jaxl0._proof.prover import Prover
-from jaxl0._proof.table import Fitted, Table, centres
 from jaxl0._scaling import Penalty
 from jaxl0._selection import criteria
-from jaxl0._selection.condense import Rows
-from jaxl0._selection.scores import Scores, Start, noise_floor
+from jaxl0._selection.automatic import AutomaticRange
+from jaxl0._selection.choose import Choice, carry_out
+from jaxl0._selection.condense import condensed
+from jaxl0._selection.plan import Plan
+from jaxl0._selection.scores import Scores, noise_floor
+
+_PENALTIES_TRIED = 6  # about as many as an automatic range visits
 
 
-class TooMuchWorkError(Exception):
-    """A tree did not end within its share of the work, so the search must score instead."""
+def work_for_each_tree(host: HostProblem, trees: int = 1) -> float:
+    """Of least squares. Zero if the search should score instead."""
+    rows, columns = host.X.shape
+    return policy.Shape(rows, columns, host.blocks, host.y.shape[1], True).work_to_score(trees)
+
+
+def choose_by_proof(
+    host: HostProblem, plan: Plan, progress: Progress
+) -> tuple[Choice, list[LinearModel]] | None:
+    """With the folds' models. None if the trees are too large, so that the search must score."""
+    trees = max(len(plan.folds), 1) * min(len(plan.penalties), _PENALTIES_TRIED)
+    if not (work := work_for_each_tree(host, trees)):
+        return None
+    with progress_bar(None, plan.activity, progress) as advance:
+        scorer = ByProof(host, plan, work, advance)
+        choice = carry_out(plan, scorer)
+    return choice and (choice, scorer.fold_models(choice.penalty, choice.s))
 
 
 class ByProof:
     """One tree serves every size, so all that may be asked for are scored at once.
 
-    `table` gives the least-squares problem on some rows, and `work` is allowed to each tree.
+    It gives up if a tree needs more than `work`.
     """
 
-    def __init__(
-        self,
-        table: Callable[[Penalty, Rows], Table],
-        rows: Rows,
-        sizes: list[int],
-        criterion: str,
-        candidates: Any,
-        work: float,
-        advance: Advance,
-    ) -> None:
-        self._table = table
-        self._rows = rows
-        self._sizes = sizes
-        self._criterion = criterion
-        self._candidates = candidates
+    def __init__(self, host: HostProblem, plan: Plan, work: float, advance: Advance) -> None:
+        self._host, self._folds = condensed(host, plan.folds) or (host, plan.folds)
+        self._plan = plan
         self._work = work
         self._advance = advance
-        self._scored: dict[Penalty, np.ndarray] = {}  # (folds, sizes)
-        self._fold_fits: dict[Penalty, list[list[Fitted]]] = {}
+        is_automatic = isinstance(plan.sizes, AutomaticRange)
+        sizes = np.arange(len(host.kept), plan.largest + 1) if is_automatic else plan.sizes
+        self._sizes: list[int] = np.asarray(sizes).tolist()
+        self._weights = np.array([self._host.weights @ fold.test for fold in self._folds] or [1.0])
+        self._losses: dict[Penalty, list[np.ndarray]] = {}  # for each fold, by size
+        self._models: dict[Penalty, list[list[LinearModel]]] = {}
+        self.gave_up = False
 
-    def score(self, penalties: Sequence[Penalty], sizes: Any) -> Scores:
+    def score(self, penalties: Sequence[Penalty], sizes: np.ndarray) -> Scores:
         for penalty in penalties:
-            if penalty not in self._scored:
-                score = self._held_out if self._rows.folds else self._information
-                self._scored[penalty] = score(penalty)
+            if penalty not in self._losses and not self.gave_up:
+                self.gave_up = not self._scores_all_sizes(penalty)
+        if self.gave_up:
+            return Scores.unfitted(self._weights, len(penalties), len(sizes))
         positions = [self._sizes.index(size) for size in sizes]
-        losses = np.stack([self._scored[penalty][:, positions] for penalty in penalties], axis=1)
-        weights = [self._rows.weights @ fold.test for fold in self._rows.folds]
-        return Scores(losses, np.zeros(losses.shape, int), np.array(weights or [1.0]))
+        losses = np.stack([self._losses[penalty] for penalty in penalties], axis=1)[..., positions]
+        return Scores(losses, np.zeros(losses.shape, int), self._weights)
 
-    def start(self, penalty: Penalty, size: int) -> None:
-        return None
+    def fold_models(self, penalty: Penalty, size: int) -> list[LinearModel]:
+        return [each[self._sizes.index(size)] for each in self._models[penalty]]
 
-    def fold_models(self, penalty: Penalty, size: int) -> list[Start]:
-        fits = [each[self._sizes.index(size)] for each in self._fold_fits.get(penalty, [])]
-        return [Start(fit.columns, fit.coefficients.T, fit.intercept) for fit in fits]
+    def _scores_all_sizes(self, penalty: Penalty) -> bool:
+        """False if a tree did not end."""
+        losses = self._losses[penalty] = []
+        models = self._models[penalty] = []
+        if not self._folds:
+            if prover := self._proved(self._host, penalty):
+                losses.append(self._information(prover))
+            return prover is not None
+        for fold in self._folds:
+            if not (prover := self._proved(self._host.counting(fold.train), penalty)):
+                return False
+            test = self._host.counting(fold.test)
+            models.append([prover.best_fit(min(size, test.blocks)) for size in self._sizes])
+            losses.append(np.array([_mean_loss(test, model) for model in models[-1]]))
+        return True
 
-    def _proved(self, table: Table) -> Prover:
-        prover = Prover(table, self._sizes)
-        if not prover.run(self._work):
-            raise TooMuchWorkError
-        self._advance("")
-        return prover
+    def _proved(self, host: HostProblem, penalty: Penalty) -> Prover | None:
+        prover = Prover(host.penalised(penalty, self._plan.unscaled), self._sizes)
+        ended = prover.run(self._work)
+        self._advance()
+        return prover if ended else None
 
-    def _held_out(self, penalty: Penalty) -> np.ndarray:
-        losses = []
-        for fold in self._rows.folds:
-            prover = self._proved(self._table(penalty, self._rows.counted(fold.train)))
-            test = self._rows.counted(fold.test)
-            fits = [prover.best_fit(size) for size in self._sizes]
-            self._fold_fits.setdefault(penalty, []).append(fits)
-            losses.append([_mean_loss(test, fit) for fit in fits])
-        return np.array(losses)
-
-    def _information(self, penalty: Penalty) -> np.ndarray:
-        table = self._table(penalty, self._rows)
-        prover = self._proved(table)
+    def _information(self, prover: Prover) -> np.ndarray:
+        host = prover.host
         fits = [prover.proof(size).fitted for size in self._sizes]
-        weights = table.weights
-        outputs = table.y.shape[1]
+        weights = host.weights
+        outputs = host.y.shape[1]
 
-        X = table.dense()
-        if table.intercept:
+        X = host.dense()
+        if host.intercept:
             X -= centres(X, weights)
         gram = (X.T * weights) @ X
         counts = criteria.Counts(
             columns=np.array(
                 [
-                    criteria.independent_columns(gram[np.ix_(fit.columns, fit.columns)])
+                    criteria.independent_columns(gram[np.ix_(fit.support, fit.support)])
                     for fit in fits
                 ]
             ),
-            blocks=np.array([np.unique(table.labels[fit.columns]).size for fit in fits]),
-            kept=len(table.kept),
-            candidates=self._candidates,
+            blocks=np.array([np.unique(host.labels[fit.support]).size for fit in fits]),
+            kept=len(host.kept),
+            candidates=self._plan.candidates,
         )
         penalties = [
-            table.penalties[fit.columns] @ np.sum(fit.coefficients**2, axis=1) / 2 for fit in fits
+            host.penalties[fit.support] @ np.sum(fit.coefficients**2, axis=1) / 2 for fit in fits
         ]
         mean = (np.array([fit.objective for fit in fits]) - penalties) / weights.sum()
-        mean = np.maximum(mean, noise_floor(table.y.T, weights))
-        deviance = criteria.gaussian_deviance(mean, weights, outputs, table.intercept, counts)
-        scores = criteria.information(
-            self._criterion, deviance, weights.sum(), outputs, counts, max(self._sizes)
+        mean = np.maximum(mean, noise_floor(host.y.T, weights))
+        deviance = criteria.gaussian_deviance(mean, weights, outputs, host.intercept, counts)
+        return criteria.information(
+            self._plan.criterion, deviance, weights.sum(), outputs, counts, max(self._sizes)
         )
-        return scores[None]
 
 
-def _mean_loss(rows: Rows, fit: Fitted) -> float:
-    errors = rows.X[:, fit.columns] @ fit.coefficients + fit.intercept - rows.y
+def _mean_loss(rows: HostProblem, fit: LinearModel) -> float:
+    errors = rows.X[:, fit.support] @ fit.coefficients + fit.intercept - rows.y
     return rows.weights @ np.sum(errors**2, axis=1) / 2 / (rows.weights.sum() or 1)

@@ -1,86 +1,127 @@
-"""Choosing a size and a penalty: one routine for `select`, the estimators and the command."""
+"""Choosing a size and a penalty from a scorer's scores. It imports no JAX."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._arrays import EitherArray, namespace
 from jaxl0._scaling import Penalty
 from jaxl0._selection.automatic import AutomaticRange, explore
-from jaxl0._selection.scores import Scorer, Scores, first_within, require_a_score, screened
+from jaxl0._selection.plan import Plan
+from jaxl0._selection.scores import (
+    BROKE_DOWN,
+    Score,
+    Scorer,
+    Scores,
+    first_within,
+    require_a_score,
+    screened,
+)
+
+StatusOnAllRows = Callable[[Penalty], EitherArray]
 
 
 class Choice(NamedTuple):
     """Arrays have an entry for each size compared."""
 
-    position: Any  # of the chosen size
+    position: int  # of the chosen size
     penalty: Penalty
-    sizes: Any
-    scores: Any
-    spread: Any
-    fold_scores: Any  # (folds, sizes)
-    failed: Any
+    sizes: np.ndarray
+    scores: np.ndarray
+    spread: np.ndarray
+    fold_scores: np.ndarray  # (folds, sizes)
+    failed: np.ndarray
+    status: np.ndarray  # (fits, sizes)
 
     @property
-    def s(self) -> Any:
+    def s(self) -> int:
         return self.sizes[self.position]
 
 
+def carry_out(plan: Plan, scorer: Scorer, status: StatusOnAllRows | None = None) -> Choice | None:
+    """None if the scorer gave up. `status` is as in `choose`."""
+    score = functools.partial(_by_scoring, plan, scorer) if plan.scoring else scorer.score
+    choice = choose(score, plan.penalties, plan.sizes, plan.one_se, plan.floor, status)
+    if scorer.gave_up:
+        return None
+    if isinstance(choice.scores, np.ndarray):
+        require_a_score(choice.scores, choice.status)
+    if plan.scoring:
+        return choice._replace(scores=-choice.scores, fold_scores=-choice.fold_scores)
+    return choice
+
+
+def _by_scoring(
+    plan: Plan, scorer: Scorer, penalties: Sequence[Penalty], sizes: np.ndarray
+) -> Scores:
+    """Minus the scores of the scorer's fits. Folds count equally, as in scikit-learn."""
+    assert plan.scoring
+    found = scorer.score(penalties, sizes)
+    folds = np.flatnonzero(found.weights)
+    status = found.status[folds]
+    losses = np.full(status.shape, np.nan)
+    for i, p, k in np.argwhere(status < BROKE_DOWN):
+        model = scorer.fold_models(penalties[p], int(sizes[k]))[folds[i]]
+        score = plan.scoring(model, plan.folds[folds[i]])
+        losses[i, p, k] = np.inf if np.isnan(score) else -score
+    return Scores(losses, status, np.ones(len(folds)))
+
+
 def choose(
-    scorer: Scorer,
+    score: Score,
     penalties: Sequence[Penalty],
-    sizes: Any,
+    sizes: np.ndarray | AutomaticRange,
     one_se: bool,
-    floor: Any,
-    status_on_all_rows: Callable[[Penalty], Any] | None = None,
+    floor: float,
+    status_on_all_rows: StatusOnAllRows | None = None,
 ) -> Choice:
     """The penalty with the lowest score at any size, and then its best size.
 
     Ties go to the smaller ridge and the smaller size.
 
     Args:
-        scorer: fits and scores pairs of a penalty and a size.
+        score: fits and scores pairs of a penalty and a size.
         penalties: those to compare. For an automatic range, their ridges ascend.
-        sizes: those to compare, or an `AutomaticRange`.
+        sizes: those to compare.
         one_se: whether to take the smallest size within one standard error of the best.
         floor: scores up to this are exact fits, and count as equal.
-        status_on_all_rows: for the chosen penalty, a further `Status` code for each size.
+        status_on_all_rows: for the chosen penalty, a further `Status` code for each listed size.
     """
     if isinstance(sizes, AutomaticRange):
-        explored = explore(scorer, penalties, sizes, floor)
+        explored = explore(score, penalties, sizes, floor)
         leeway = explored.flat_margin, explored.prices
         choice = _best_size(explored.scores, explored.sizes, one_se, floor, *leeway)
         return choice._replace(penalty=explored.penalties[choice.position])
 
-    found = scorer.score(penalties, sizes)
-    xp = found.losses.__array_namespace__()
+    found = score(penalties, sizes)
+    xp = namespace(found.losses)
     ridges = xp.stack([penalty.ridge for penalty in penalties])
-    standardize = xp.asarray([penalty.standardize for penalty in penalties])
-    which = _best_ridge(found, ridges, floor)
-    penalty = Penalty(ridges[which], standardize[which])
+    lowest = screened(found.pooled()[0], found.status).ranked.min(axis=1)
+    which = first_within(lowest, ridges, xp.zeros_like(lowest), floor)
+    penalty = penalties[which] if xp is np else penalties[0]._replace(ridge=ridges[which])
 
     status = found.status[:, which]
-    if status_on_all_rows:
+    if status_on_all_rows and not (xp is np and np.all(status >= BROKE_DOWN)):
         status = xp.concatenate([status, xp.asarray(status_on_all_rows(penalty))[None, :]])
     found = Scores(found.losses[:, which][:, None], status[:, None], found.weights)
     return _best_size(found, xp.asarray(sizes), one_se, floor)._replace(penalty=penalty)
 
 
 def _best_size(
-    found: Scores, sizes: Any, one_se: bool, floor: Any, flat_margin: float = 0.0, prices: Any = 0.0
+    found: Scores,
+    sizes: np.ndarray,
+    one_se: bool,
+    floor: float,
+    flat_margin: float = 0.0,
+    prices: np.ndarray | float = 0.0,
 ) -> Choice:
     """From the scores of a single penalty, which the caller fills in."""
-    xp = found.losses.__array_namespace__()
+    xp = namespace(found.losses)
     means, spreads = found.pooled()
-    scores, ranked, failed = screened(means[0], found.status[:, 0])
-    if xp is np:
-        require_a_score(scores, found.status)
-    spread = spreads[0]
+    spread, status = spreads[0], found.status[:, 0]
+    scores, ranked, failed = screened(means[0], status)
     margins = xp.maximum(spread if one_se else xp.zeros_like(spread), flat_margin)
     position = first_within(ranked + prices, sizes, margins, floor)
-    return Choice(position, Penalty(0.0), sizes, scores, spread, found.losses[:, 0], failed)
-
-
-def _best_ridge(found: Scores, ridges: Any, floor: Any) -> Any:
-    lowest = screened(found.pooled()[0], found.status).ranked.min(axis=1)
-    return first_within(lowest, ridges, lowest.__array_namespace__().zeros_like(lowest), floor)
+    return Choice(position, Penalty(0.0), sizes, scores, spread, found.losses[:, 0], failed, status)

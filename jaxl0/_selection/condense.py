@@ -6,10 +6,10 @@ made-up rows as there are columns reproduce them.
 """
 
 from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._proof.host import HostProblem
 from jaxl0._selection.folds import Fold
 
 _MOST_COLUMNS = 1024
@@ -18,30 +18,16 @@ _LEAST_SAVING = 4
 _CHUNK_ENTRIES = 2**17  # so that a chunk stays in the cache between its passes
 
 
-class Rows(NamedTuple):
-    X: np.ndarray
-    y: np.ndarray  # (m, outputs)
-    weights: np.ndarray
-    folds: list[Fold]
-
-    def counted(self, counts: np.ndarray) -> "Rows":
-        """Only the rows that one side of a fold counts."""
-        weights = counts * self.weights
-        used = np.flatnonzero(weights)
-        X = self.X if isinstance(self.X, np.ndarray) else self.X.tocsr()
-        return Rows(X[used], self.y[used], weights[used], [])
-
-
-def condensed(rows: Rows) -> Rows | None:
+def condensed(rows: HostProblem, folds: list[Fold]) -> tuple[HostProblem, list[Fold]] | None:
     """None if that would not pay, or if a Gram matrix overflows."""
     m, n = rows.X.shape
     width = n + rows.y.shape[1]
     if not isinstance(rows.X, np.ndarray):
         return None
     most_cells = m // (_LEAST_SAVING * 2 * width)
-    if m < _LEAST_ROWS or width > _MOST_COLUMNS or len(rows.folds) > most_cells:
+    if m < _LEAST_ROWS or width > _MOST_COLUMNS or len(folds) > most_cells:
         return None
-    cells = _cells(np.flatnonzero(rows.weights), rows.folds, most_cells)
+    cells = _cells(np.flatnonzero(rows.weights), folds, most_cells)
     if not 0 < len(cells) <= most_cells:
         return None
     with ThreadPoolExecutor(2) as threads:  # one gathers rows while the other multiplies
@@ -51,8 +37,8 @@ def condensed(rows: Rows) -> Rows | None:
     table = np.concatenate([_rows_with(*each) for each in moments])
     weights = np.repeat([total / (2 * width) for total, _, _ in moments], 2 * width)
     like = np.repeat([cell[0] for cell in cells], 2 * width)
-    folds = [Fold(fold.train[like], fold.test[like]) for fold in rows.folds]
-    return Rows(table[:, :n], table[:, n:], weights, folds)
+    short = rows._replace(X=table[:, :n], y=table[:, n:], weights=weights)
+    return short, [Fold(fold.train[like], fold.test[like]) for fold in folds]
 
 
 def _cells(used: np.ndarray, folds: list[Fold], most: int) -> list[np.ndarray]:
@@ -70,7 +56,7 @@ def _cells(used: np.ndarray, folds: list[Fold], most: int) -> list[np.ndarray]:
     return cells
 
 
-def _moments(rows: Rows, cell: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+def _moments(rows: HostProblem, cell: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
     n, width = rows.X.shape[1], rows.X.shape[1] + rows.y.shape[1]
     # Measuring from a row that counts keeps an offset out of the sums, and makes a constant column
     # exactly zero. The last column, of ones, gives the sums.

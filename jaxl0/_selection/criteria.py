@@ -1,10 +1,11 @@
 """Information criteria, for the search and the proof alike. Arrays may be NumPy's or traced."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._arrays import A, EitherArray, namespace
 from jaxl0._checks.sizes import whole_number
 
 RANKED_UP_TO = 256  # columns; a longer support without groups is taken to be independent
@@ -13,36 +14,34 @@ RANKED_UP_TO = 256  # columns; a longer support without groups is taken to be in
 class Counts(NamedTuple):
     """What a criterion counts. The first two have an entry for each fit."""
 
-    columns: Any  # independent ones
-    blocks: Any
-    kept: Any  # blocks
-    candidates: Any  # blocks
+    columns: EitherArray  # independent ones
+    blocks: EitherArray
+    kept: "EitherArray | int"  # blocks
+    candidates: "EitherArray | int"  # blocks
 
 
-def independent_columns(gram: Any) -> Any:
+def independent_columns(gram: A) -> A:
     """The rank of some columns, from their weighted Gram matrix. A ridge has no part in it."""
-    xp = gram.__array_namespace__()
+    xp = namespace(gram)
     norms = xp.diagonal(gram)
     scale = xp.where(norms > 0, norms, xp.inf) ** -0.5
     variances = xp.linalg.eigvalsh(gram * scale[:, None] * scale[None, :])
     return xp.sum(variances > float(xp.finfo(gram.dtype).eps) ** (2 / 3), dtype=xp.int32)
 
 
-def gaussian_deviance(
-    mean_loss: Any, weights: Any, outputs: int, intercept: bool, counts: Counts
-) -> Any:
+def gaussian_deviance(mean_loss: A, weights: A, outputs: int, intercept: bool, counts: Counts) -> A:
     """The noise variance is estimated, which needs a row to spare."""
-    xp = mean_loss.__array_namespace__()
+    xp = namespace(mean_loss)
     spare = counts.columns + int(intercept) < xp.sum(weights != 0, dtype=counts.columns.dtype)
     deviance = weights.sum() * outputs * xp.log(2 * mean_loss / outputs)
     return xp.where(spare | (counts.blocks == counts.kept), deviance, xp.inf)
 
 
 def information(
-    criterion: str, deviance: Any, rows: Any, per_column: int, counts: Counts, most_blocks: int
-) -> Any:
+    criterion: str, deviance: A, rows: A | float, per_column: int, counts: Counts, most_blocks: int
+) -> A:
     """`per_column` is the number of free coefficients that a column has."""
-    xp = deviance.__array_namespace__()
+    xp = namespace(deviance)
     price = 2 if criterion == "aic" else xp.log(rows)
     scores = deviance + price * per_column * xp.asarray(counts.columns, deviance.dtype)
     if criterion != "ebic":
@@ -55,7 +54,7 @@ def information(
     return scores + 2 * xp.concatenate([xp.zeros(1, deviance.dtype), logs])[chosen]
 
 
-def checked_candidates(candidates: Any, criterion: str, blocks: int) -> int:
+def checked_candidates(candidates: int | None, criterion: str, blocks: int) -> int:
     """The number of blocks that were on offer, by default those in X."""
     if candidates is None:
         return blocks

@@ -1,10 +1,11 @@
 """Cross-validation folds as row weights, so that X is never copied."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxl0._arrays import EitherArray
 from jaxl0._checks import inputs
 
 _RARE = 0.25  # of the weight that a fold holds out
@@ -13,11 +14,13 @@ _RARE = 0.25  # of the weight that a fold holds out
 class Fold(NamedTuple):
     """How often each row counts in fitting, and in scoring."""
 
-    train: Any
-    test: Any
+    train: np.ndarray
+    test: np.ndarray
 
 
-def make_folds(folds: Any, y: Any, weights: Any, stratified: bool, seed: int) -> list[Fold]:
+def make_folds(
+    folds: Any, y: EitherArray, weights: EitherArray, stratified: bool, seed: int
+) -> list[Fold]:
     """From a count, a label per row, pairs of row indices, or a scikit-learn splitter."""
     m = len(y)
     if isinstance(folds, int | np.integer) and not isinstance(folds, bool):
@@ -58,14 +61,17 @@ def folds_of_groups(count: int, groups: Any, weights: np.ndarray, seed: int) -> 
     return [Fold(labels != i, labels == i) for i in range(count)]
 
 
-def require_classes(folds: list[Fold], classes: np.ndarray, weights: Any, names: Any) -> None:
+def require_classes(
+    folds: list[Fold], classes: np.ndarray, weights: np.ndarray, names: Sequence[object]
+) -> None:
     """No fit can predict a class that it never saw. A rare one is only left out of the score."""
     for i, fold in enumerate(folds):
         fitted, held_out = (np.bincount(classes, weights * side) for side in fold)
         unseen = np.where(fitted == 0, held_out, 0)
         if unseen.sum() > _RARE * held_out.sum():
+            name = names[int(unseen.argmax())]
             raise ValueError(
-                f"fold {i} holds out every row of the class {names[unseen.argmax()]!r}, so its fit "
+                f"fold {i} holds out every row of the class {name!r}, so its fit "
                 "cannot predict that class; shuffle the rows, or use stratified folds"
             )
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxl0._drivers import lanes
-from jaxl0._drivers.lanes import Lanes, Models
+from jaxl0._drivers.lanes import Lanes
 from jaxl0._drivers.request import Request
 from jaxl0._drivers.solve import solve
 from jaxl0._problem.assemble import reweighted
@@ -43,20 +43,20 @@ def chosen_on_each(
     else:
         settings = settings | {"w0": None}  # a start from all rows would bring the others in
         for half in halves:
-            on_half = reweighted(problem, fold_weights(problem, half, np).train)
+            on_half = reweighted(problem, fold_weights(problem, half).train)
             yield np.asarray(solve(on_half, s, **settings).support)
 
 
 def _by_lanes(problem: Problem, s: int, request: Request, halves: list[Fold]) -> np.ndarray:
     """By rounds as far as they reach, and then by growth."""
-    batch = Lanes.sharing_scales(problem, [fold_weights(problem, half, np) for half in halves])
-    models = Models.blank(problem, len(halves))
+    batch = Lanes.sharing_scales(problem, [fold_weights(problem, half) for half in halves])
+    models = lanes.blank_models(problem, len(halves))
     s = min(s, problem.blocks.count)
-    size = max(min(s, lanes.reach(problem, request)), request.keep.size)
+    size = max(min(s, lanes.reach_of(problem, request)), request.keep.size)
     while True:
         own = lanes.room_for(problem, request, size)
         tolerances = lanes.fold_tolerances(problem, batch, np.int32(size))
-        start = models.with_room(problem, own.max_s)
+        start = lanes.with_room(models, problem, own.max_s)
         models = lanes.fit_lanes(problem, batch, own, start, tolerances, np.int32(size)).models
         if size == s:
             return np.asarray(models.support)

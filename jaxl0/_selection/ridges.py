@@ -1,11 +1,16 @@
 """The penalties that `ridge="auto"` compares."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxl0._arrays import Matrix
+from jaxl0._families import Classes, Family
+from jaxl0._proof.host import HostProblem
 from jaxl0._scaling import Penalty
+
+Standardize = bool | Literal["auto"]
 
 _ROWS_PER_COLUMN = 10  # with fewer, a ridge is worth choosing
 _SHARES_OF_ROWS = (0, 0.03, 0.1, 0.3, 1, 3)
@@ -15,8 +20,64 @@ _FEWEST_ROWS, _ROWS_FACTOR = 0.3, 10**0.5
 _ENTRIES_AT_A_TIME = 2**20
 
 
-def has_few_rows(weights: np.ndarray, columns: int) -> bool:
-    return bool(_rows(weights) < _ROWS_PER_COLUMN * columns)
+def checked_standardize(standardize: object) -> Standardize:
+    if isinstance(standardize, bool | np.bool_):
+        return bool(standardize)
+    if not (isinstance(standardize, str) and standardize == "auto"):
+        raise ValueError(f"standardize must be 'auto', True or False; got {standardize!r}")
+    return "auto"
+
+
+class ColumnUse(NamedTuple):
+    """Masks of the columns, by what they hold in the rows that count."""
+
+    nonzero: np.ndarray
+    rare: np.ndarray  # it varies, and is zero in most rows or holds only 0 and 1
+    unscaled: np.ndarray  # by a penalty that does not standardise
+
+    @staticmethod
+    def of(host: HostProblem, standardize: Standardize | None) -> "ColumnUse":
+        shares = _column_sums(host.X, host.weights, _is_nonzero) / host.weights.sum()
+        rare = (shares > 0) & (shares < 1 - 1e-12)
+        if np.any(rare & (shares >= 0.5)):
+            binary = _column_sums(host.X, host.weights, lambda x: (x != 0) & (x != 1)) == 0
+            rare &= binary | (shares < 0.5)
+        return ColumnUse(shares > 0, rare, rare | (standardize is False))
+
+    @property
+    def used(self) -> int:
+        return int(self.nonzero.sum())
+
+
+def least(family: Family, weights: np.ndarray) -> float:
+    """Even with no ridge, some losses have a tiny one that keeps the search finite."""
+    return family.least_ridge * min(float(weights.max()), 1)
+
+
+def is_needed(host: HostProblem, family: Family, columns: ColumnUse) -> bool:
+    """Whether rows are few, or the nonzero rows of a rare column miss an outcome."""
+    if _rows(host.weights) < _ROWS_PER_COLUMN * columns.used:
+        return True
+    outcomes = family.outcomes(host.y[:, -1])
+    if not (outcomes and columns.rare.any()):
+        return False
+    weighted = np.array(outcomes) * host.weights
+    found = _column_sums(host.X, weighted[weighted.any(axis=1)], _is_nonzero)
+    return bool(np.any(found[:, columns.rare] == 0))
+
+
+def compared(
+    host: HostProblem, family: Family, columns: ColumnUse, standardize: Standardize | None
+) -> list[Penalty]:
+    """A set for each scaling that is allowed. Within it, the ridges ascend."""
+    weights = host.weights
+    curvature = float(family.row_curvature(np.average(host.y[:, -1], weights=weights)))
+    penalties = []
+    if standardize is not False:
+        penalties += _for_standardised_columns(weights, curvature, isinstance(family, Classes))
+    if standardize is not True and columns.unscaled.any():
+        penalties += _for_unscaled_columns(host.X, weights, curvature, columns.unscaled)
+    return penalties
 
 
 def _rows(weights: np.ndarray) -> float:
@@ -25,7 +86,7 @@ def _rows(weights: np.ndarray) -> float:
     return float(weights.sum() if are_counts else np.count_nonzero(weights))
 
 
-def for_standardised_columns(
+def _for_standardised_columns(
     weights: np.ndarray, curvature: float, classifies: bool
 ) -> list[Penalty]:
     """Up to a few times the loss's curvature along a column. `curvature` is that of one row."""
@@ -39,8 +100,8 @@ def for_standardised_columns(
     return [Penalty(ridge) for ridge in ridges.tolist()]
 
 
-def for_unscaled_columns(
-    X: Any, weights: np.ndarray, curvature: float, unscaled: np.ndarray
+def _for_unscaled_columns(
+    X: Matrix, weights: np.ndarray, curvature: float, unscaled: np.ndarray
 ) -> list[Penalty]:
     """The curvature that ever more rows would add, if each held a typical nonzero entry."""
     squares = _column_sums(X, weights, np.square)[unscaled].sum()
@@ -52,34 +113,16 @@ def for_unscaled_columns(
     return [Penalty(ridge, standardize=False) for ridge in ridges.tolist()]
 
 
-def sparse_or_binary(X: Any, weights: np.ndarray) -> np.ndarray:
-    """A mask of the columns that vary, and are zero in most rows or hold only 0 and 1."""
-    if isinstance(X, np.ndarray) and X.all():
-        return np.zeros(X.shape[1], bool)
-    nonzeros = _column_sums(X, weights, _is_nonzero) / weights.sum()
-    binary = _column_sums(X, weights, lambda x: (x != 0) & (x != 1)) == 0
-    varies = (nonzeros > 0) & (nonzeros < 1 - 1e-12)
-    return varies & (binary | (nonzeros < 0.5))
-
-
-def some_column_lacks(outcomes: list[np.ndarray], X: Any, weights: np.ndarray) -> bool:
-    """Whether the nonzero rows of a sparse or 0/1 column miss an outcome that other rows have."""
-    rare = sparse_or_binary(X, weights)
-    if not rare.any():
-        return False
-    weighted = np.array(outcomes) * weights
-    found = _column_sums(X, weighted[weighted.any(axis=1)], _is_nonzero)
-    return bool(np.any(found[:, rare] == 0))
-
-
 def _is_nonzero(entries: np.ndarray) -> np.ndarray:
     return entries != 0
 
 
-def _column_sums(X: Any, weights: np.ndarray, f: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+def _column_sums(
+    X: Matrix, weights: np.ndarray, f: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
     """`weights @ f(X)`, for an f that is zero at zero. A dense X is never copied whole."""
     if not isinstance(X, np.ndarray):
-        entries = X.tocsr().astype(float)
+        entries = X.astype(float)
         entries.sum_duplicates()
         entries.data = f(entries.data).astype(float)
         return weights @ entries

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxl0._arrays import namespace
 from jaxl0._checks import inputs
 from jaxl0._compiled import is_tracing
 from jaxl0._problem.losses import RowLoss
@@ -20,32 +21,37 @@ Penalised = Callable[[Penalty], Problem]  # one problem, with whichever penalty 
 def folds_of(problem: Problem, folds: Any, seed: int) -> list[Fold]:
     loss = problem.loss
     assert isinstance(loss, RowLoss)
-    y = loss.y if inputs.is_traced(loss.y) else np.asarray(loss.y)
-    indicators = loss.indicators(jnp if inputs.is_traced(y) else np)
+    if isinstance(folds, list) and folds and all(isinstance(fold, Fold) for fold in folds):
+        return folds
+    y = inputs.on_host_unless_traced(loss.y)
+    indicators = loss.indicators(y)
     targets = y[0] if len(y) == 1 else y.T
     if indicators is not None:
         targets = indicators.argmax(axis=0)
     if indicators is None or is_tracing(problem):
         return make_folds(folds, targets, loss.weights, loss.stratifies, seed)
 
-    def times_x(w: Any) -> Any:
-        return problem.design.matvec(w.astype(problem.dtype))
+    def times_x(w: np.ndarray) -> np.ndarray:
+        return np.asarray(problem.design.matvec(jnp.asarray(w.astype(problem.dtype))))
 
     labels = Labels(np.asarray(targets), np.asarray(loss.weights), range(len(indicators)))
     return folds_of_classes(folds, times_x, problem.design.width, labels, seed)
 
 
-def fold_weights(problem: Problem, fold: Fold, xp: Any) -> Fold:
-    """The fold's counts times the rows' own weights."""
-    assert isinstance(problem.loss, RowLoss)
-    weights = xp.asarray(problem.loss.weights)
+def fold_weights(problem: Problem, fold: Fold) -> Fold:
+    """The fold's counts times the rows' own weights. They are traced if any of those is."""
+    loss = problem.loss
+    assert isinstance(loss, RowLoss)
+    xp = jnp if inputs.is_traced(loss, fold) else np
+    weights = xp.asarray(loss.weights)
     train = weights * xp.asarray(fold.train, weights.dtype)
     test = weights * xp.asarray(fold.test, weights.dtype)
-    classes = problem.loss.indicators(xp)
+    classes = loss.indicators(xp.asarray(loss.y))
     if classes is not None and len(classes) > 2:  # no size can predict a class it never saw
         test = test * (xp.sign(classes @ train) @ classes)
     return Fold(train, test)
 
 
-def held_out_weights(problem: Problem, folds: list[Fold], xp: Any) -> Any:
-    return xp.stack([fold_weights(problem, fold, xp).test.sum() for fold in folds])
+def held_out_weights(problem: Problem, folds: list[Fold]) -> np.ndarray:
+    totals = [fold_weights(problem, fold).test.sum() for fold in folds]
+    return namespace(totals[0]).stack(totals)

@@ -1,29 +1,32 @@
-"""What a scorer is, and what it returns. Arrays may be NumPy's or traced."""
+"""What a scorer is, and what it returns. Traced arrays may stand for NumPy's."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
+from jaxl0._arrays import EitherArray, namespace
+from jaxl0._linear_model import LinearModel
 from jaxl0._scaling import Penalty
 
 FITTED, HIT_MAX_ITER, BROKE_DOWN = 0, 1, 3  # `Status` codes; from the last up, there is no fit
 
 
-class SeparatedError(Exception):
-    """Some fold's fit foretells its outcomes, so it has no finite estimate without a ridge."""
-
-
 class Scores(NamedTuple):
     """Lower is better. An information criterion counts as a single fold."""
 
-    losses: Any  # (folds, penalties, sizes): the mean held-out loss
-    status: Any  # (folds, penalties, sizes)
-    weights: Any  # (folds,): held out
+    losses: np.ndarray  # (folds, penalties, sizes): the mean held-out loss
+    status: np.ndarray  # (folds, penalties, sizes)
+    weights: np.ndarray  # (folds,): held out
 
-    def pooled(self) -> tuple[Any, Any]:
+    @staticmethod
+    def unfitted(weights: np.ndarray, penalties: int, sizes: int) -> "Scores":
+        shape = (len(weights), penalties, sizes)
+        return Scores(np.full(shape, np.nan), np.full(shape, BROKE_DOWN), weights)
+
+    def pooled(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean over folds, each counted by its held-out weight, and its standard error."""
-        xp = self.losses.__array_namespace__()
+        xp = namespace(self.losses)
         if len(self.losses) == 1:
             return self.losses[0], xp.zeros_like(self.losses[0])
         share = (self.weights / self.weights.sum())[:, None, None]
@@ -35,47 +38,28 @@ class Scores(NamedTuple):
             return mean, unit * xp.sqrt(xp.sum(share * deviations**2, axis=0) / freedom)
 
 
-class Start(NamedTuple):
-    """A model that came of scoring, on the columns as they were given."""
-
-    support: np.ndarray  # may be padded with n
-    w: np.ndarray  # (outputs, support)
-    intercept: np.ndarray  # (outputs,); NaN for the best constant
-    searched: Any = None  # the `Solution`, if it has had the whole search already
-
-    @staticmethod
-    def of(solution: Any) -> "Start":
-        """From a `Solution` on the host."""
-        intercept = solution.intercept.reshape(-1)
-        if solution.intercept.ndim == solution.values.ndim:  # ordinal thresholds follow from w
-            intercept = np.zeros(1)
-        return Start(solution.support, solution.values.reshape(-1, intercept.size).T, intercept)
-
-    @staticmethod
-    def empty(outputs: int) -> "Start":
-        return Start(np.zeros(0, np.int32), np.zeros((outputs, 0)), np.full(outputs, np.nan))
+Score = Callable[[Sequence[Penalty], np.ndarray], Scores]
 
 
 class Scorer(Protocol):
-    def score(self, penalties: Sequence[Penalty], sizes: Any) -> Scores:
+    gave_up: bool  # from then on, it fits nothing
+
+    def score(self, penalties: Sequence[Penalty], sizes: np.ndarray) -> Scores:
         """Of each penalty at each size, in the order given."""
 
-    def start(self, penalty: Penalty, size: int) -> Start | None:
-        """For a pair that has been scored, if a model on all rows was fitted on the way."""
-
-    def fold_models(self, penalty: Penalty, size: int) -> list[Start]:
-        """For a pair that has been scored, each fold's model; or none, if they were not kept."""
+    def fold_models(self, penalty: Penalty, size: int) -> list[LinearModel]:
+        """For a pair that has been scored, unless it was traced."""
 
 
 class Screened(NamedTuple):
-    scores: Any  # to report
-    ranked: Any  # to compare
-    failed: Any
+    scores: np.ndarray  # to report
+    ranked: np.ndarray  # to compare
+    failed: np.ndarray
 
 
-def screened(scores: Any, status: Any) -> Screened:
+def screened(scores: np.ndarray, status: np.ndarray) -> Screened:
     """`status` has a leading axis with an entry for each fit behind a score."""
-    xp = scores.__array_namespace__()
+    xp = namespace(scores)
     broken = xp.any(status >= BROKE_DOWN, axis=0) | xp.isnan(scores)
     failed = broken | xp.any(status == HIT_MAX_ITER, axis=0)
     scores = xp.where(broken, xp.inf, scores)
@@ -84,19 +68,20 @@ def screened(scores: Any, status: Any) -> Screened:
     return Screened(scores, xp.where(failed & others, xp.inf, scores), failed)
 
 
-def first_within(ranked: Any, keys: Any, margins: Any, floor: Any) -> Any:
+def first_within(ranked: np.ndarray, keys: np.ndarray, margins: np.ndarray, floor: float) -> int:
     """The position of the smallest key that scores within the best one's margin, or the floor."""
-    xp = ranked.__array_namespace__()
+    xp = namespace(ranked)
     best = xp.argmin(ranked)
     rounding = float(xp.finfo(ranked.dtype).eps) ** 0.75 * xp.abs(ranked[best])
     limit = xp.maximum(ranked[best] + rounding + margins[best], floor)
     return xp.argmin(xp.where(ranked <= limit, keys.astype(ranked.dtype), xp.inf))
 
 
-def noise_floor(y: Any, weights: Any) -> Any:
+def noise_floor(y: EitherArray, weights: EitherArray) -> float:
     """The mean squared loss below which an exact fit differs from another only by rounding."""
     info = np.finfo(y.dtype)
-    return (32 * float(info.eps)) ** 2 * (y**2 @ weights).sum() / weights.sum() + float(info.tiny)
+    floor = (32 * float(info.eps)) ** 2 * (y**2 @ weights).sum() / weights.sum() + float(info.tiny)
+    return cast(float, floor)
 
 
 def require_a_score(scores: np.ndarray, status: np.ndarray) -> None:

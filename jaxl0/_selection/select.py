@@ -1,30 +1,32 @@
-"""`select`: choosing the number of features for a problem."""
+"""`select`: choosing the number of features, and the ridge, for a problem."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Literal
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxl0._checks import inputs
+from jaxl0._checks.sizes import checked_sizes
 from jaxl0._compiled import is_tracing
-from jaxl0._design.dense import Dense
-from jaxl0._drivers.footprint import require_room
-from jaxl0._drivers.request import Request, prepare
-from jaxl0._drivers.select import Selection
-from jaxl0._problem.assemble import with_rows
+from jaxl0._drivers.certify import certify as certified
+from jaxl0._drivers.path import path as fit_path
+from jaxl0._drivers.request import kept_blocks, prepare
+from jaxl0._drivers.solution import Solution
+from jaxl0._drivers.tabulate import on_host
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._progress import Advance, progress_bar
+from jaxl0._progress import Progress
 from jaxl0._scaling import Penalty
 from jaxl0._selection import criteria
-from jaxl0._selection.by_lanes import ByLanes, ByTracedLanes
-from jaxl0._selection.by_paths import ByCriterion, ByFoldPaths, Paths
-from jaxl0._selection.choose import choose
-from jaxl0._selection.condense import Rows, condensed
-from jaxl0._selection.folds import Fold
+from jaxl0._selection.by_proof import choose_by_proof
+from jaxl0._selection.plan import Plan
+from jaxl0._selection.result import Selection
+from jaxl0._selection.ridges import Standardize, checked_standardize
 from jaxl0._selection.rows import folds_of
-from jaxl0._selection.scores import Scorer, noise_floor
+from jaxl0._selection.scores import noise_floor
+from jaxl0._selection.searching import as_selection, fold_fit, select_by_search
+
+Scoring = Callable[[Solution, np.ndarray], float]
 
 
 def select(
@@ -32,28 +34,47 @@ def select(
     sizes: Any,
     *,
     ridges: Any = None,
+    standardize: Standardize | None = None,
     criterion: str = "cv",
+    scoring: Scoring | None = None,
     candidates: int | None = None,
     folds: Any = 5,
     one_se: bool = False,
     seed: int = 0,
-    progress: bool = False,
+    certify: Literal["auto", False] = False,
+    path: bool = True,
+    progress: Progress = False,
     **settings: Any,
 ) -> Selection:
-    """Fit a path over `sizes`, and choose one of them. Ties go to the smaller size.
+    """Compare sizes, and ridges if so asked, and fit the best. Ties go to the smaller size.
+
+    The default estimators choose as `select(problem, "auto", ridges="auto", certify="auto")` does.
 
     Args:
         problem: any but `smooth`.
-        sizes: the sizes to compare.
-        ridges: ridges to compare too, by cross-validation, in place of the problem's.
+        sizes: the sizes to compare, or "auto" for an automatic range, which `max_s` may cap.
+        ridges: ridges to compare too, by cross-validation, in place of the problem's. "auto"
+            compares some if rows are few or a coefficient has no finite estimate, or else takes 0.
+        standardize: True puts the ridge on standardised columns. "auto" does too, but lets
+            automatic ridges leave sparse and 0/1 columns as they are. By default it is "auto" for
+            automatic ridges, and otherwise False.
         criterion: "cv" for cross-validation, or "aic", "bic" or "ebic".
+        scoring: in place of the held-out loss, a function of a fold's `Solution` and of a vector
+            that says how often the fold holds out each row. Higher is better.
         candidates: for "ebic", the number of features or groups before any were screened out.
         folds: a count, for shuffled folds that are stratified by class; a label for each
             row; (train, test) pairs of row indices; or a scikit-learn splitter.
         one_se: choose the smallest size within one standard error of the best score.
         seed: for the shuffle.
+        certify: with "auto", narrow least squares takes subsets from a proof, not the search.
+        path: whether to fit every listed size on all rows, or only the chosen one.
         progress: show a progress bar, if standard error is a terminal and tqdm is installed.
+            "always" prints lines if not.
         **settings: the keywords of `solve`.
+
+    Returns:
+        A `Selection`. It can be traced if `sizes` are listed, `ridges` is not "auto", and
+        `standardize`, `scoring`, `certify` and `path` keep their defaults.
 
     >>> import jaxl0, numpy as np
     >>> problem = jaxl0.least_squares(np.eye(4), np.array([3.0, 0.1, -0.1, 0.1]))
@@ -68,92 +89,83 @@ def select(
         )
     if ridges is not None and criterion != "cv":
         raise ValueError("ridges needs criterion='cv': the other criteria do not count a ridge")
-    candidates = criteria.checked_candidates(candidates, criterion, problem.blocks.count)
-    sizes, request = prepare(problem, sizes, many=True, **settings)
-    require_room(problem, request, sizes.size)
-    settings |= {"max_s": request.max_s}
+    if scoring is not None and not (callable(scoring) and criterion == "cv"):
+        raise ValueError("scoring must be a function of (solution, held_out), and needs folds")
+    if certify not in ("auto", False):
+        raise ValueError("certify must be 'auto' or False; for a longer proof call jaxl0.certify")
+    keep, max_s = kept_blocks(problem, settings.get("keep")), settings.get("max_s")
+    if isinstance(sizes, str) and sizes == "auto":
+        sizes = None
+        max_s = None if max_s is None else checked_sizes(max_s, max_s, keep, many=False)[1]
+    else:
+        sizes = checked_sizes(sizes, max_s, keep, many=True)[0]
     ridges = _checked_ridges(problem, ridges)
-    traced = is_tracing(problem, sizes, ridges, request)
-    xp: Any = jnp if traced else np
+    if isinstance(ridges, str) or standardize is not None:
+        standardize = checked_standardize("auto" if standardize is None else standardize)
+    path = path and sizes is not None
+    if not path and (settings.get("trace") or settings.get("w0") is not None):
+        raise ValueError("trace and w0 are for the path; list the sizes, and leave path=True")
+    is_plain = path and standardize is None and not (scoring or certify)
+    if not is_plain and is_tracing(problem, sizes, ridges, settings):
+        raise TypeError(
+            "select can be traced only with listed sizes and ridges, and with the defaults of "
+            "standardize, scoring, certify and path"
+        )
 
-    splits = []
-    if criterion == "cv":
-        splits = folds_of(problem, folds, seed)
-    elif not inputs.is_traced(problem.loss.weights):
-        criteria.warn_if_not_counts(np.asarray(problem.loss.weights), criterion)
-    if request.searches and not traced:
-        problem, splits = _condensed(problem, splits)
-
-    penalties = [Penalty(ridge) for ridge in ridges]
-    paths = Paths(problem.penalised, settings)
-    with progress_bar(None, "selecting", progress) as advance:
-        if splits:
-            scorer = _by_folds(problem, request, settings, splits, advance, xp)
-            floor = _noise_floor(problem, xp)
-            choice = choose(
-                scorer, penalties, sizes, one_se, floor, lambda best: paths.run(best, sizes).status
-            )
-        else:
-            scorer = ByCriterion(paths, criterion, candidates, advance)
-            choice = choose(scorer, penalties, sizes, one_se, -np.inf)
-
-    fits = paths.latest
-    solution = jax.tree.map(lambda field: jax.device_put(xp.asarray(field)[choice.position]), fits)
-    return Selection(
-        s=choice.s if traced else int(choice.s),
-        solution=solution,
-        sizes=jax.device_put(choice.sizes),
-        scores=jax.device_put(choice.scores),
-        spread=jax.device_put(choice.spread),
-        fold_scores=jax.device_put(choice.fold_scores) if splits else None,
-        failed=jax.device_put(choice.failed),
-        path=fits,
-        criterion=criterion,
-        ridge=choice.penalty.ridge if traced else float(choice.penalty.ridge),
-    )
+    plan = _plan(problem, criterion, scoring, candidates, folds, one_se, seed)
+    if is_plain:
+        plan = plan._replace(sizes=sizes, penalties=[Penalty(ridge, False) for ridge in ridges])
+        return select_by_search(problem, plan, settings, path, progress)
+    host = on_host(problem, keep)
+    plan = plan.completed(host, problem.loss.family, sizes, ridges, standardize, max_s)
+    searches = certify and prepare(problem, plan.largest, **settings)[1].searches
+    if searches and problem.is_quadratic and (proved := choose_by_proof(host, plan, progress)):
+        choice, fold_models = proved
+        best = problem.penalised(choice.penalty, plan.unscaled)
+        if path:
+            return as_selection(best, plan, choice, fit_path(best, sizes, **settings))
+        return as_selection(
+            best, plan, choice, certified(best, choice.s, keep=keep).solution, fold_models
+        )
+    return select_by_search(problem, plan, settings, path, progress)
 
 
-def _by_folds(
+def _plan(
     problem: Problem,
-    request: Request,
-    settings: dict[str, Any],
-    folds: list[Fold],
-    advance: Advance,
-    xp: Any,
-) -> Scorer:
-    if not request.searches:
-        return ByFoldPaths(problem.penalised, settings, folds, advance, Paths, xp)
-    if xp is np:
-        return ByLanes(problem.penalised, request, folds, advance)
-    return ByTracedLanes(problem, request, folds)
-
-
-def _noise_floor(problem: Problem, xp: Any) -> Any:
-    assert isinstance(problem.loss, RowLoss)
-    if not problem.loss.quadratic:
-        return -np.inf
-    return noise_floor(xp.asarray(problem.loss.y), xp.asarray(problem.loss.weights))
+    criterion: str,
+    scoring: Scoring | None,
+    candidates: int | None,
+    folds: Any,
+    one_se: bool,
+    seed: int,
+) -> Plan:
+    """Without its sizes and penalties."""
+    loss = problem.loss
+    assert isinstance(loss, RowLoss)
+    offered = criteria.checked_candidates(candidates, criterion, problem.blocks.count)
+    y, weights = map(inputs.on_host_unless_traced, (loss.y, loss.weights))
+    if criterion != "cv":
+        if isinstance(weights, np.ndarray):
+            criteria.warn_if_not_counts(weights, criterion)
+        return Plan([], criterion, offered, one_se)
+    plan = Plan(folds_of(problem, folds, seed), criterion, offered, one_se)
+    if scoring:
+        return plan._replace(
+            scoring=lambda model, fold: float(scoring(fold_fit(problem, model, fold), fold.test))
+        )
+    return plan._replace(floor=noise_floor(y, weights)) if loss.quadratic else plan
 
 
 def _checked_ridges(problem: Problem, ridges: Any) -> Any:
+    if isinstance(ridges, str):
+        if ridges != "auto":
+            raise ValueError(f"ridges must be 'auto' or a list of numbers; got {ridges!r}")
+        return ridges
     ridges = inputs.as_numbers("ridges", problem.ridge if ridges is None else ridges)
     if ridges.ndim > 1 or not ridges.size:
         raise ValueError(f"ridges must list at least one number, but its shape is {ridges.shape}")
     if not inputs.is_traced(ridges):
         ridges = np.asarray(ridges)
-        inputs.require(
-            "ridges",
-            ridges,
-            (ridges >= 0) & (ridges < np.inf),
-            "a ridge is finite and zero or more",
-        )
+        is_sound = (ridges >= 0) & (ridges < np.inf)
+        inputs.require("ridges", ridges, is_sound, "a ridge is finite and zero or more")
     return ridges.reshape(-1).astype(problem.dtype)
-
-
-def _condensed(problem: Problem, splits: list[Fold]) -> tuple[Problem, list[Fold]]:
-    loss, design = problem.loss, problem.design
-    if loss.quadratic and isinstance(loss, RowLoss) and isinstance(design, Dense):
-        given = Rows(np.asarray(design.X), np.asarray(loss.y).T, np.asarray(loss.weights), splits)
-        if short := condensed(given):
-            return with_rows(problem, short.X, short.y, short.weights), short.folds
-    return problem, splits

@@ -10,7 +10,7 @@ from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.request import prepare
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._progress import progress_bar
+from jaxl0._progress import Progress, progress_bar
 from jaxl0._selection.halves import chosen_on_each, halves_of
 
 
@@ -20,7 +20,7 @@ def stability(
     *,
     resamples: int = 100,
     seed: int = 0,
-    progress: bool = False,
+    progress: Progress = False,
     **settings: Any,
 ) -> np.ndarray:
     """For each column, the share of `resamples` half-samples whose subset of size `s` holds it.

@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxl0._design.support import without_repeats
 from jaxl0._problem.columns import carried_over, magnitudes
 from jaxl0._problem.problem import Gradient, Point, Problem, Subspace
-from jaxl0._pytree import choose
-from jaxl0._steps.projected_gradient import descend
+from jaxl0._pytree import tree_where
+from jaxl0._steps.projected_gradient import gradient_step
 from jaxl0._steps.state import State, Status
 
 _MOST_LBFGS_STEPS = 100
@@ -30,7 +30,7 @@ def start_pursuit(problem: Problem, state: State) -> Pursuit:
 def grasp_step(problem: Problem, state: State, gradient: Gradient) -> State:
     """Merge the 2s largest gradient entries into the support, minimise, keep the s largest."""
     n, point, most = problem.shape[1], state.point, problem.blocks.limit(state.max_s)
-    state = descend(problem, state, gradient)[1]
+    state = gradient_step(problem, state, gradient)[1]
     settled = state.residual < state.tol
 
     steepness = magnitudes(gradient.features)
@@ -47,10 +47,10 @@ def grasp_step(problem: Problem, state: State, gradient: Gradient) -> State:
     memory: Pursuit = state.memory
     record = point.objective < memory.best.objective
     best = (point, state.residual)
-    best = choose(record | (state.stats.iterations == 0), best, memory[:2])
+    best = tree_where(record | (state.stats.iterations == 0), best, memory[:2])
     memory = Pursuit(*best, jnp.where(record, 0, memory.idle + 1))
     stalled = ~settled & (memory.idle >= _PATIENCE)
-    state = state.advanced_to(choose(settled, point, choose(stalled, memory.best, pruned)))
+    state = state.advanced_to(tree_where(settled, point, tree_where(stalled, memory.best, pruned)))
     residual = jnp.where(stalled, memory.best_residual, state.residual)
     return state.replace(memory=memory, residual=residual).ending(stalled, Status.STALLED)
 

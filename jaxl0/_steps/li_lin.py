@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxl0._problem.columns import append
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._pytree import choose
-from jaxl0._steps.projected_gradient import descend, projected_step
+from jaxl0._pytree import tree_where
+from jaxl0._steps.projected_gradient import gradient_step, projected_step
 from jaxl0._steps.state import State
 
 
@@ -25,14 +25,14 @@ def start_momentum(problem: Problem, state: State) -> Momentum:
 def li_lin_step(problem: Problem, state: State) -> State:
     """PG steps from the point and from an extrapolated one; the better result is kept."""
     lookahead, t, t_before = state.memory
-    plain, state = descend(problem, state, problem.gradient(state.point))
+    plain, state = gradient_step(problem, state, problem.gradient(state.point))
     towards, onwards = t_before / t, (t_before - 1) / t
     start = _combine(
         (1 - towards + onwards, state.point), (towards, lookahead), (-onwards, state.previous)
     )
     lookahead = projected_step(problem, state, start, problem.gradient(start), state.step_size)
-    better = choose(lookahead.objective <= plain.objective, lookahead, plain)
-    lookahead = choose(jnp.isfinite(lookahead.objective), lookahead, plain)
+    better = tree_where(lookahead.objective <= plain.objective, lookahead, plain)
+    lookahead = tree_where(jnp.isfinite(lookahead.objective), lookahead, plain)
     momentum = Momentum(lookahead, (1 + jnp.sqrt(1 + 4 * t**2)) / 2, t)
     return state.advanced_to(better).replace(memory=momentum).counting(gradients=1)
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._problem.problem import Point, Subspace
-from jaxl0._pytree import choose
+from jaxl0._pytree import tree_where
 
 _SHORTEST = 1e-30  # of the first trial
 
@@ -44,4 +44,4 @@ def backtrack(
     )
     values = subspace.box.moved(step, start.values, direction)
     end = Point(start.support, values, start.z + step * z_direction, objective)
-    return choose(found, end, start), found
+    return tree_where(found, end, start), found

@@ -63,6 +63,10 @@ class Method:
         """Whether it is the search of `_search`, whose rounds paths and lanes call directly."""
         return False
 
+    def rescales(self, problem: Problem) -> bool:
+        """Whether it steps on columns of unit norm. A user's step is in the units of X."""
+        return False
+
     def begin(self, problem: Problem, state: State) -> State:
         """The state with its first memory."""
         state = state.showing(problem).replace(memory=None)
@@ -97,6 +101,9 @@ class Method:
 
 class BuiltIn(Method):
     """Its step works on the solver's own arrays, so the state need not show the coefficients."""
+
+    def rescales(self, problem: Problem) -> bool:
+        return self.standardises or problem.unit_free
 
     def begin(self, problem: Problem, state: State) -> State:
         return state.replace(memory=self.memory and self.memory(problem, state))

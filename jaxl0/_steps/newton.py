@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxl0._problem.curvature import Curvature
 from jaxl0._problem.problem import Point, Problem, Subspace
-from jaxl0._pytree import choose, when
+from jaxl0._pytree import tree_where, when
 from jaxl0._steps.conjugate_gradient import LinearMap, conjugate_gradient, diagonal_preconditioner
 from jaxl0._steps.line_search import backtrack
 from jaxl0._steps.options import Options
@@ -102,6 +102,6 @@ def _newton_steps(problem: Problem, state: State, active: Array) -> State:
         attempt,
         (jnp.int32(0), jnp.int32(0), state.point, active),
     )
-    unchanged = choose(steps > 0, state.unchanged, jnp.zeros_like(state.unchanged))
+    unchanged = tree_where(steps > 0, state.unchanged, jnp.zeros_like(state.unchanged))
     state = state.replace(point=point, unchanged=unchanged)
     return state.counting(newton_steps=steps, cg_steps=cg_steps)

@@ -52,7 +52,7 @@ def relative_movement(
     return jnp.where(jnp.isfinite(scale), distance / scale, jnp.nan)
 
 
-def descend(problem: Problem, state: State, gradient: Gradient) -> tuple[Point, State]:
+def gradient_step(problem: Problem, state: State, gradient: Gradient) -> tuple[Point, State]:
     """The PG operator's result at `state.point`, and the state with its residual and step size."""
     start = state.point
     if state.backtracks:
@@ -89,7 +89,7 @@ def pg_step(problem: Problem, state: State) -> State:
 
 
 def pg_step_along(problem: Problem, state: State, gradient: Gradient) -> State:
-    end, state = descend(problem, state, gradient)
+    end, state = gradient_step(problem, state, gradient)
     return state.advanced_to(end)
 
 
@@ -99,4 +99,4 @@ def residual(problem: Problem, state: State) -> Array:
     T is the PG operator. This costs one pass over X; `pg_step` gives the same number for free.
     """
     problem = state.view(problem)
-    return descend(problem, state, problem.gradient(state.point))[1].residual
+    return gradient_step(problem, state, problem.gradient(state.point))[1].residual

@@ -153,4 +153,4 @@ class State(PyTree):
 
 
 def coordinates(problem: Problem, standardised: bool) -> Problem:
-    return problem.standardised() if standardised or problem.unit_free else problem
+    return problem.standardised() if standardised else problem

@@ -1,0 +1,74 @@
+"""Between a `Solution` and a `LinearModel`, on the host."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxl0._arrays import namespace
+from jaxl0._compiled import compiled
+from jaxl0._drivers.loop import as_given
+from jaxl0._drivers.solution import Solution
+from jaxl0._linear_model import LinearModel
+from jaxl0._problem.ordinal import OrdinalLoss
+from jaxl0._problem.problem import Problem
+from jaxl0._steps.state import Stats, Status
+
+
+def as_model(solution: Solution) -> LinearModel:
+    values = np.asarray(solution.values)
+    return LinearModel(
+        np.asarray(solution.support),
+        values if values.ndim == 2 else values[:, None],
+        np.array(solution.intercept, ndmin=1),
+        float(solution.objective),
+        float(solution.residual),
+    ).within(solution.n)
+
+
+def as_solution(
+    problem: Problem,
+    model: LinearModel,
+    length: int,
+    status: Status = Status.CONVERGED,
+    iterations: int = 0,
+) -> Solution:
+    """With NumPy arrays for fields, and a support of this length."""
+    dtype = problem.dtype
+    model = with_length(model, length, problem.shape[1])
+    fields = {
+        "support": model.support.astype(np.int32),
+        **as_given(model.coefficients.T.astype(dtype), model.intercept.astype(dtype)),
+        "objective": dtype.type(model.objective),
+        "residual": dtype.type(model.residual),
+        "status": np.int32(status),
+        "swap_optimal": np.False_,
+    }
+    stats = Stats._make(np.array([iterations] + [0] * (len(Stats._fields) - 1), np.int32))
+    return Solution(**fields, stats=stats, trace=None, n=problem.shape[1])
+
+
+def with_length(model: LinearModel, length: int, n: int) -> LinearModel:
+    """Padded or cut to a length of support. It may have an axis of lanes, and be traced."""
+    xp = namespace(model.support)
+    widths = [(0, 0)] * (model.support.ndim - 1) + [(0, max(length - model.support.shape[-1], 0))]
+    return model._replace(
+        support=xp.pad(model.support, widths, constant_values=n)[..., :length],
+        coefficients=xp.pad(model.coefficients, [*widths, (0, 0)])[..., :length, :],
+    )
+
+
+def with_thresholds(problem: Problem, solution: Solution, counts: np.ndarray | int = 1) -> Solution:
+    """Iterations leave the thresholds of grades implicit. `counts` are of the rows fitted."""
+    if not isinstance(problem.loss, OrdinalLoss):
+        return solution
+    w = as_model(solution).dense(solution.n)[:, 0]
+    weights = (np.asarray(problem.loss.weights) * counts).astype(problem.dtype)
+    return solution.replace(intercept=jax.device_get(_thresholds(problem, w, weights)))
+
+
+@compiled()
+def _thresholds(problem: Problem, w: Array, weights: Array) -> Array:
+    assert isinstance(problem.loss, OrdinalLoss)
+    z = problem.predictor(jnp.arange(w.size, dtype=jnp.int32), w)
+    return problem.loss.with_weights(weights).thresholds(z)

@@ -1,0 +1,377 @@
+"""What the scikit-learn estimators share."""
+
+import contextlib
+import copy
+import dataclasses
+import numbers
+import warnings
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectorMixin
+from sklearn.model_selection import PredefinedSplit, check_cv
+from sklearn.utils import check_random_state
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
+from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
+
+from jaxl0._checks.domains import checked_bounds, checked_offset
+from jaxl0._checks.inputs import refuse_operator, require, require_finite, row_weights
+from jaxl0._checks.labels import column_index, group_labels
+from jaxl0._checks.sizes import checked_keep
+from jaxl0._estimators import frames
+from jaxl0._estimators.fit import fit_each_output, fit_task
+from jaxl0._estimators.inferring import inferred
+from jaxl0._estimators.results import Report
+from jaxl0._estimators.summary import Summary, summarised
+from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, Tuning
+from jaxl0._families import Family
+from jaxl0._inference.result import Inference
+from jaxl0._scaling import Penalty
+from jaxl0._tables.terms import Term
+
+_X_CHECKS = {"accept_sparse": ("csr", "csc"), "dtype": "numeric", "ensure_all_finite": False}
+
+
+class Reading(NamedTuple):
+    """The arguments of `fit`, as numbers."""
+
+    data: Data
+    loss: Family
+    scoring: Scoring
+
+
+def _warn_about(report: Report, prefix: str) -> None:
+    for caution in report.cautions:
+        warnings.warn(prefix + caution, ConvergenceWarning, stacklevel=4)
+    for note in report.notes:
+        warnings.warn(prefix + note, stacklevel=4)
+
+
+def _attributes(report: Report) -> dict[str, Any]:
+    return {
+        "s_": report.s,
+        "ridge_": report.penalty.ridge,
+        "standardize_": report.penalty.standardize,
+        "cv_score_": report.validation and report.validation.score,
+        "optimal_": report.optimal,
+        "gap_": report.gap,
+        "n_iter_": report.iterations,
+        "sizes_": report.curve and report.curve.sizes,
+        "scores_": report.curve and report.curve.scores,
+        "spread_": report.curve and report.curve.spread,
+    }
+
+
+class BestSubset(SelectorMixin, BaseEstimator):
+    """Fitted state is plain NumPy, so that a pickle depends on nothing internal."""
+
+    # A score without the offset that the fit had would be of another model.
+    __metadata_request__fit: ClassVar = {"groups": False, "offset": True}
+    __metadata_request__score: ClassVar = {"offset": True}
+    _fitted_with: tuple[str, ...] = ()  # the optional arguments that `fit` was given
+    coef_: np.ndarray  # for each of `term_names_`
+    _terms: list[tuple] | None = None  # None unless X was a frame that needed encoding
+    _means: np.ndarray | None = None  # otherwise, what fills a NaN
+
+    def _warn_if_offset_is_lost(self, offset: Any) -> None:
+        if "offset" in self._fitted_with and offset is None:
+            warnings.warn(
+                "the model was fitted with an offset, but is scored without one; pass offset=, or "
+                "in cross-validation, call sklearn.set_config(enable_metadata_routing=True)",
+                stacklevel=3,
+            )
+
+    def _remember(self, arguments: dict[str, Any]) -> None:
+        """Store the arguments of `__init__`, given as its `locals()`."""
+        for name in self._get_param_names():
+            setattr(self, name, arguments[name])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the later arguments and attributes."""
+        if "coef_" in state and "ridge_" not in state:
+            state = {**state, "ridge_": float(state["ridge"]), "optimal_": False, "gap_": np.nan}
+        if "coef_" in state:
+            state = {"standardize_": True, "cv_score_": None, **state}
+        super().__setstate__(type(self)().get_params(deep=False) | state)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "impute"
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """`groups` is asked for whenever the splitter asks for it."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        if hasattr(self.cv, "get_metadata_routing"):
+            mapping = MethodMapping().add(caller="fit", callee="split")
+            mapping.add(caller="fit_transform", callee="split")  # for scikit-learn 1.6
+            router.add(splitter=self.cv, method_mapping=mapping)
+        return router
+
+    @contextlib.contextmanager
+    def _unchanged_on_failure(self) -> Iterator[None]:
+        """A fit that raises, or is interrupted, leaves the estimator as it found it."""
+        before = dict(vars(self))
+        try:
+            yield
+        except BaseException:
+            self.__dict__.clear()
+            self.__dict__.update(before)
+            raise
+
+    def _validated(
+        self, X: Any, y: Any, sample_weight: Any, **checks: Any
+    ) -> tuple[Any, np.ndarray]:
+        """X as terms, with nothing missing."""
+        refuse_operator(X)
+        if self.missing not in ("error", "impute"):
+            raise ValueError(f"missing must be 'error' or 'impute'; got {self.missing!r}")
+        if np.asarray(y).dtype.kind == "f":
+            require_finite("y", np.asarray(y))
+        elif np.asarray(y).dtype.kind in "mM":
+            require("y", np.asarray(y), ~np.isnat(np.asarray(y)), "drop rows with a missing target")
+        checks |= {"ensure_min_samples": 1 if isinstance(self.s, numbers.Real) else 2, **_X_CHECKS}
+        self._terms = self._means = None
+        if frames.needs_encoding(X):
+            weights = row_weights(sample_weight, len(X), "sample_weight")
+            X, terms, names = frames.learn(X, self.missing == "impute", weights)
+            self._terms = [tuple(term) for term in terms]
+            self.term_names_ = np.array([term.name for term in terms], object)
+            self.feature_names_in_ = np.array(names, object)
+            self.n_features_in_ = len(names)
+            return check_X_y(X, y, **checks)
+        X, y = validate_data(self, X, y, **checks)
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(X.shape[1])])
+        self.term_names_ = np.array(names, object)
+        if self.missing == "impute":
+            self._means = frames.column_means(
+                X, row_weights(sample_weight, len(y), "sample_weight")
+            )
+        return frames.filled(X, self._means), y
+
+    def _owners(self) -> np.ndarray:
+        """The column of each term."""
+        if self._terms is None:
+            return np.arange(self.n_features_in_)
+        position = {name: j for j, name in enumerate(self.feature_names_in_)}
+        return np.array([position[term[0]] for term in self._terms])
+
+    def _tuning(self, data: Data, scoring: Scoring) -> Tuning:
+        folds = self.cv
+        chooses = not isinstance(self.s, numbers.Real)
+        if chooses and not isinstance(folds, numbers.Integral):
+            if hasattr(folds, "__len__") and len(folds) and np.isscalar(next(iter(folds))):
+                folds = PredefinedSplit(np.unique(folds, return_inverse=True)[1])
+            y = data.y[:, 0] if data.y.shape[1] == 1 else data.y
+            folds = list(
+                check_cv(folds, y, classifier=is_classifier(self)).split(data.X, y, data.groups)
+            )
+        return Tuning(
+            s=self.s,
+            ridge=self.ridge,
+            standardize=self.standardize,
+            criterion=self.criterion,
+            folds=folds,
+            one_se=self.one_se,
+            seed=self._seed(),
+            scoring=None if scoring.scorer is None else scoring,
+            candidates=self.candidates,
+        )
+
+    def _seed(self) -> int:
+        if isinstance(self.random_state, numbers.Integral):
+            return int(self.random_state)
+        return check_random_state(self.random_state).randint(2**31)
+
+    def _solving(self) -> Solving:
+        return Solving(
+            self.method,
+            self.effort,
+            self.tol,
+            self.max_iter,
+            self.certify,
+            progress="always" if self.verbose else False,
+        )
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, **per_row: Any) -> Reading:
+        """Learns how X is encoded. `per_row` holds the other arguments of `fit`."""
+        raise NotImplementedError
+
+    def _task(self, reading: Reading) -> Task:
+        data, loss, scoring = reading
+        return Task(data, self._specification(loss), self._tuning(data, scoring), self._solving())
+
+    def _fit(self, reading: Reading) -> Report:
+        """Sets the attributes that all the estimators have."""
+        report = fit_task(self._task(reading))
+        _warn_about(report, "")
+        self.__dict__.update(_attributes(report))
+        self._note_arguments(reading)
+        self.support_ = self._columns_of(report.model.support)
+        self._summary = summarised(report, self.term_names_.item)
+        return report
+
+    def _fit_each(self, reading: Reading) -> list[Report]:
+        """Fits a model for each output. Most attributes then have an entry for each."""
+        reports = list(fit_each_output(self._task(reading)))
+        each = [_attributes(report) for report in reports]
+        for name, first in each[0].items():
+            values = [attributes[name] for attributes in each]
+            if first is None:
+                setattr(self, name, None)
+            else:  # curves differ in length
+                setattr(self, name, values if np.ndim(first) else np.array(values))
+        self._note_arguments(reading)
+        self.support_ = self._columns_of(
+            np.concatenate([report.model.support for report in reports])
+        )
+        self._summary = []
+        for j, report in enumerate(reports):
+            _warn_about(report, f"output {j}: ")
+            for row in summarised(report, self.term_names_.item):
+                self._summary.append({"term": row["term"], "output": j, **row})
+        return reports
+
+    def _note_arguments(self, reading: Reading) -> None:
+        data = reading.data
+        per_row = {
+            "sample_weight": reading.scoring.weights,
+            "groups": data.groups,
+            "offset": data.offset,
+            "strata": data.strata,
+            "entry": data.entry,
+        }
+        self._fitted_with = tuple(name for name, given in per_row.items() if given is not None)
+
+    def _columns_of(self, terms: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(self.n_features_in_), self._owners()[terms])
+
+    def infer(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        s: int | None = None,
+        splits: int = 50,
+        level: float = 0.95,
+        seed: int | None = None,
+        **per_row: Any,
+    ) -> Inference:
+        """A p-value and an interval for each of `term_names_`, as from `jaxl0.infer`.
+
+        Args:
+            X, y, sample_weight: as they were given to `fit`.
+            s: what each half of the rows chooses. By default it is the estimator's `s`; or if that
+                was chosen, twice `s_`, up to a tenth of the rows or events.
+            splits, level: as in `jaxl0.infer`.
+            seed: by default from `random_state`.
+            **per_row: the other arguments that `fit` had, such as `groups` and `offset`.
+
+        Returns:
+            An `Inference`, which prints beside the terms and their coefficients.
+        """
+        check_is_fitted(self, "coef_")
+        given = per_row | {"sample_weight": sample_weight}
+        if lacking := [name for name in self._fitted_with if given.get(name) is None]:
+            raise ValueError(f"the model was fitted with {lacking[0]}=, so infer needs it too")
+        reader = copy.copy(self)  # since reading learns the encoding anew
+        data, loss, _ = reader._read(X, y, sample_weight, **per_row)
+        if not np.array_equal(reader.term_names_, self.term_names_):
+            raise ValueError("X has other terms than the X of fit; give infer the same table")
+        if data.y.shape[1] > 1 and not loss.couples_rows:
+            raise ValueError("infer takes one output; fit an estimator to each")
+        if s is None and isinstance(self.s, numbers.Real):
+            s = self.s_
+        task = Task(
+            data, reader._specification(loss), Tuning(standardize=self.standardize), self._solving()
+        )
+        penalty = Penalty(np.asarray(self.ridge_).item(), np.asarray(self.standardize_).item())
+        seed = self._seed() if seed is None else seed
+        found = inferred(task, penalty, s, self.s_, splits=splits, level=level, seed=seed)
+        return dataclasses.replace(found, names=self.term_names_, coefficients=self.coef_.ravel())
+
+    def _specification(self, loss: Family) -> Specification:
+        """Settings that speak of columns come to speak of terms. A column's terms are one group."""
+        n = self.n_features_in_
+        names = list(getattr(self, "feature_names_in_", []))
+        keep = self.keep
+        bounds = self.bounds
+        owners = self._owners()
+        groups = (
+            None if self.feature_groups is None else group_labels(self.feature_groups, n, names)
+        )
+        if keep is not None:
+            listed = list(keep) if np.iterable(keep) and not isinstance(keep, str) else [keep]
+            keep = [column_index("keep", k, n, names) if isinstance(k, str) else k for k in listed]
+        if self._terms is not None:
+            absent = np.setdiff1d(checked_keep(keep, n), owners)
+            if absent.size:
+                raise ValueError(f"keep names {names[absent[0]]!r}, which is left out of the model")
+            keep = np.flatnonzero(np.isin(owners, checked_keep(keep, n)))
+            groups = owners if groups is None else groups[owners]
+            groups = None if np.unique(groups).size == groups.size else groups
+            bounds = (
+                None if bounds is None else [side[owners] for side in checked_bounds(bounds, n)]
+            )
+        return Specification(
+            loss,
+            intercept=getattr(self, "fit_intercept", True),
+            keep=keep,
+            feature_groups=groups,
+            positive=self.positive,
+            bounds=bounds,
+            threshold=getattr(self, "huber_delta", None),
+        )
+
+    def _linear_part(self, X: Any, offset: Any) -> np.ndarray:
+        """`Xw + offset`, with a column for each output."""
+        check_is_fitted(self, "coef_")
+        used = self.support_[self._owners()]
+        if self._terms is None:
+            X = frames.filled(validate_data(self, X, reset=False, **_X_CHECKS), self._means)[
+                :, used
+            ]
+        else:
+            terms = [Term(*term) for term, wanted in zip(self._terms, used, strict=True) if wanted]
+            X = frames.encode(X, terms, self.missing == "impute")
+        z = X @ np.atleast_2d(self.coef_)[:, used].T
+        return z if offset is None else z + checked_offset(offset, z.shape, is_classifier(self))
+
+    def transform(self, X: Any) -> Any:
+        """The chosen columns, as they are. A frame with categories or dates stays a frame."""
+        check_is_fitted(self, "coef_")
+        if self._terms is None:
+            return super().transform(X)
+        frames.require_frame(X)
+        names = self.get_feature_names_out().tolist()
+        return (
+            X.loc[:, X.columns.astype(str).isin(names)].rename(columns=str)[names]
+            if hasattr(X, "iloc")
+            else X.select(names)
+        )
+
+    def summary(self) -> Summary:
+        """A dict for each chosen term, in a list that prints as a table.
+
+        `rise` is the rise in the objective if the term, or its group, were dropped and the rest
+        refitted. `stand_in` is the term left out that would best replace it, and
+        `rise_with_stand_in` is the rise then. Unless `exact`, both rises are estimates. `share` and
+        `share_with_stand_in` are those rises over what all the terms gain together, and the table
+        shows them.
+        """
+        check_is_fitted(self, "coef_")
+        if not hasattr(self, "_summary"):
+            raise ValueError(
+                "this estimator was fitted by a release without summaries; fit it again"
+            )
+        return Summary(dict(row) for row in self._summary)
+
+    def _get_support_mask(self) -> np.ndarray:
+        check_is_fitted(self, "coef_")
+        return self.support_

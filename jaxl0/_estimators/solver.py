@@ -1,0 +1,195 @@
+"""A task as a padded `Problem`, and the solver's functions on it. Only this module imports JAX."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxl0 import _fork
+from jaxl0._checks.inputs import label_numbers
+from jaxl0._compiled import compiled, stored_programs
+from jaxl0._drivers.divergence import diverges
+from jaxl0._drivers.models import as_model
+from jaxl0._drivers.request import shared_max_s
+from jaxl0._drivers.solution import Solution
+from jaxl0._drivers.solve import solve_in_steps
+from jaxl0._drivers.tabulate import host_problem
+from jaxl0._estimators.padding import padded
+from jaxl0._estimators.results import Chosen, Curve, Outcome
+from jaxl0._estimators.task import Task
+from jaxl0._families import UserLoss
+from jaxl0._inference.infer import infer
+from jaxl0._inference.result import Inference
+from jaxl0._linear_model import LinearModel
+from jaxl0._problem.build import problem_of
+from jaxl0._problem.losses import Loss
+from jaxl0._problem.problem import Problem
+from jaxl0._proof.host import HostProblem
+from jaxl0._scaling import Penalty
+from jaxl0._selection import ridges
+from jaxl0._selection.folds import Fold
+from jaxl0._selection.searching import fold_fit
+from jaxl0._selection.select import select
+from jaxl0._selection.stability import stability
+from jaxl0._steps.state import Status
+
+# The search's tiny ridge would hide the difference between two near copies from a proof.
+_PROOFS_SHARE_OF_LEAST_RIDGE = 1e-16
+
+
+@compiled()
+def _probe(loss: Loss, z: jax.Array) -> tuple[jax.Array, ...]:
+    return loss.value(z), loss.slope(z), loss.curvature(z, damped=True).by_row()
+
+
+class Solver:
+    """Arguments and results speak of the task's own rows and columns."""
+
+    def __init__(self, task: Task) -> None:
+        self._task = task
+        data, spec, tuning, solving = task
+        self._n = data.X.shape[1]
+        self._settings = {
+            "method": solving.method,
+            "keep": spec.keep,
+            "tol": solving.tol,
+            "max_iter": solving.max_iter,
+            "options": {"effort": solving.effort},
+        }
+        with self._running():
+            counts_columns = spec.feature_groups is not None or tuning.criterion == "ebic"
+            X = padded(data.X, task.outputs, pad_columns=not counts_columns)
+            self._extra_rows = (0, X.shape[0] - len(data.y))
+            self._problem = self._built(X)
+
+    @contextlib.contextmanager
+    def _running(self) -> Iterator[None]:
+        _fork.require_no_fork()
+        with jax.enable_x64(True), stored_programs(not isinstance(self._task.spec.loss, UserLoss)):
+            yield
+
+    def _padded(self, per_row: np.ndarray) -> np.ndarray:
+        return np.pad(per_row, self._extra_rows)
+
+    def _built(self, X: Any) -> Problem:
+        data, spec, _, _ = self._task
+        settings = {"weights": self._padded(data.weights), "feature_groups": spec.feature_groups}
+        if spec.bounds is not None:
+            settings["bounds"] = [np.pad(side, (0, X.shape[1] - self._n)) for side in spec.bounds]
+        if data.offset is not None:
+            settings["offset"] = np.pad(data.offset, (self._extra_rows, (0, 0)), "edge")
+        if data.strata is not None:
+            settings["strata"] = self._padded(data.strata)
+        if data.entry is not None:
+            settings["entry"] = np.pad(data.entry, self._extra_rows, "edge")
+        if not spec.loss.couples_rows:
+            settings["intercept"] = spec.intercept
+        return problem_of(
+            spec.loss, X, np.pad(data.y, (self._extra_rows, (0, 0)), "edge"), **settings
+        )
+
+    def _floored(self, ridge: float, share: float = 1.0) -> float:
+        return max(ridge, share * ridges.least(self._task.spec.loss, self._task.data.weights))
+
+    def _penalised(self, penalty: Penalty, share_of_least: float = 1.0) -> Problem:
+        floored = penalty._replace(ridge=self._floored(penalty.ridge, share_of_least))
+        return self._problem.penalised(floored, self._task.unscaled_by(penalty))
+
+    def select(
+        self,
+        sizes: np.ndarray | None,
+        folds: list[Fold],
+        scoring: Callable[[LinearModel, np.ndarray], float] | None,
+    ) -> Chosen:
+        data, _, tuning, solving = self._task
+        given = tuning.given_penalty
+
+        def score(fit: Solution, held_out: np.ndarray) -> float:
+            assert scoring
+            return scoring(as_model(fit), held_out[: len(data.y)])
+
+        with self._running():
+            found = select(
+                self._problem.penalised(Penalty(self._floored(given.ridge))),
+                "auto" if sizes is None else sizes,
+                ridges="auto" if tuning.chooses_ridge else None,
+                standardize=tuning.standardize,
+                criterion=tuning.criterion,
+                scoring=score if scoring else None,
+                candidates=tuning.candidates,
+                folds=[Fold(*map(self._padded, fold)) for fold in folds],
+                one_se=tuning.one_se,
+                path=False,
+                progress=solving.progress,
+                **self._settings,
+            )
+        return Chosen(
+            found.s,
+            Penalty(found.ridge or 0.0, found.standardize) if tuning.chooses_ridge else given,
+            Curve._make(map(np.array, (found.sizes, found.scores, found.spread, found.failed))),
+            [as_model(fit) for fit in found.fold_fits or ()],
+            self._outcome(found.solution),
+        )
+
+    def solve(self, penalty: Penalty, s: int) -> Outcome:
+        with self._running():
+            progress = self._task.solving.progress
+            return self._outcome(
+                solve_in_steps(self._penalised(penalty), s, self._settings, progress)
+            )
+
+    def _outcome(self, solution: Solution) -> Outcome:
+        status = Status(int(solution.status))
+        if status == Status.NON_FINITE and self._task.spec.loss.outcomes(self._task.data.y[:, -1]):
+            raise ValueError(
+                "the fit failed: the objective is not finite, as when a column foretells the "
+                "outcome and its coefficient grows without limit; set a ridge, such as 1"
+            )
+        if status >= Status.NON_FINITE:
+            raise ValueError(f"the fit failed: {status.message}")
+        cautions = () if status == Status.CONVERGED else (f"the fit {status.message}",)
+        return Outcome(as_model(solution).within(self._n), int(solution.stats.iterations), cautions)
+
+    def diverges(self, model: LinearModel) -> bool:
+        with self._running():
+            return diverges(self._problem, self._task.data.X, model)
+
+    def with_thresholds(self, model: LinearModel, fold: Fold) -> LinearModel:
+        """Of grades, on the fold's training rows."""
+        with self._running():
+            return as_model(fold_fit(self._problem, model, Fold(*map(self._padded, fold))))
+
+    def stability(self, penalty: Penalty, s: int) -> np.ndarray:
+        with self._running():
+            seed = self._task.tuning.seed
+            return stability(self._penalised(penalty), s, seed=seed, **self._of_halves(s))[
+                : self._n
+            ]
+
+    def infer(self, penalty: Penalty, s: int, **asked: Any) -> Inference:
+        """`asked` holds the keywords of `infer` that the task does not."""
+        data, n = self._task.data, self._n
+        if data.groups is not None:
+            asked["groups"] = self._padded(label_numbers("groups", data.groups, len(data.y)))
+        with self._running():
+            found = infer(self._penalised(penalty), s, **asked, **self._of_halves(s))
+        return Inference(found.p_values[:n], found.lower[:n], found.upper[:n], found.level)
+
+    def _of_halves(self, s: int) -> dict[str, Any]:
+        max_s = shared_max_s(self._problem, s)
+        return self._settings | {"max_s": max_s, "progress": self._task.solving.progress}
+
+    def probe(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        """The loss at a predictor without its offset, its slope, and each row's curvature."""
+        m, offset = z.shape[1], self._problem.offset
+        z = np.pad(z, ((0, 0), self._extra_rows)) + (0 if offset is None else np.asarray(offset))
+        with self._running():
+            value, slope, curvature = _probe(self._problem.loss, z)
+        return float(value), np.asarray(slope)[:, :m], np.asarray(curvature)[:m]
+
+    def to_prove(self, penalty: Penalty) -> HostProblem:
+        with self._running():
+            problem = self._penalised(penalty, _PROOFS_SHARE_OF_LEAST_RIDGE)
+            return host_problem(problem, self._task.spec.keep, self._n)

@@ -1,0 +1,34 @@
+"""The one record of a fitted model, outside the solver's coordinates. It imports no JAX."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+
+class LinearModel(NamedTuple):
+    """Coefficients on the columns as they were given. Lanes add a leading axis to every field."""
+
+    support: np.ndarray  # ascending; a compiled program pads it with n
+    coefficients: np.ndarray  # (support, outputs)
+    intercept: np.ndarray  # (outputs,); for grades, the thresholds once they have been found
+    objective: float = math.nan
+    residual: float = 0.0  # as a `Solution` has it
+
+    @staticmethod
+    def constant(intercept: np.ndarray) -> "LinearModel":
+        """With no features. As a start, an intercept of NaN stands for the best one."""
+        coefficients = np.zeros((0, intercept.size), intercept.dtype)
+        return LinearModel(np.zeros(0, np.int32), coefficients, intercept)
+
+    def within(self, n: int) -> "LinearModel":
+        """Without padding, for an X of n columns."""
+        used = self.support < n
+        return self._replace(support=self.support[used], coefficients=self.coefficients[used])
+
+    def dense(self, n: int) -> np.ndarray:
+        """All the coefficients, shaped (n, outputs)."""
+        model = self.within(n)
+        coefficients = np.zeros((n, self.coefficients.shape[1]), self.coefficients.dtype)
+        coefficients[model.support] = model.coefficients
+        return coefficients

@@ -78,10 +78,12 @@ class Lanes(NamedTuple):
     statistics: Statistics
 
     @staticmethod
-    def of(problem: Problem, weights: Sequence[tuple[EitherArray, EitherArray]]) -> "Lanes":
+    def of(
+        problem: Problem, weights: Sequence[tuple[EitherArray, EitherArray]], copies: int = 1
+    ) -> "Lanes":
         """From the training and the test weights of each lane."""
-        train, test = zip(*weights, strict=True)
-        each = [reweighted(problem, weights).statistics for weights in train]
+        each = [reweighted(problem, train).statistics for train, _ in weights] * copies
+        train, test = zip(*list(weights) * copies, strict=True)
         xp = jnp if is_traced(each, weights) else np
         if problem.design.devices > 1:  # so that they stay split over the mesh
             statistics = jax.tree.map(lambda *fields: jnp.stack(fields), *each)

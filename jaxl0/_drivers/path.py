@@ -31,7 +31,7 @@ def path(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     It takes the keywords of `solve`. Sizes start from each other's solutions, and the objective
     never rises with s. `w0` starts the smallest size, `max_iter` limits each visit to a size, and
     `stats` adds the visits up. "auto" climbs through sizes of its own, listed or not, so that a
-    size's fit does not depend on the others listed.
+    size's fit hardly depends on the others listed.
 
     >>> import jaxl0, numpy as np
     >>> problem = jaxl0.least_squares(np.eye(4), np.array([3.0, 0.0, -2.0, 1.0]))

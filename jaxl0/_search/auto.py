@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxl0._design.support import among, values_at
-from jaxl0._problem.columns import carried_over
+from jaxl0._problem.columns import carried_over, magnitudes
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import tree_where, when
 from jaxl0._search import budget
@@ -89,7 +89,7 @@ def ended(state: State, condition: Array | bool) -> State:
 def _descend(problem: Problem, state: State, best: Fit, restarting: Array, rough: Array) -> Outcome:
     """One round from `best`; or if `restarting`, rounds from a part of it while they improve."""
     n, support, effort = problem.shape[1], best.point.support, state.options.effort
-    leading = values_at(support, best.point.values[:1], problem.blocks.leaders(support))[0]
+    leading = magnitudes(values_at(support, best.point.values, problem.blocks.leaders(support)))
     leaving = restarting & discarded(jnp.where(support < n, leading, 0), state.memory.restarts)
     leaving &= ~among(state.keep, support)
     allowance = budget.alone(problem, state.s, effort)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.support import pick
+from jaxl0._problem.columns import magnitudes
 from jaxl0._pytree import tree_where, when
 from jaxl0._search.budget import Budget
 from jaxl0._search.moves import Move, best_flip, best_pair, best_swap
@@ -98,7 +99,7 @@ def local_search(
             return flipped(model, t.chosen, *best_pair(model, t)[:2])
 
         members = t.chosen & pick(model.movable, model.leader)
-        values = jnp.where(members, pick(t.sides[0], model.leader), 0)
+        values = jnp.where(members, pick(magnitudes(t.sides), model.leader), 0)
         leaving = members & discarded(values, seed + number) & (number > 1)
         start = when((number == 1) & (last >= 1), with_the_best_pair, t.chosen & ~leaving)
         return _Attempt(best, start, leaving, number, returned)

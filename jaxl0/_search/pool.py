@@ -30,7 +30,9 @@ class ColumnScores(NamedTuple):
 
 def signs(values: Array) -> Array:
     """Coefficients for the sum of a point's members, each turned the way that it is used."""
-    return append(jnp.sign(values[:1, :-1]), 0)
+    w = values[:, :-1]
+    largest = w if len(w) == 1 else (w.max(axis=0) + w.min(axis=0))[None]  # it gives the sign
+    return append(jnp.sign(largest), 0)
 
 
 def screening_rows(problem: Problem, z: Array, members_sum: Array) -> Array:

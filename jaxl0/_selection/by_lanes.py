@@ -22,6 +22,7 @@ from jaxl0._drivers.solution import Solution
 from jaxl0._linear_model import LinearModel
 from jaxl0._progress import Advance, Progress, progress_bar
 from jaxl0._scaling import Penalty
+from jaxl0._search.budget import gain_in_a_lane
 from jaxl0._search.sizes import size_grid
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
@@ -96,16 +97,26 @@ class ByLanes:
     def final_fit(self, penalty: Penalty, size: int, progress: Progress) -> Solution:
         """The lane on all rows, for a pair that has been scored, to the request's `tol`.
 
-        The other lanes of its batch idle beside it, so that no further program is compiled.
+        First each fit of its batch is carried to all the rows, since a fold may have found columns
+        that the lane missed. Then the others idle, so that no further program is compiled.
         """
         goal, request = self._goal(penalty, size), self._request
-        batch = self._lanes(len(self._batches) - 1)
-        tolerances = np.append(
-            np.full(len(batch.train) - 1, np.inf, request.tol.dtype), request.tol
-        )
+        count = len(self._batches[-1])
+        batch = Lanes.of(self._problem, [fold_weights(self._problem, self._batches[-1][-1])], count)
+        models = self._fits[goal][-1].models
         with progress_bar(None, "fitting", progress):
-            fits = self._fit(batch, self._fits[goal][-1].models, tolerances, goal)
-        model, _, steps = jax.tree.map(operator.itemgetter(-1), fits)
+            rough = lanes.fold_tolerances(self._problem, batch, np.int32(goal.size))
+            carried = self._fit(batch, models, rough, goal).models
+            objectives = np.where(np.isnan(carried.objective), np.inf, carried.objective)
+            best = int(objectives.argmin())
+            # A small gain would only fit noise that the folds never scored.
+            if objectives[best] < (1 - gain_in_a_lane(request.options.effort)) * objectives[-1]:
+                models = carried
+            else:
+                best = count - 1
+            tolerances = np.where(np.arange(count) == best, request.tol, np.inf).astype(rough.dtype)
+            fits = self._fit(batch, models, tolerances, goal)
+        model, _, steps = jax.tree.map(operator.itemgetter(best), fits)
         status = Status.CONVERGED if model.residual <= request.tol else Status.STALLED
         if steps >= request.max_iter:
             status = Status.MAX_ITER

@@ -59,6 +59,21 @@ def test_a_column_of_zeros_and_the_order_of_columns(route, n):
             np.testing.assert_allclose(route(changed, y), route(X, y), rtol=0.05)
 
 
+def test_the_order_of_the_outputs():
+    for seed in (4, 5):
+        X, y = table(seed, 150, 256)
+        Y = np.column_stack([0.1 * np.random.default_rng(seed).normal(size=150), y])
+        scores = [BestSubsetRegressor([10, 20]).fit(X, own).scores_ for own in (Y, Y[:, ::-1])]
+        np.testing.assert_allclose(*scores, rtol=0.05)
+
+
+def test_the_final_fit_holds_what_the_folds_found():
+    X, y = table(615, 3100, 256)
+    listed, alone = (BestSubsetRegressor(s).fit(X[:100], y[:100]) for s in ([8, 10, 12], 10))
+    errors = [np.mean((model.predict(X[100:]) - y[100:]) ** 2) for model in (listed, alone)]
+    assert errors[0] < 1.2 * errors[1]
+
+
 def test_the_other_sizes_in_a_list():
     for seed in range(3):
         problem, rng = squares(*table(seed, 150, 128)), np.random.default_rng(seed)

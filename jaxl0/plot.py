@@ -246,15 +246,16 @@ def intervals(
 ) -> "Axes":
     """The twenty finite intervals from `infer` with the lowest p-values. Grey ones hold zero."""
     names = _names(found.names if feature_names is None else feature_names, found.p_values.size)
-    ranked = np.argsort(found.p_values, kind="stable")
-    shown = ranked[np.isfinite(found.upper - found.lower)[ranked]][:_MOST_BARS]
+    ranked = np.argsort(found.own_p_values, kind="stable")
+    has_interval = np.isfinite(found.upper) & (found.lower < found.upper)  # a reference has none
+    shown = ranked[has_interval[ranked]][:_MOST_BARS]
     lower = found.lower[shown]
     upper = found.upper[shown]
     colours = np.where((lower > 0) | (upper < 0), "#0072B2", "#8C8C8C").tolist()
     ax = _axes(ax)
     ax.axvline(0, color="0.6", linewidth=0.8)
     ax.hlines(range(shown.size), lower, upper, colours, linewidth=3)
-    labels = [f"{_literal(names[j])}  (p = {found.p_values[j]:.2g})" for j in shown]
+    labels = [f"{_literal(names[j])}  (p = {found.own_p_values[j]:.2g})" for j in shown]
     ax.set_yticks(range(shown.size), labels)
     ax.set(
         xlabel=f"coefficient, with intervals that hold together at {100 * found.level:g}%",

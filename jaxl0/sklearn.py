@@ -23,7 +23,7 @@ from jaxl0._checks.inputs import as_numbers, row_weights
 from jaxl0._estimators import frames, survival
 from jaxl0._estimators.estimator import BestSubset, Reading
 from jaxl0._estimators.task import Data, Scoring
-from jaxl0._families import FAMILIES, Cox, Family, Ordinal, Regression, Squared, UserLoss
+from jaxl0._families import FAMILIES, Cox, Family, Observed, Ordinal, Regression, Squared, UserLoss
 from jaxl0._families.classes import decision_scores, likeliest, log_probabilities
 from jaxl0._families.concordance import concordance
 
@@ -56,6 +56,8 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         positive: whether no coefficient may be negative.
         bounds: (lower, upper) for the coefficients: numbers, or one for each column.
         missing: "impute" fills a gap in X with the column's mean, or makes it a category's level.
+        reference: for `infer`, the level of a category that its others are compared with, as in
+            {"arm": "placebo"}. By default it is the first of two levels, or the commonest of more.
         criterion: how `s` is chosen: "cv", "aic", "bic" or "ebic".
         scoring: a scikit-learn scorer or its name, by which the folds choose in place of the loss.
             `scores_` and `cv_score_` then hold its values, so higher is better.
@@ -100,6 +102,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         positive: bool = False,
         bounds: BoundsLike = None,
         missing: str = "error",
+        reference: Mapping[str, Any] | None = None,
         criterion: str = "cv",
         scoring: str | Callable[..., float] | None = None,
         candidates: int | None = None,
@@ -231,6 +234,7 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         positive: bool = False,
         bounds: BoundsLike = None,
         missing: str = "error",
+        reference: Mapping[str, Any] | None = None,
         criterion: str = "cv",
         scoring: str | Callable[..., float] | None = None,
         candidates: int | None = None,
@@ -370,6 +374,7 @@ class BestSubsetCox(BestSubset):
         positive: bool = False,
         bounds: BoundsLike = None,
         missing: str = "error",
+        reference: Mapping[str, Any] | None = None,
         criterion: str = "cv",
         scoring: str | Callable[..., float] | None = None,
         candidates: int | None = None,
@@ -410,19 +415,11 @@ class BestSubsetCox(BestSubset):
             reading = self._read(X, y, sample_weight, **per_row)
             model = self._fit(reading).model
         X, y = reading.data.X, reading.data.y
-        entry = np.full(len(y), -np.inf) if entry is None else checked_entry(entry, y[:, 0])
         self.coef_ = model.dense(self.term_names_.size)[:, 0]
         z = X @ self.coef_ + (0 if offset is None else np.ravel(offset))
-        weights = row_weights(sample_weight, len(y))
-        labels = _labels(strata, len(y))
-        self._level = float(np.average(z, weights=weights))
-        self._hazards = {}
-        for label in set(labels[weights > 0].tolist()):
-            rows = (labels == label) & (weights > 0)
-            self._hazards[label] = survival.cumulative_hazard(
-                z[rows] - self._level, y[rows], entry[rows], weights[rows], self.ties == "efron"
-            )
-        self.event_times_ = np.unique(y[y[:, 1] * weights > 0, 0])
+        rows = Observed(y, reading.data.weights, reading.data.strata, reading.data.entry)
+        self._level, self._hazards = survival.Baseline.of(z, rows, self.ties == "efron")
+        self.event_times_ = np.unique(np.concatenate([own[0] for own in self._hazards.values()]))
         return self
 
     def _read(
@@ -465,20 +462,9 @@ class BestSubsetCox(BestSubset):
         strata: ArrayLike | None = None,
     ) -> survival.Curves:
         """For each row, the hazard summed up to each of `times`: minus the log of its survival."""
-        z = self.predict(X, offset) - self._level
+        z = self.predict(X, offset)
         times = self.event_times_ if times is None else np.atleast_1d(as_numbers("times", times))
-        labels, curves = _labels(strata, z.size), np.empty((z.size, times.size))
-        for label in set(labels.tolist()):
-            if label not in self._hazards:
-                cause = (
-                    f"holds {label!r}, which fit did not see"
-                    if label
-                    else "must be given, as it was to fit"
-                )
-                raise ValueError(f"strata {cause}")
-            steps, hazards = self._hazards[label]
-            baseline = np.append(0, hazards)[np.searchsorted(steps, times, "right")]
-            curves[labels == label] = np.outer(np.exp(z[labels == label]), baseline)
+        curves = survival.Baseline(self._level, self._hazards).cumulative_hazards(z, times, strata)
         return survival.Curves.of(curves, times, initial=0.0)
 
     def score(
@@ -499,20 +485,13 @@ class BestSubsetCox(BestSubset):
 
 def _only(per_row: dict[str, Any], *names: str) -> dict[str, Any]:
     if strangers := per_row.keys() - set(names):
-        raise TypeError(f"fit takes no {min(strangers)!r}, so neither does infer")
+        raise TypeError(f"fit takes no {min(strangers)!r}, so neither do infer and stability")
     return per_row
 
 
 def _require_flag(name: str, value: Any) -> None:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False; got {value!r}")
-
-
-def _labels(strata: ArrayLike | None, rows: int) -> np.ndarray:
-    labels = np.full(rows, "") if strata is None else np.asarray(strata).astype(str)
-    if labels.shape != (rows,):
-        raise ValueError(f"strata must have a label for each of {rows} rows")
-    return labels
 
 
 def _times_and_events(y: Any) -> np.ndarray:

@@ -250,9 +250,19 @@ def beside_solve(count: int, effort: float) -> Figures:
     return {"as good": np.mean(each <= alone * (1 + 1e-6)), "sum": each.sum() / alone.sum()}
 
 
-def inferring(model: str, strength: float, tables: int) -> Figures:
-    outcomes = [error_rates.one_table(model, strength, seed) for seed in range(tables)]
-    return dict(zip(("false", "covered", "found"), np.mean(outcomes, axis=0), strict=True))
+def inferring(kind: str, model: str, how: str, tables: int) -> Figures:
+    outcomes = [error_rates.one_table(kind, model, how, seed) for seed in range(tables)]
+    return {name: np.mean([each[name] for each in outcomes]) for name in outcomes[0]}
+
+
+def infer_beside_fit(m: int, n: int) -> Figures:
+    from jaxl0.sklearn import BestSubsetRegressor
+
+    X, y = cases.generated("least_squares", m, n, 3)[1:3]
+    model = BestSubsetRegressor()
+    calls = (lambda: model.fit(X, y), lambda: model.infer(X, y))
+    cold = [clock(call)[0] for call in calls]
+    return dict(zip(("fit", "infer"), medians(*calls), strict=True)) | {"cold": cold}
 
 
 def infer_beside_solve(m: int, n: int, s: int) -> Figures:

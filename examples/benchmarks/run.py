@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import default_fit
+import error_rates
 import hard_tables
 import picture
 import prediction
@@ -220,13 +221,18 @@ def patches(bench: Bench) -> Rows:
 
 
 def inference(bench: Bench) -> Rows:
-    for model, strong in (("least_squares", 1.0), ("logistic", 1.5), ("cox", 1.0)):
-        for strength in (strong, 0.0):
-            found = bench.measure("inferring", model=model, strength=strength, tables=200)
-            shares = {name: found[name] for name in ("false", "covered", "found")}
-            yield {"model": model, "coefficients": strength, **shares}
+    for kind, model, how in error_rates.CASES:
+        found = bench.measure("inferring", kind=kind, model=model, how=how, tables=200)
+        shares = {name: found[name] for name in ("false", "covered", "found", "textbook found")}
+        yield {"tables": kind, "model": model, "how": how, **shares}
+
+
+def inference_time(bench: Bench) -> Rows:
     found = bench.measure("infer_beside_solve", m=1000, n=5000, s=10)
-    yield {"model": "least_squares", "time / solve's": found["infer"] / found["solve"]}
+    yield {"case": "splits over solve, 1,000 x 5,000", "warm": found["infer"] / found["solve"]}
+    found = bench.measure("infer_beside_fit", m=500_000, n=10)
+    ratios = {"warm": found["infer"] / found["fit"], "cold": found["cold"][1] / found["cold"][0]}
+    yield {"case": "the full model over fit, 500,000 x 10", **ratios}
 
 
 def memory(bench: Bench) -> Rows:
@@ -281,6 +287,7 @@ SECTIONS = {
         sweeps,
         patches,
         inference,
+        inference_time,
         memory,
     )
 }

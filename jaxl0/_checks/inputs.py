@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxl0 import _memory
 from jaxl0._arrays import EitherArray
+from jaxl0._checks.labels import label_text
 
 
 def is_traced(*values: Any) -> bool:
@@ -124,16 +125,24 @@ def as_indicators(y: Any) -> Any:
     return y[:, None] == np.arange(int(y.max()) + 1)
 
 
-def label_numbers(name: str, given: Any, m: int) -> np.ndarray:
-    """A label for each row, numbered from 0."""
-    labels = np.asarray(given).astype(str)
+def label_texts(name: str, given: Any, m: int) -> np.ndarray:
+    """A label for each row, as text. Equal numbers are one label, as 1 and 1.0 are."""
+    labels = np.asarray(given)
     if labels.shape != (m,):
         raise ValueError(
             f"{name} must have a label for each of {m} rows; its shape is {labels.shape}"
         )
-    if np.asarray(given).dtype.kind != "U":
-        require(name, labels, ~np.isin(labels, ["nan", "None", "<NA>"]), "every row needs a label")
-    return np.unique(labels, return_inverse=True)[1]
+    if labels.dtype.kind == "U":
+        return labels
+    texts = np.array(list(map(label_text, labels))) if labels.dtype.kind in "fO" else labels
+    texts = texts.astype(str)
+    require(name, texts, ~np.isin(texts, ["nan", "None", "<NA>", "NaT"]), "every row needs a label")
+    return texts
+
+
+def label_numbers(name: str, given: Any, m: int) -> np.ndarray:
+    """A label for each row, numbered from 0."""
+    return np.unique(label_texts(name, given, m), return_inverse=True)[1]
 
 
 def row_weights(weights: Any, m: int, name: str = "weights") -> Any:

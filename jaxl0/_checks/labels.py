@@ -1,10 +1,39 @@
-"""The caller's names for columns, and for groups of them."""
+"""The caller's names for columns, for groups of them, and for levels and strata."""
 
 import numbers
-from collections.abc import Mapping, Sequence
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+
+
+def label_text(label: Any) -> str:
+    """Equal numbers get one text, whatever their types."""
+    is_float = isinstance(label, float | np.floating)
+    return str(int(label) if is_float and float(label).is_integer() else label)
+
+
+def meaning(label: str) -> Any:
+    """What two spellings of one label share, as 1 and 1.0 do."""
+    if label.casefold() in ("true", "false"):
+        return label.casefold()
+    if whole := re.fullmatch(r"([-+]?[0-9]{1,18})(\.0+)?", label):
+        return int(whole[1])
+    if re.fullmatch(r"[-+]?([0-9]+\.[0-9]+|[0-9](\.[0-9]+)?e[-+][0-9]+)", label):
+        return float(label)
+    label = re.sub(r" 00:00:00(\.0+)?$|(?<=:\d\d)\.0+$", "", label)  # as typed times are written
+    return " ".join(unicodedata.normalize("NFC", label).split())
+
+
+def matching(
+    labels: Iterable[str], known: Sequence[str], meaning: Callable[[str], Any] = meaning
+) -> list[str]:
+    """Each label as `known` spells it, or as it is if none of those means the same."""
+    spellings = {meaning(label): label for label in known}
+    exact = set(known)
+    return [label if label in exact else spellings.get(meaning(label), label) for label in labels]
 
 
 def column_index(argument: str, column: Any, n: int, names: Sequence[str] = ()) -> int:

@@ -3,11 +3,12 @@
 import csv
 import warnings
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxl0._cli.left_out import rows_left_out
 from jaxl0._cli.model import SavedModel
 from jaxl0._cli.roles import OPTIONS, Roles, amounts
 from jaxl0._families import (
@@ -46,6 +47,8 @@ class Training(NamedTuple):
     strata: np.ndarray | None = None
     entry: np.ndarray | None = None
     row_groups: np.ndarray | None = None
+    rows_left_out: Sequence[dict[str, Any]] = ()
+    columns_left_out: Mapping[str, str] = {}  # and why
 
     def feature(self, j: int) -> Term:
         if self.features is None:
@@ -58,6 +61,7 @@ class TableFile:
         self.cells = Cells(table, args.decimal)
         self.missing = args.missing
         self._if_missing = _IF_MISSING if args.missing == "error" else None
+        self.rows_left_out: tuple[dict[str, Any], ...] = ()
 
     @property
     def table(self) -> Table:
@@ -86,6 +90,7 @@ class TableFile:
         if weights is not None and not weights.all():  # such a row must not shape the terms either
             if not weights.any():
                 raise ValueError("the weights are all zero; at least one row must count")
+            self.rows_left_out += (rows_left_out(self.table, weights == 0, "a weight of zero"),)
             self.cells = Cells(self.table.only(weights > 0), self.cells.decimal)
 
         cells = self.cells
@@ -110,6 +115,10 @@ class TableFile:
             strata=roles.read_strata(cells),
             entry=roles.read_entry(cells),
             row_groups=roles.read_groups(cells),
+            rows_left_out=self.rows_left_out,
+            columns_left_out=dict.fromkeys(table.unnamed, "no name")
+            | {name: "named in --drop" for name in table.columns if name in dropped - {*needed}}
+            | cells.left_out,
         )
 
     def drop_rows_that_lack(self, names: list[str], declared: Collection[str]) -> None:
@@ -118,6 +127,8 @@ class TableFile:
             if self._if_missing:
                 self.cells.refuse_gaps(name, self._if_missing, name in declared)
             if (gaps := self.cells.gaps(name, name in declared)).any():
+                if (first := gaps & ~lacking).any():
+                    self.rows_left_out += (rows_left_out(self.table, first, f"{name} is missing"),)
                 lacking |= gaps
                 counts.append(f"{name!r} in {gaps.sum()}")
         if not counts:
@@ -191,6 +202,8 @@ class TableFile:
 
 
 class LibsvmFile:
+    rows_left_out: tuple[dict[str, Any], ...] = ()
+
     def __init__(self, text: str, path: str) -> None:
         self.path = path
         self.X, self.y = parse_libsvm(text, path)

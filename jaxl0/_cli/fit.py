@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxl0._cli import inference
 from jaxl0._cli import model as model_file
 from jaxl0._cli.datasets import (
     LibsvmFile,
@@ -16,17 +17,18 @@ from jaxl0._cli.datasets import (
     encoded,
     loss_and_classes,
 )
-from jaxl0._cli.model import SavedModel, per_output, side_by_side
+from jaxl0._cli.model import SavedModel, Survival, per_output, side_by_side
 from jaxl0._cli.opening import layout_of, open_data
 from jaxl0._cli.picture import Picture
+from jaxl0._cli.remedies import with_flags
 from jaxl0._cli.report import as_text
+from jaxl0._estimators.effects import Effects
 from jaxl0._estimators.fit import fit_task
-from jaxl0._estimators.inferring import inferred
 from jaxl0._estimators.results import Report
 from jaxl0._estimators.summary import summarised
+from jaxl0._estimators.survival import Baseline
 from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, Tuning
-from jaxl0._families import Family, Observed, Squared
-from jaxl0._inference.result import Inference
+from jaxl0._families import Cox, Family, Observed, Squared
 
 _LISTED_UP_TO = 32  # features
 
@@ -48,12 +50,15 @@ def run(args: Namespace) -> None:
     if args.output:
         models = [fit.model for fit in fits]
         model_file.save(side_by_side(models) if len(models) > 1 else models[0], args.output)
+    if args.table:
+        tables = {fit.report["target"]: fit.effects for fit in fits if fit.effects is not None}
+        inference.write_table(args.table, tables)
     if picture:
         picture.draw_fits(reports)
         picture.save()
     args.notes.show()
     if not args.json:
-        print("\n\n".join(map(as_text, reports)))
+        print("\n\n".join(as_text(fit.report, fit.effects) for fit in fits))
         return
     document = reports[0] if len(reports) == 1 else {"target": data.targets, "outputs": reports}
     print(json.dumps(document | {"notes": list(args.notes.every)}, indent=2))
@@ -62,6 +67,7 @@ def run(args: Namespace) -> None:
 class _Fit(NamedTuple):
     model: SavedModel
     report: dict[str, Any]
+    effects: Effects | None = None
 
 
 def _by_target(data: Training) -> list[Training]:
@@ -80,6 +86,8 @@ def _fit(args: Namespace, file: File, data: Training, name: str | None, test: Fi
         data.X, y, data.weights, data.offset, data.strata, classes, data.entry, data.row_groups
     )
     task = _task(args, file, data, loss, rows)
+    infers = inference.is_asked_for(args)
+    categories = inference.categories_to_test(args, data, task) if infers else []
     fitted = fit_task(task)
     about = "" if args.shared_support else f"{data.targets[0]}: "
     for message in fitted.cautions + fitted.notes:
@@ -96,13 +104,25 @@ def _fit(args: Namespace, file: File, data: Training, name: str | None, test: Fi
         layout_of(file, args),
     )
     z = model.linear_predictor(data.X[:, fitted.model.support], data.offset)
+    if isinstance(loss, Cox):
+        model = model._replace(survival=_survival(data, z[:, 0]))
     train = loss.metrics(z, Observed(y, strata=data.strata, entry=data.entry))
     report = _report(args, data, fitted, model, train, test and _scores(model, test, args.test))
-    if args.infer:
-        given = None if task.tuning.chooses else fitted.s
-        found = inferred(task, fitted.penalty, given, fitted.s, seed=args.seed)
-        report |= _inference(data, fitted, found, report["features"])
-    return _Fit(model, report)
+    report["left_out"] = {
+        "rows": [*data.rows_left_out, *(test.rows_left_out if test else ())],
+        "columns": [{"name": name, "reason": why} for name, why in data.columns_left_out.items()],
+    }
+    if not infers:
+        return _Fit(model, report)
+    effects, fields = inference.tested(args, data, task, fitted, categories, report["features"])
+    return _Fit(model, report | fields, effects)
+
+
+def _survival(data: Training, z: np.ndarray) -> Survival:
+    baseline = Baseline.of(z, Observed(data.y, data.weights, data.strata, data.entry), efron=True)
+    labels = baseline.strata_of(data.strata, z.size)
+    ends = {label: float(data.y[labels == label, 0].max()) for label in baseline.hazards}
+    return Survival(baseline, data.roles.strata, ends)
 
 
 def _report(
@@ -135,7 +155,7 @@ def _report(
             }
             for size, rank, columns, objective, optimal in fitted.subsets
         ],
-        "warnings": fitted.cautions + fitted.notes,
+        "warnings": list(map(with_flags, fitted.cautions + fitted.notes)),
     }
     report |= {role: name for role, name in data.roles._asdict().items() if name}
     if data.groups:
@@ -152,28 +172,6 @@ def _report(
     if fitted.scoring:
         report["selection"]["scoring"] = fitted.scoring
     return report
-
-
-def _inference(
-    data: Training, fitted: Report, found: Inference, terms: list[dict[str, Any]]
-) -> dict[str, Any]:
-    """The chosen terms with their tests, and any other term whose test rejects zero."""
-
-    def test_of(j: int) -> dict[str, Any]:
-        figures = {"p_value": found.p_values[j], "lower": found.lower[j], "upper": found.upper[j]}
-        return _as_json(figures)
-
-    others = np.setdiff1d(np.flatnonzero(found.p_values <= 1 - found.level), fitted.model.support)
-    return {
-        "features": [
-            {"name": term["name"], "coefficient": term["coefficient"], **test_of(j), **term}
-            for term, j in zip(terms, fitted.model.support, strict=True)
-        ],
-        "inference": {
-            "level": found.level,
-            "others": [{"name": data.feature(j).name, **test_of(j)} for j in others],
-        },
-    }
 
 
 def _as_json(figures: dict[str, Any]) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import importlib
 import io
+import math
 import os
 import re
 import sys
@@ -13,6 +14,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxl0 import __version__
+from jaxl0._cli.remedies import with_flags
 from jaxl0._cli.terminal import Notes, say
 
 
@@ -71,6 +73,28 @@ def _bounds(text: str) -> tuple[str | None, float, float]:
         return column or None, float(low.strip() or "-inf"), float(high.strip() or "inf")
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not LOW,HIGH or COLUMN=LOW,HIGH") from None
+
+
+def _reference(text: str) -> str:
+    if "=" not in text:
+        raise argparse.ArgumentTypeError(f"{text!r} is not COLUMN=LEVEL")
+    return text
+
+
+def _table_file(text: str) -> str:
+    if Path(text).suffix.lower() not in (".csv", ".md", ".markdown"):
+        raise argparse.ArgumentTypeError(f"{text!r} must end in .csv, or in .md for Markdown")
+    return text
+
+
+def _times(text: str) -> list[float]:
+    try:
+        times = [float(item) for item in text.split(",")]
+    except ValueError:
+        times = [math.nan]
+    if not all(map(math.isfinite, times)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of times, such as 1,5")
+    return list(dict.fromkeys(times))
 
 
 def _loss(text: str) -> str:
@@ -251,7 +275,29 @@ def parser() -> argparse.ArgumentParser:
     add(
         "--infer",
         action="store_true",
-        help="report p-values and 95%% intervals, by sample splitting",
+        help="report p-values and 95%% intervals that allow for the selection",
+    )
+    add(
+        "--infer-by",
+        choices=["auto", "full", "splits"],
+        help="test in the model with all columns, or on halves of the rows (default: auto, which "
+        "is full if there are two rows and five events for each column); it implies --infer",
+    )
+    add(
+        "--reference",
+        type=_reference,
+        action="append",
+        default=[],
+        metavar="COLUMN=LEVEL",
+        help="the level that a category's others are compared with (default: the first of two, or "
+        "the commonest of more); it implies --infer",
+    )
+    add(
+        "--table",
+        type=_table_file,
+        metavar="FILE",
+        help="write the terms with their intervals, p-values and ratios to a .csv or .md file; it "
+        "implies --infer",
     )
     add("--test", metavar="FILE", help="also score the model on this file")
     add("-o", "--output", metavar="MODEL", help="save the model as JSON")
@@ -264,6 +310,19 @@ def parser() -> argparse.ArgumentParser:
     predict.add_argument("model", metavar="MODEL", help="from jaxl0 fit -o")
     _add_reading_options(predict, for_training=False)
     predict.add_argument("-o", "--output", metavar="CSV", help="write here instead")
+    predict.add_argument(
+        "--id",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="copy this column to the output, to tell the rows apart; it may be repeated",
+    )
+    predict.add_argument(
+        "--times",
+        type=_times,
+        metavar="T,T",
+        help="for a Cox model, add the chance of lasting beyond each of these times",
+    )
 
     transition = commands.add_parser("transition", help="plot each method's running time against s")
     _add_reading_options(transition, for_training=True)
@@ -285,16 +344,23 @@ def parser() -> argparse.ArgumentParser:
     return top
 
 
-def _check_output(args: argparse.Namespace, path: str | None) -> None:
+def _check_outputs(args: argparse.Namespace) -> None:
     """Before the work is done, not after."""
-    if not path:
-        return
-    output = Path(path)
-    if output.is_dir() or not output.parent.is_dir():
-        raise ValueError(f"cannot write {output}: it must be a file in a folder that exists")
-    for source in filter(None, (getattr(args, name, None) for name in ("file", "test", "model"))):
-        if source != "-" and output.is_file() and output.samefile(source):
-            raise ValueError(f"{output} would overwrite the input {source}; choose another name")
+
+    def paths(*options: str) -> list[str]:
+        return [path for option in options if (path := getattr(args, option, None))]
+
+    outputs = [Path(path) for path in paths("output", "plot", "table")]
+    if len({output.resolve() for output in outputs}) < len(outputs):
+        raise ValueError("two of the outputs have one name; give each a file of its own")
+    for output in outputs:
+        if output.is_dir() or not output.parent.is_dir():
+            raise ValueError(f"cannot write {output}: it must be a file in a folder that exists")
+        for source in paths("file", "test", "model"):
+            if source != "-" and output.is_file() and output.samefile(source):
+                raise ValueError(
+                    f"{output} would overwrite the input {source}; choose another name"
+                )
 
 
 def _write_utf8(stream: Any) -> None:
@@ -314,8 +380,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = args.notes
             at_the_end.callback(args.notes.show)
-            for option in ("output", "plot"):
-                _check_output(args, getattr(args, option, None))
+            _check_outputs(args)
             importlib.import_module(f"jaxl0._cli.{args.command}").run(args)
             sys.stdout.flush()
     except BrokenPipeError:  # the reader, such as head, has seen enough
@@ -327,6 +392,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
         return 1
     except (ValueError, MemoryError, ModuleNotFoundError) as error:
-        say("error", error)
+        say("error", with_flags(error))
         return 1
     return 0

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxl0._cli.roles import Roles
+from jaxl0._estimators.survival import Baseline
 from jaxl0._families import FAMILIES, Classes, Family, Ordinal, for_classes
 from jaxl0._files.writing import write_atomically
 from jaxl0._tables import terms
 from jaxl0._tables.terms import DURATION, MISSING_LEVEL, TIME_OF_DAY, Term
 
 FORMAT = "jaxl0-model"
-VERSION = 3
+VERSION = 4
 
 
 class Layout(NamedTuple):
@@ -27,6 +28,36 @@ class Layout(NamedTuple):
     columns: int | None = None  # how many, if there was no header
 
 
+class Survival(NamedTuple):
+    """What a Cox model needs, beside its coefficients, to give the chance of lasting."""
+
+    baseline: Baseline
+    strata: str | None  # the column
+    ends: dict[str, float]  # the last time that was observed in each stratum
+
+    def as_json(self) -> dict[str, Any]:
+        curves = {
+            label: {"times": times.tolist(), "hazards": sums.tolist(), "end": self.ends[label]}
+            for label, (times, sums) in self.baseline.hazards.items()
+        }
+        return {"strata": self.strata, "risk_score": self.baseline.level, "curves": curves}
+
+    @staticmethod
+    def from_json(stored: dict[str, Any]) -> "Survival":
+        """It raises unless they are sound."""
+        hazards, ends = {}, {}
+        for label, curve in stored["curves"].items():
+            steps = np.array([curve["times"], curve["hazards"]], float)
+            if not (np.isfinite(steps).all() and np.all(np.diff(steps) >= 0)):
+                raise ValueError(label)
+            hazards[label] = (steps[0], steps[1])
+            ends[label] = float(curve["end"])
+        level = float(stored["risk_score"])
+        if not (hazards and math.isfinite(level) and isinstance(stored["strata"], str | None)):
+            raise ValueError("baseline")
+        return Survival(Baseline(level, hazards), stored["strata"], ends)
+
+
 class SavedModel(NamedTuple):
     loss: Family
     targets: list[str]  # none for LIBSVM
@@ -37,6 +68,7 @@ class SavedModel(NamedTuple):
     coefficients: np.ndarray  # (features, outputs)
     roles: Roles = Roles()
     layout: Layout = Layout()
+    survival: Survival | None = None  # None in a file from before version 4
 
     @property
     def target(self) -> str | list[str] | None:
@@ -88,6 +120,8 @@ def save(model: SavedModel, path: str) -> None:
         "features": features,
         **{role: name for role, name in roles.items() if name},
     }
+    if model.survival:
+        document["baseline"] = model.survival.as_json()
     if features and model.layout != Layout():  # the fields at the top are fixed for each version
         features[0]["layout"] = model.layout._asdict()
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
@@ -95,6 +129,8 @@ def save(model: SavedModel, path: str) -> None:
 
 
 def _oldest_version(model: SavedModel) -> int:
+    if model.survival:
+        return 4
     if any(term.kind in (DURATION, TIME_OF_DAY) for term in model.features):
         return 3
     needs_two = model.intercept.size > 1 or any(model.roles)
@@ -130,6 +166,7 @@ def load(path: str) -> SavedModel:
             layout=Layout(**entries[0].get("layout", {})) if entries else Layout(),
             features=[Term(e["column"], *map(e.get, Term._fields[1:])) for e in entries],
             coefficients=coefficients.reshape(len(entries), loss.added(intercept).size),
+            survival=Survival.from_json(document["baseline"]) if "baseline" in document else None,
         )
         sound = _is_sound(model)
     except (AttributeError, KeyError, TypeError, ValueError):

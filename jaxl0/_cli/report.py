@@ -4,22 +4,27 @@ from typing import Any
 
 import numpy as np
 
+from jaxl0._cli import left_out
 from jaxl0._cli.terminal import escaped, wrapped
+from jaxl0._estimators.effects import Effects
 from jaxl0._estimators.summary import as_percentage, as_table
 from jaxl0._families import FAMILIES, Ordinal
 
 _MOST_RIVALS = 8
 _MOST_TERMS = 60
+_NOT_SHOWN = ("name", "p_value", "lower", "upper")  # the tests have a table of their own
 
 
-def as_text(report: dict[str, Any]) -> str:
+def as_text(report: dict[str, Any], effects: Effects | None) -> str:
     prose = [*_validation(report), _subject(report), _choice(report), _verdict(report)]
     scores = [
         f"{part:<5}  " + "  ".join(f"{name} {value:.6g}" for name, value in report[part].items())
         for part in ("train", "test")
         if report[part]
     ]
-    lines = [*prose, "", *_terms(report), "", *scores]
+    tests = [] if effects is None else ["", *(f"  {line}".rstrip() for line in effects.as_lines())]
+    lines = [*prose, "", *_terms(report), *tests, "", *scores]
+    lines += left_out.as_lines(report["left_out"])
     lines = [part for line in lines for part in wrapped(escaped(line))]
     return "\n".join(lines + _subsets(report))
 
@@ -103,19 +108,6 @@ def _intercepts(report: dict[str, Any]) -> list[tuple[str, Any]]:
     return list(zip(names, values, strict=False))
 
 
-def _inference(report: dict[str, Any]) -> list[str]:
-    if not (inference := report.get("inference")):
-        return []
-    lines = [
-        f"The p-values and {inference['level']:.0%} intervals are from splits of the rows, "
-        "and allow for the selection.",
-        "A blank interval has no limits, as for a term that most splits did not choose.",
-    ]
-    if others := [f"{term['name']} {term['p_value']:.2g}" for term in inference["others"]]:
-        lines += ["", f"left out, but with a small p-value: {', '.join(others)}"]
-    return lines
-
-
 def _terms(report: dict[str, Any]) -> list[str]:
     features = report["features"]
     hidden = max(len(features) - _MOST_TERMS, 0)
@@ -126,7 +118,9 @@ def _terms(report: dict[str, Any]) -> list[str]:
     rows += [blank | {"term": name, "coefficient": value} for name, value in _intercepts(report)]
     several = isinstance(report["intercept"], list) and not _has_grades(report)
     outputs = report["classes"] or report["target"] if several else None
-    lines = as_table([{k: v for k, v in row.items() if k != "name"} for row in rows], outputs)
+    lines = as_table(
+        [{k: v for k, v in row.items() if k not in _NOT_SHOWN} for row in rows], outputs
+    )
     chosen = {feature["name"] for feature in report["features"]}
     rivals = [
         f"{name} {share:.2f}"
@@ -137,7 +131,6 @@ def _terms(report: dict[str, Any]) -> list[str]:
         lines.append(f"and {hidden:,} terms that are worth less, which --json lists")
     if features:
         lines.append("A rise in the loss is shown as a share of what all the terms gain together.")
-    lines += _inference(report)
     if rivals:
         lines += ["", f"often chosen instead: {', '.join(rivals[:_MOST_RIVALS])}"]
     return [f"  {line}".rstrip() for line in lines]

@@ -5,6 +5,8 @@ import sys
 import textwrap
 from typing import Any
 
+from jaxl0._cli.remedies import with_flags
+
 WIDTH = 100
 _CONTROLS = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _GROUPED_FROM = 3
@@ -36,7 +38,7 @@ class Notes:
         self._shown = 0
 
     def __call__(self, message: Warning | str, *details: Any, **more: Any) -> None:
-        self.every.setdefault(str(message), message)
+        self.every.setdefault(with_flags(message), message)
 
     def show(self) -> None:
         groups: dict[str, list[Any]] = {}
@@ -52,4 +54,4 @@ class Notes:
                     named += f" and {len(columns) - _COLUMNS_NAMED} more"
                 notes = [f"{len(columns)} columns {topic}: {named}"]
             for note in notes:
-                say("note", note, wrap=self._for_a_person)
+                say("note", with_flags(note), wrap=self._for_a_person)

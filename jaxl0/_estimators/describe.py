@@ -64,7 +64,7 @@ def _cautions(task: Task, chosen: Chosen, outcome: Outcome, diverges: bool) -> l
         separate, predictions = task.spec.loss.separation
         cautions.append(
             f"the chosen features {separate}, wholly or in part, so some coefficients "
-            f"are arbitrarily large and the {predictions} too sure; set a ridge, such as 1"
+            f"are arbitrarily large and the {predictions} too sure; set a ridge, such as ridge=1"
         )
     return cautions
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import dataclasses
 import numbers
 import warnings
 from collections.abc import Iterator
@@ -22,8 +21,10 @@ from jaxl0._checks.inputs import refuse_operator, require, require_finite, row_w
 from jaxl0._checks.labels import column_index, group_labels
 from jaxl0._checks.sizes import checked_keep
 from jaxl0._estimators import frames
-from jaxl0._estimators.fit import fit_each_output, fit_task
-from jaxl0._estimators.inferring import inferred
+from jaxl0._estimators.contrasts import categories_of
+from jaxl0._estimators.effects import Effects
+from jaxl0._estimators.fit import each_output, fit_task, stability_of
+from jaxl0._estimators.inferring import FittedTerms, inferred, require_testable
 from jaxl0._estimators.results import Report
 from jaxl0._estimators.summary import Summary, summarised
 from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, Tuning
@@ -204,6 +205,8 @@ class BestSubset(SelectorMixin, BaseEstimator):
 
     def _task(self, reading: Reading) -> Task:
         data, loss, scoring = reading
+        if self.reference is not None:  # only `infer` uses it, but a slip should show at once
+            categories_of(self._all_terms(), self.reference)
         return Task(data, self._specification(loss), self._tuning(data, scoring), self._solving())
 
     def _fit(self, reading: Reading) -> Report:
@@ -218,7 +221,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
 
     def _fit_each(self, reading: Reading) -> list[Report]:
         """Fits a model for each output. Most attributes then have an entry for each."""
-        reports = list(fit_each_output(self._task(reading)))
+        reports = list(map(fit_task, each_output(self._task(reading))))
         each = [_attributes(report) for report in reports]
         for name, first in each[0].items():
             values = [attributes[name] for attributes in each]
@@ -257,6 +260,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
         y: Any,
         sample_weight: Any = None,
         *,
+        how: str = "auto",
         s: int | None = None,
         splits: int = 50,
         level: float = 0.95,
@@ -265,36 +269,75 @@ class BestSubset(SelectorMixin, BaseEstimator):
     ) -> Inference:
         """A p-value and an interval for each of `term_names_`, as from `jaxl0.infer`.
 
+        Each level of a category is compared with its `reference`, and the category gets a joint
+        test.
+
         Args:
             X, y, sample_weight: as they were given to `fit`.
-            s: what each half of the rows chooses. By default it is the estimator's `s`; or if that
-                was chosen, twice `s_`, up to a tenth of the rows or events.
-            splits, level: as in `jaxl0.infer`.
+            how, splits, level: as in `jaxl0.infer`.
+            s: for splits, what each half of the rows chooses. By default it is twice the fitted
+                size, or as near to that as half of the rows can carry.
             seed: by default from `random_state`.
             **per_row: the other arguments that `fit` had, such as `groups` and `offset`.
 
         Returns:
-            An `Inference`, which prints beside the terms and their coefficients.
+            An `Inference`. `summary` makes a table of it.
         """
+        task = self._task_again("infer", X, y, sample_weight, per_row)
+        require_testable(task.spec.loss, len(np.atleast_2d(self.coef_)), has_bounds=False)
+        categories = categories_of(self._all_terms(), self.reference)
+        fitted = FittedTerms(self.term_names_, self.coef_.ravel(), categories, self._penalty())
+        seed = task.tuning.seed if seed is None else seed
+        return inferred(task, fitted, s, how=how, splits=splits, level=level, seed=seed)
+
+    def stability(
+        self, X: Any, y: Any, sample_weight: Any = None, *, resamples: int = 100, **per_row: Any
+    ) -> np.ndarray:
+        """For each of `term_names_`, the share of half-samples that choose it.
+
+        The halves use the fitted size, ridge and encoding, and are shuffled by `random_state`.
+
+        Args:
+            X, y, sample_weight: as they were given to `fit`.
+            resamples: the number of halves.
+            **per_row: the other arguments that `fit` had. Rows with the same `groups` label stay
+                in one half.
+
+        Returns:
+            Shares from 0 to 1. With `shared_support=False`, there is a row for each output.
+        """
+        task = self._task_again("stability", X, y, sample_weight, per_row)
+        if np.ndim(self.s_) == 0:
+            return stability_of(task, self._penalty(), self.s_, resamples)
+        return np.array(
+            [
+                stability_of(own, self._penalty(j), int(self.s_[j]), resamples)
+                for j, own in enumerate(each_output(task))
+            ]
+        )
+
+    def _task_again(
+        self, method: str, X: Any, y: Any, sample_weight: Any, per_row: dict[str, Any]
+    ) -> Task:
+        """The task of `fit`, for a method that refits its rows."""
         check_is_fitted(self, "coef_")
         given = per_row | {"sample_weight": sample_weight}
         if lacking := [name for name in self._fitted_with if given.get(name) is None]:
-            raise ValueError(f"the model was fitted with {lacking[0]}=, so infer needs it too")
+            raise ValueError(f"the model was fitted with {lacking[0]}=, so {method} needs it too")
         reader = copy.copy(self)  # since reading learns the encoding anew
         data, loss, _ = reader._read(X, y, sample_weight, **per_row)
         if not np.array_equal(reader.term_names_, self.term_names_):
-            raise ValueError("X has other terms than the X of fit; give infer the same table")
-        if data.y.shape[1] > 1 and not loss.couples_rows:
-            raise ValueError("infer takes one output; fit an estimator to each")
-        if s is None and isinstance(self.s, numbers.Real):
-            s = self.s_
-        task = Task(
-            data, reader._specification(loss), Tuning(standardize=self.standardize), self._solving()
-        )
-        penalty = Penalty(np.asarray(self.ridge_).item(), np.asarray(self.standardize_).item())
-        seed = self._seed() if seed is None else seed
-        found = inferred(task, penalty, s, self.s_, splits=splits, level=level, seed=seed)
-        return dataclasses.replace(found, names=self.term_names_, coefficients=self.coef_.ravel())
+            raise ValueError(f"X has other terms than the X of fit; give {method} the same table")
+        tuning = Tuning(standardize=self.standardize, seed=self._seed())
+        return Task(data, reader._specification(loss), tuning, self._solving())
+
+    def _penalty(self, output: int = 0) -> Penalty:
+        return Penalty(np.ravel(self.ridge_).item(output), np.ravel(self.standardize_).item(output))
+
+    def _all_terms(self) -> list[Term]:
+        if self._terms is None:
+            return [Term(name) for name in self.term_names_]
+        return [Term(*term) for term in self._terms]
 
     def _specification(self, loss: Family) -> Specification:
         """Settings that speak of columns come to speak of terms. A column's terms are one group."""
@@ -356,7 +399,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
             else X.select(names)
         )
 
-    def summary(self) -> Summary:
+    def summary(self, inference: Inference | None = None) -> Summary:
         """A dict for each chosen term, in a list that prints as a table.
 
         `rise` is the rise in the objective if the term, or its group, were dropped and the rest
@@ -364,8 +407,15 @@ class BestSubset(SelectorMixin, BaseEstimator):
         `rise_with_stand_in` is the rise then. Unless `exact`, both rises are estimates. `share` and
         `share_with_stand_in` are those rises over what all the terms gain together, and the table
         shows them.
+
+        Given the result of `infer`, it lists instead each term and level with its coefficient,
+        interval, p-value and any ratio. Either list has `to_frame()`.
         """
         check_is_fitted(self, "coef_")
+        if inference is not None:
+            if not isinstance(inference, Inference):
+                raise TypeError(f"summary takes the result of infer; got {inference!r}")
+            return Effects.of(inference, self._all_terms(), self.coef_.ravel() != 0)
         if not hasattr(self, "_summary"):
             raise ValueError(
                 "this estimator was fitted by a release without summaries; fit it again"

@@ -16,6 +16,7 @@ from jaxl0._linear_model import LinearModel
 from jaxl0._proof import policy
 from jaxl0._proof.prove import prove
 from jaxl0._proof.prover import NO_BOUND
+from jaxl0._scaling import Penalty
 from jaxl0._selection.by_proof import choose_by_proof, work_for_each_tree
 from jaxl0._selection.criteria import warn_if_not_counts
 from jaxl0._selection.folds import Fold
@@ -28,9 +29,7 @@ if TYPE_CHECKING:
 
 def fit_task(task: Task) -> Report:
     """X and y are finite."""
-    task = checked(task)
-    unit = task.spec.loss.unit(task.data.y, task.data.weights, task.spec.threshold)
-    task = _in_units_of(task, unit)
+    task, unit = _as_fitted(task)
     solver = functools.cache(functools.partial(solver_for, task))
     folds = folds_for(task)
     chosen = _chosen(task, folds, solver)
@@ -38,15 +37,20 @@ def fit_task(task: Task) -> Report:
     return described(task, folds, chosen, outcome, solver).in_units_of(unit)
 
 
-def fit_each_output(task: Task) -> Iterator[Report]:
-    """A model of its own for each column of y, on the same folds."""
+def stability_of(task: Task, penalty: Penalty, s: int, resamples: int) -> np.ndarray:
+    task = _as_fitted(task)[0]
+    return solver_for(task).stability(penalty, min(s, task.blocks), resamples)
+
+
+def each_output(task: Task) -> Iterator[Task]:
+    """A task for each column of y, with the same folds."""
     data, spec, tuning, solving = task
     spec.loss.in_domain(data.y)  # so that an error names the output, and comes before any fit
     offset = None if data.offset is None else checked_offset(data.offset, data.y.shape, False)
     for j, y in enumerate(data.y.T):
         own = data._replace(y=y[:, None], offset=None if offset is None else offset[:, j])
         scoring = tuning.scoring and tuning.scoring._replace(y=y, offset=own.offset)
-        yield fit_task(Task(own, spec, tuning._replace(scoring=scoring), solving))
+        yield Task(own, spec, tuning._replace(scoring=scoring), solving)
 
 
 def solver_for(task: Task) -> "Solver":
@@ -56,12 +60,15 @@ def solver_for(task: Task) -> "Solver":
     return Solver(task)
 
 
-def _in_units_of(task: Task, unit: float) -> Task:
+def _as_fitted(task: Task) -> tuple[Task, float]:
+    """The task, checked and in the unit in which its loss takes y; and that unit."""
+    task = checked(task)
+    unit = task.spec.loss.unit(task.data.y, task.data.weights, task.spec.threshold)
     bounds = task.spec.bounds and tuple(side / unit for side in task.spec.bounds)
     data = task.data._replace(y=task.data.y / unit)
     scoring = task.tuning.scoring and task.tuning.scoring._replace(unit=unit)
     tuning = task.tuning._replace(scoring=scoring)
-    return task._replace(data=data, spec=task.spec._replace(bounds=bounds), tuning=tuning)
+    return task._replace(data=data, spec=task.spec._replace(bounds=bounds), tuning=tuning), unit
 
 
 def _chosen(task: Task, folds: list[Fold], solver: Callable[[], "Solver"]) -> Chosen:

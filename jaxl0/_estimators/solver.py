@@ -20,7 +20,7 @@ from jaxl0._estimators.padding import padded
 from jaxl0._estimators.results import Chosen, Curve, Outcome
 from jaxl0._estimators.task import Task
 from jaxl0._families import UserLoss
-from jaxl0._inference.infer import infer
+from jaxl0._inference.infer import infer, size_for_halves
 from jaxl0._inference.result import Inference
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.build import problem_of
@@ -145,7 +145,7 @@ class Solver:
         if status == Status.NON_FINITE and self._task.spec.loss.outcomes(self._task.data.y[:, -1]):
             raise ValueError(
                 "the fit failed: the objective is not finite, as when a column foretells the "
-                "outcome and its coefficient grows without limit; set a ridge, such as 1"
+                "outcome and its coefficient grows without limit; set a ridge, such as ridge=1"
             )
         if status >= Status.NON_FINITE:
             raise ValueError(f"the fit failed: {status.message}")
@@ -161,25 +161,30 @@ class Solver:
         with self._running():
             return as_model(fold_fit(self._problem, model, Fold(*map(self._padded, fold))))
 
-    def stability(self, penalty: Penalty, s: int) -> np.ndarray:
+    def stability(self, penalty: Penalty, s: int, resamples: int = 100) -> np.ndarray:
+        asked: dict[str, Any] = {"resamples": resamples, "seed": self._task.tuning.seed}
         with self._running():
-            seed = self._task.tuning.seed
-            return stability(self._penalised(penalty), s, seed=seed, **self._of_halves(s))[
-                : self._n
-            ]
+            return stability(self._penalised(penalty), s, **asked, **self._of_halves(s))[: self._n]
 
-    def infer(self, penalty: Penalty, s: int, **asked: Any) -> Inference:
-        """`asked` holds the keywords of `infer` that the task does not."""
-        data, n = self._task.data, self._n
-        if data.groups is not None:
-            asked["groups"] = self._padded(label_numbers("groups", data.groups, len(data.y)))
+    def infer(self, penalty: Penalty, s: int | None, fitted: np.ndarray, **asked: Any) -> Inference:
+        """Without an `s`, the `fitted` columns give one. `asked` holds keywords of `infer`."""
         with self._running():
-            found = infer(self._penalised(penalty), s, **asked, **self._of_halves(s))
-        return Inference(found.p_values[:n], found.lower[:n], found.upper[:n], found.level)
+            problem = self._penalised(penalty)
+            s = size_for_halves(problem, fitted, self._row_groups()) if s is None else s
+            return infer(problem, s, **asked, **self._of_halves(s))._of_first(self._n)
+
+    def _row_groups(self) -> np.ndarray | None:
+        data = self._task.data
+        if data.groups is None:
+            return None
+        return self._padded(label_numbers("groups", data.groups, len(data.y)))
 
     def _of_halves(self, s: int) -> dict[str, Any]:
-        max_s = shared_max_s(self._problem, s)
-        return self._settings | {"max_s": max_s, "progress": self._task.solving.progress}
+        return self._settings | {
+            "max_s": shared_max_s(self._problem, s),
+            "groups": self._row_groups(),
+            "progress": self._task.solving.progress,
+        }
 
     def probe(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The loss at a predictor without its offset, its slope, and each row's curvature."""

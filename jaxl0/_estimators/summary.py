@@ -1,14 +1,18 @@
 """A fitted model term by term, as dicts and as a table."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxl0._estimators.results import Importance, Report
+from jaxl0._extras import require_extra
 
+if TYPE_CHECKING:
+    import pandas
+
+_NAMES = ("term", "level", "reference", "stand_in")
 _HEADINGS = {
-    "p_value": "p-value",
     "rise": "rise if dropped",
     "stand_in": "best stand-in",
     "rise_with_stand_in": "rise with it",
@@ -24,6 +28,14 @@ class Summary(list[dict[str, Any]]):
     def __repr__(self) -> str:
         return "\n".join(as_table(self))
 
+    def to_frame(self) -> "pandas.DataFrame":
+        """As a pandas frame, with a row for each dict."""
+        pandas = require_extra("pandas", "all", "to_frame")
+        frame = pandas.DataFrame(list(self), columns=None if self else ["term", "coefficient"])
+        # A column of nothing but None would hold objects.
+        empty = [key for key in frame if key not in _NAMES and frame[key].isna().all()]
+        return frame.astype(dict.fromkeys(empty, float))
+
 
 def as_table(rows: list[dict[str, Any]], outputs: list[Any] | None = None) -> list[str]:
     """Several coefficients get a column each, headed by `outputs` or else by their numbers."""
@@ -36,19 +48,19 @@ def as_table(rows: list[dict[str, Any]], outputs: list[Any] | None = None) -> li
             headings = outputs or ([key] if len(values) == 1 else range(len(values)))
             for heading, own in zip(headings, values, strict=True):
                 cells = [shortened(str(heading), 30), *(f"{value:.6g}" for value in own)]
-                columns.append(_aligned(cells, str.rjust))
+                columns.append(aligned(cells, str.rjust))
         elif key != "exact" and key not in _SHARES.values():
             cells = [_HEADINGS.get(key, key), *(_text(row, key) for row in rows)]
-            columns.append(_aligned(cells, str.ljust if key in _LONGEST else str.rjust))
-    return _in_panels(columns)
+            columns.append(aligned(cells, str.ljust if key in _LONGEST else str.rjust))
+    return in_panels(columns)
 
 
-def _aligned(cells: list[str], align: Callable[[str, int], str]) -> list[str]:
+def aligned(cells: list[str], align: Callable[[str, int], str]) -> list[str]:
     width = max(map(len, cells))
     return [align(cell, width) for cell in cells]
 
 
-def _in_panels(columns: list[list[str]]) -> list[str]:
+def in_panels(columns: list[list[str]]) -> list[str]:
     """Columns that do not fit go below, beside the names again."""
     names, *others = columns
     panels = [names]

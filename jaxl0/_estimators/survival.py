@@ -1,8 +1,57 @@
 """What follows from a fitted Cox model: its baseline hazard, and curves of survival."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from jaxl0._checks.inputs import label_texts, row_weights
+from jaxl0._checks.labels import matching
+from jaxl0._families import Cox, Observed
+
+
+class Baseline(NamedTuple):
+    """The hazard of a row whose predictor is `level`. Without strata, the only label is ""."""
+
+    level: float
+    hazards: dict[str, tuple[np.ndarray, np.ndarray]]  # event times, and the sum up to each
+
+    @staticmethod
+    def of(z: np.ndarray, rows: Observed, efron: bool) -> "Baseline":
+        labels = _labels(rows.strata, z.size)
+        weights = row_weights(rows.weights, z.size)
+        y, _, _, entry = Cox().checked(rows._replace(weights=weights))
+        entry = np.full(z.size, -np.inf) if entry is None else entry
+        level = float(np.average(z, weights=weights))
+        hazards = {}
+        for label in np.unique(labels[weights > 0]).tolist():
+            own = (labels == label) & (weights > 0)
+            hazards[label] = cumulative_hazard(
+                z[own] - level, y[own], entry[own], weights[own], efron
+            )
+        return Baseline(level, hazards)
+
+    def strata_of(self, strata: Any, count: int) -> np.ndarray:
+        """The label of each of so many rows, as `hazards` spells it."""
+        given, places = np.unique(_labels(strata, count), return_inverse=True)
+        labels = matching(given.tolist(), list(self.hazards))
+        if strangers := [label for label in labels if label not in self.hazards]:
+            if strata is None:
+                raise ValueError("strata must be given, as it was to fit")
+            raise ValueError(f"strata holds {strangers[0]!r}, which fit did not see")
+        return np.array(labels)[places]
+
+    def cumulative_hazards(self, z: np.ndarray, times: np.ndarray, strata: Any) -> np.ndarray:
+        """With a row for each predictor, and a column for each time."""
+        labels, curves = self.strata_of(strata, z.size), np.empty((z.size, times.size))
+        for label in np.unique(labels).tolist():
+            steps, hazards = self.hazards[label]
+            baseline = np.append(0, hazards)[np.searchsorted(steps, times, "right")]
+            curves[labels == label] = np.outer(np.exp(z[labels == label] - self.level), baseline)
+        return curves
+
+
+def _labels(strata: Any, count: int) -> np.ndarray:
+    return np.full(count, "") if strata is None else label_texts("strata", strata, count)
 
 
 class Curves(np.ndarray):

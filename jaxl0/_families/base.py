@@ -38,6 +38,8 @@ class Family:
     curvature_bound: ClassVar[float | None] = None  # of one row's loss, if it has one
     has_likelihood: ClassVar[bool] = True  # so that information criteria and tests apply
     has_dispersion: ClassVar[bool] = False  # the variance of y has a factor that must be estimated
+    mean_fixes_variance: ClassVar[bool] = False  # as for classes: y cannot be overdispersed
+    ratio: ClassVar[str | None] = None  # what the exponential of a coefficient is
     couples_rows: ClassVar[bool] = False  # it is no sum over rows, and has no intercept to fit
     cases: ClassVar[str] = "rows"  # what `events` counts
     measure: ClassVar[str]  # the name of `held_out_score`

@@ -11,6 +11,8 @@ class Classes(Family):
     """z has a score for each class, or for two classes, the log-odds of the second."""
 
     least_ridge = TINY_RIDGE
+    mean_fixes_variance = True
+    ratio = "odds_ratio"
     measure = "accuracy"
     separation = ("separate the classes", "probabilities")
 

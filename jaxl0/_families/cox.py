@@ -11,6 +11,8 @@ class Cox(Family):
     name = "cox"
     file_version = 2
     least_ridge = TINY_RIDGE
+    mean_fixes_variance = True
+    ratio = "hazard_ratio"
     couples_rows = True
     cases = "events"
     measure = "concordance"

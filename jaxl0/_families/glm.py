@@ -41,6 +41,7 @@ class LogLinear(Glm):
     """With the log link, so the log of an exposure is an offset."""
 
     may_be_flat = False
+    ratio = "rate_ratio"
     domain = "counts or amounts of zero or more"
 
     def allows(self, y: A) -> A:
@@ -92,6 +93,7 @@ class Gamma(LogLinear):
     domain = "values above zero"
     file_version = 2
     has_dispersion = True
+    ratio = "mean_ratio"
 
     def allows(self, y: A) -> A:
         return y > 0
@@ -125,6 +127,7 @@ class Tweedie(LogLinear):
     name = "tweedie"
     file_version = 2
     has_dispersion = True
+    ratio = "mean_ratio"
     power: float = 1.5
 
     def _simplest(self) -> Family:
@@ -176,6 +179,7 @@ class Binomial(Glm):
     file_version = 2
     least_ridge = TINY_RIDGE
     curvature_bound = 0.25
+    ratio = "odds_ratio"
     may_be_flat = False
 
     def allows(self, y: A) -> A:

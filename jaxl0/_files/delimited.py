@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import csv
+import functools
 import itertools
 import re
 import unicodedata
@@ -74,16 +75,20 @@ def parse_table(
     if spread_out and '"' in text:
         _check_for_hidden_rows(body_rows(), delimiter, width, source)
 
+    @functools.cache
     @_cells_of_any_length()
-    def describe_row(row: int) -> str:
-        return f"line {next(itertools.islice(body_rows(), row, None))[0]}"
+    def line_numbers() -> np.ndarray:
+        if not spread_out:
+            return first_line + np.arange(count)
+        return np.array([line for line, _ in body_rows()])
 
     positions = header.named_positions(head.names, columns, source)
     return Table(
         source,
         {name: columns[j] for name, j in positions.items()},
         np.arange(count),
-        describe_row,
+        "line",
+        line_numbers,
         delimiter,
         spread_out,
         has_header,

@@ -83,8 +83,7 @@ def refuse_totals(table: Table, levels: Collection[tuple[str, str]]) -> None:
             pc.any(pc.match_substring_regex(c[:-1], _TOTAL)).as_py() for c in table.columns.values()
         )
         if not any(earlier):
-            place = f"{table.source}, {table.describe_row(int(table.rows[-1]))}"
-            raise ValueError(f"{place} looks like a row of totals; delete it")
+            raise ValueError(f"{table.place_of_row(-1)} looks like a row of totals; delete it")
 
 
 def filled_length(cells: list[str]) -> int:

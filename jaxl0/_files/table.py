@@ -12,15 +12,22 @@ class Table(NamedTuple):
     source: str
     columns: dict[str, pa.Array]  # text is trimmed, and an empty cell is "", not null
     rows: np.ndarray  # the position that each row had when the table was read
-    describe_row: Callable[[int], str]
+    row_word: str  # "line" or "row"
+    row_numbers: Callable[[], np.ndarray]  # for each position, the number that a user would see
     delimiter: str | None = None  # None if the source has typed columns
     has_blank_rows: bool = False
     has_header: bool = True
     # For a column of text, the cells that the source held as numbers; NaN for the others.
     typed_numbers: Mapping[str, np.ndarray] = {}
+    unnamed: tuple[
+        str, ...
+    ] = ()  # columns that were passed over, as the source would point to them
+
+    def place_of_row(self, row: int) -> str:
+        return f"{self.source}, {self.row_word} {self.row_numbers()[self.rows[row]]}"
 
     def place(self, column: str, row: int) -> str:
-        return f"{self.source}, {self.describe_row(int(self.rows[row]))}, column {column!r}"
+        return f"{self.place_of_row(row)}, column {column!r}"
 
     def only(self, wanted: np.ndarray) -> "Table":
         mask = as_arrow(wanted)

@@ -111,7 +111,9 @@ def read_parquet(raw: bytes, source: str) -> Table:
     unnamed = [name for name in table.column_names if name.startswith("__index_level_")]
     if unnamed:
         warnings.warn(f"{source}: the row names that pandas stored are left out", stacklevel=2)
-    return _from_arrow(table.drop_columns(unnamed), source, first_row=1)
+    return _from_arrow(table.drop_columns(unnamed), source, first_row=1)._replace(
+        unnamed=tuple(unnamed)
+    )
 
 
 def _from_arrow(table: pa.Table, source: str, first_row: int) -> Table:
@@ -123,7 +125,8 @@ def _from_arrow(table: pa.Table, source: str, first_row: int) -> Table:
             columns[name] = _plain(chunks.combine_chunks())
         except pa.ArrowException:
             raise _unreadable(source, name, chunks.type) from None
-    return Table(source, columns, np.arange(table.num_rows), lambda row: f"row {row + first_row}")
+    rows = np.arange(table.num_rows)
+    return Table(source, columns, rows, "row", lambda: rows + first_row)
 
 
 def _plain(column: pa.Array) -> pa.Array:

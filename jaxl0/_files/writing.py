@@ -12,6 +12,8 @@ from typing import Any
 from jaxl0._files.text import PathLike
 
 _MOST_LINKS = 40
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*[1-9])?")
+_DIGITS_KEPT = 15  # by a spreadsheet
 # What a spreadsheet would run as a formula, or turn into a number or a date.
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:r?uary|ch|il|e|y|ust|t|[a-z]*ber)?"
 _NOT_LEFT_AS_TEXT = re.compile(
@@ -65,6 +67,19 @@ def _take_over(file: Path, old: os.stat_result) -> None:
         with contextlib.suppress(OSError):
             os.chown(file, owner, group)
     file.chmod(stat.S_IMODE(old.st_mode))
+
+
+def number_or_text(cell: str) -> int | float | str:
+    """A number if a spreadsheet would show it as it is written, as it would not 007."""
+    if not _PLAIN_NUMBER.fullmatch(cell) or len(cell) > _DIGITS_KEPT:
+        return cell
+    number = float(cell) if "." in cell else int(cell)
+    return number if str(number) == cell else cell
+
+
+def write_csv(path: PathLike, text: str) -> None:
+    """Without the byte order mark, a spreadsheet takes UTF-8 for a code page."""
+    write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:

@@ -1,1 +1,1 @@
-"""P-values and intervals after selection, by repeated sample splitting."""
+"""P-values and intervals that allow for the selection."""

@@ -1,32 +1,29 @@
-"""`infer`: choose on one half of the rows, test on the other, and combine many such splits."""
+"""`infer`: its arguments, the choice between its two methods, and its result."""
 
+import dataclasses
+import warnings
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import whole_number
 from jaxl0._compiled import is_tracing
-from jaxl0._drivers.footprint import require_room
-from jaxl0._drivers.lanes import in_batches
-from jaxl0._drivers.request import Request, prepare
-from jaxl0._inference.refit import Information, Sample, refit_each
+from jaxl0._drivers.request import prepare
+from jaxl0._inference.full import tests_of_full_model
 from jaxl0._inference.result import Inference
-from jaxl0._inference.wald import Tests, tested
-from jaxl0._problem.blocks import Groups
-from jaxl0._problem.losses import RowLoss
+from jaxl0._inference.sample import Sample
+from jaxl0._inference.splits import require_rows_to_split, tests_by_splits
+from jaxl0._inference.wald import Tests, number_of_tests
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._progress import Progress, progress_bar
-from jaxl0._selection.folds import Fold
-from jaxl0._selection.halves import chosen_on_each, halves_of
-from jaxl0._selection.rows import fold_weights
+from jaxl0._progress import Progress
 
 
 def infer(
     problem: Problem,
     s: int,
     *,
+    how: str = "auto",
     splits: int = 50,
     level: float = 0.95,
     seed: int = 0,
@@ -36,46 +33,78 @@ def infer(
 ) -> Inference:
     """A p-value for every column, adjusted for them all, and an interval for its coefficient.
 
-    They are valid if subsets of size `s`, chosen on half of the rows, hold every column that
-    matters. So take `s` on the large side. docs/inference.md has the method.
-
     Args:
         problem: from `least_squares`, `logistic`, `ordinal`, `glm` or `cox`, with one output and
-            no bounds. It cannot be traced. Its ridge acts on the choice, but not on the tests.
-        s: the size of the subset that each half chooses.
+            no bounds. It cannot be traced. The tests are of fits without its ridge.
+        s: for splits, the size of the subset that each half chooses. They are valid if it holds
+            every column that matters, so take `s` on the large side.
+        how: "full" tests in the model with all columns, which is valid whatever was selected.
+            "splits" chooses on half of the rows and tests on the other half, many times. "auto" is
+            "full" if there are two rows and five events for each column; see docs/inference.md.
         splits: the number of random splits of the rows.
         level: the chance that all the intervals hold.
         seed: for the shuffles.
-        groups: a label for each row. Rows that share one, as those of a subject do, stay in one
-            half, and may depend on each other.
+        groups: a label for each row. Rows that share one, as those of a subject do, may depend on
+            each other, and stay in one half.
         progress: show a progress bar, if standard error is a terminal and tqdm is installed.
-        **settings: the keywords of `solve`, such as `keep`.
+        **settings: the keywords of `solve`, such as `keep`, for the halves' choice.
 
     Returns:
         An `Inference`.
+
+    >>> import jaxl0, numpy as np
+    >>> X, noise = np.hsplit(np.random.default_rng(0).normal(size=(80, 5)), [4])
+    >>> found = jaxl0.infer(jaxl0.least_squares(X, X[:, 2] + noise[:, 0], intercept=True), 2)
+    >>> found.how, np.flatnonzero(found.p_values < 0.05).tolist()
+    ('full', [2])
     """
     _require_testable(problem, s)
-    assert isinstance(problem.loss, RowLoss)
-    if np.ndim(s) or whole_number("splits", splits) < 1:
-        raise ValueError("s must be one size, and splits 1 or more")
+    if np.ndim(s):
+        raise ValueError("s must be one size")
+    level = _checked_arguments(how, splits, level)
+    s = min(int(prepare(problem, s, **settings)[0]), problem.blocks.count)
+    sample = Sample.of(problem, groups)
+    if sample.method(how) == "full":
+        columns = np.flatnonzero(sample.varying)
+        tests, multiple = tests_of_full_model(problem, sample, level)
+        return dataclasses.replace(
+            _result(problem, sample, columns, tests, level),
+            how="full",
+            tests=number_of_tests(sample.labels[columns]),
+            critical_value=multiple,
+        )
+
+    require_rows_to_split(problem, sample, s)
+    if s > sample.room(0.5):
+        warnings.warn(
+            f"no term is tested: half of the {sample.size} can carry {sample.room(0.5):,} columns, "
+            f"and the model needs {s:,}; choose a smaller s, or leave some columns out",
+            stacklevel=2,
+        )
+        return _result(problem, sample, np.zeros(0, int), Tests.blank(0), level)
+    found = tests_by_splits(problem, sample, s, int(splits), level, seed, progress, settings)
+    return _result(problem, sample, *found, level)
+
+
+def size_for_halves(problem: Problem, fitted: np.ndarray, groups: Any) -> int:
+    """Twice the blocks of the `fitted` columns if the rows allow it, and never fewer than those."""
+    sample = Sample.of(problem, groups)
+    blocks = np.unique(sample.labels[fitted]).size
+    columns = np.count_nonzero(sample.varying & np.isin(sample.labels, sample.labels[fitted]))
+    spare = np.clip(sample.room(0.5) - columns, 0, max(blocks, 1))
+    return max(min(blocks + int(spare), problem.blocks.count), 1)
+
+
+def _checked_arguments(how: str, splits: int, level: float) -> float:
+    """The level, as a float."""
+    if how not in ("auto", "full", "splits"):
+        raise ValueError(f"how must be 'auto', 'full' or 'splits'; got {how!r}")
+    if whole_number("splits", splits) < 1:
+        raise ValueError("splits must be 1 or more")
     level = float(inputs.as_scalar("level", level, np.float64))
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, as 0.95 does; got {level:g}")
-    s, request = prepare(problem, s, **settings)
-    require_room(problem, request)
-    clusters = None if groups is None else inputs.label_numbers("groups", groups, problem.shape[0])
-    _require_rows(problem, min(int(s), problem.blocks.count), clusters)
-
-    halves = halves_of(problem, int(splits), seed, clusters)
-    supports = []
-    with progress_bar(splits, "splitting", progress) as advance:
-        for support in chosen_on_each(problem, s, request, settings, halves):
-            supports.append(support)
-            advance()
-    by_default = prepare(problem, s, max_s=request.max_s)[1]  # whichever method chose the columns
-    # Twice the median of p-values is a p-value, so each split is held to half the chance of a miss.
-    tests = _tested_on_each(problem, by_default, halves, supports, clusters, (1 - level) / 2)
-    return _combined(problem.shape[1], supports, tests, level)
+    return level
 
 
 def _require_testable(problem: Problem, s: Any) -> None:
@@ -93,80 +122,25 @@ def _require_testable(problem: Problem, s: Any) -> None:
         raise ValueError("infer does not take bounds, since its tests are of a free fit")
 
 
-def _require_rows(problem: Problem, s: int, clusters: np.ndarray | None) -> None:
-    assert isinstance(problem.loss, RowLoss)
-    counted = np.asarray(problem.loss.weights) > 0
-    what = problem.loss.family.cases
-    found = int(_observations(problem, counted))
-    needed = 2 * (s + 2)
-    if found < needed:
-        raise ValueError(
-            f"there are too few {what} to split: testing s={s} on half of them needs {needed}, and "
-            f"there are {found}; lower s"
-        )
-    if clusters is not None and (found := np.unique(clusters[counted]).size) < 4:
-        raise ValueError(f"there are too few groups to split: it needs 4, and there are {found}")
-
-
-def _observations(problem: Problem, counts: np.ndarray) -> float:
-    """Rows, or for Cox's model, events."""
-    assert isinstance(problem.loss, RowLoss)
-    return float(problem.loss.family.events(np.asarray(problem.loss.y).T) @ counts)
-
-
-def _tested_on_each(
-    problem: Problem,
-    request: Request,
-    halves: list[Fold],
-    supports: list[np.ndarray],
-    clusters: np.ndarray | None,
-    miss: float,
-) -> list[Tests]:
-    n = problem.shape[1]
-    blocks = problem.blocks
-    labels = np.asarray(blocks.labels) if isinstance(blocks, Groups) else np.arange(n)
-    length = blocks.columns_in(blocks.limit(request.max_s))
-    samples = []
-    for fold, support in zip(halves, supports, strict=True):
-        weights = fold_weights(problem, fold).test
-        deals_trials = fold.test.dtype != bool  # of rows that are tallies
-        copies = weights if deals_trials else (weights > 0).astype(weights.dtype)
-        samples.append(
-            Sample(np.pad(support, (0, length), constant_values=n)[:length], weights, copies)
-        )
-
-    fits: list[Information] = []
-    for batch in in_batches(problem, samples):
-        stacked = jax.tree.map(lambda *fields: np.stack(fields), *batch)
-        found = jax.device_get(refit_each(problem, request, stacked, clusters))
-        fits += map(Information._make, zip(*found, strict=True))
-
-    tests = []
-    for sample, fit in zip(samples, fits, strict=False):
-        observations = _observations(problem, sample.copies)
-        independent = (
-            observations if clusters is None else np.unique(clusters[sample.weights > 0]).size
-        )
-        chosen = labels[sample.support[sample.support < n]]
-        tests.append(tested(fit, chosen, observations, independent, miss))
-    return tests
-
-
-def _combined(n: int, supports: list[np.ndarray], tests: list[Tests], level: float) -> Inference:
-    """A value is rejected if more than half of the splits reject it."""
-    chosen = [support[support < n] for support in supports]
-    ever = np.unique(np.concatenate(chosen))
-
-    def median(field: list[np.ndarray], unchosen: float) -> np.ndarray:
-        """Of two middle values, the larger."""
-        table = np.full((len(field), ever.size), unchosen)
-        for row, columns, values in zip(table, chosen, field, strict=True):
-            row[np.searchsorted(ever, columns)] = values
-        medians = np.full(n, unchosen)
-        medians[ever] = np.sort(table, axis=0)[len(field) // 2]
-        return medians
-
-    p_values = np.minimum(2 * median([each.p_values for each in tests], 1.0), 1)
-    lower = -median([-each.lower for each in tests], np.inf)
-    upper = median([each.upper for each in tests], np.inf)
-    return Inference(p_values, lower, upper, level)
+def _result(
+    problem: Problem, sample: Sample, columns: np.ndarray, tests: Tests, level: float
+) -> Inference:
+    table = np.array(Tests.blank(problem.shape[1]))
+    table[:, columns] = tests
+    every, labels = Tests(*table), sample.labels
+    widths = np.bincount(labels, sample.varying)
+    by_block = np.ones(widths.size)
+    by_block[labels[columns]] = np.where(
+        widths[labels[columns]] > 1, tests.joint_p_values, tests.own_p_values
+    )
+    return Inference(
+        by_block[labels],
+        every.lower,
+        every.upper,
+        level,
+        own_p_values=every.own_p_values,
+        grouped=widths[labels] > 1,
+        estimates=every.estimates,
+        standard_errors=every.errors,
+        ratio=problem.loss.family.ratio,
+    )

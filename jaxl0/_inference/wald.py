@@ -1,8 +1,4 @@
-"""Wald tests and intervals from one half's fit.
-
-Of the model's variance and the sandwich, which holds also under overdispersion and sampling
-weights, the less favourable counts.
-"""
+"""Wald tests and intervals from one fit, adjusted by Bonferroni's rule."""
 
 from typing import NamedTuple
 
@@ -10,99 +6,94 @@ import numpy as np
 from scipy import special
 
 from jaxl0._inference.refit import Information
+from jaxl0._inference.variance import Variance
 
-_ROUNDING_OF_CURVATURE = 100  # in machine epsilons of the largest
 _LEAST_SANDWICH = 1e-9  # of the model's covariance; it is singular where a level has one row
 
 
 class Tests(NamedTuple):
     """For each column of a support. One that cannot be tested has a p-value of 1 and no limits."""
 
-    p_values: np.ndarray
+    estimates: np.ndarray
+    errors: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    own_p_values: np.ndarray
+    joint_p_values: np.ndarray  # of its block
+
+    @staticmethod
+    def blank(k: int) -> "Tests":
+        return Tests(*(np.full(k, value) for value in (np.nan, np.nan, -np.inf, np.inf, 1.0, 1.0)))
 
 
-class _Uncertainty(NamedTuple):
-    covariances: np.ndarray  # the model's and the sandwich, leaving out the flat directions
-    flat: np.ndarray  # a column for each direction in which the fit is arbitrary
-    negligible: float  # a part in those directions
-    known: np.ndarray  # a mask of the coefficients that can be tested alone
-    freedom: float
+def number_of_tests(labels: np.ndarray) -> int:
+    """One for each column, and a joint one for each block of several."""
+    return labels.size + int(np.sum(np.unique(labels, return_counts=True)[1] > 1))
+
+
+def critical_value(variance: Variance, miss: float) -> float:
+    """An interval's half-width in standard errors, if it may miss with this chance."""
+    return float(-special.stdtrit(variance.freedom, miss / 2) * np.sqrt(variance.widening))
 
 
 def tested(
-    fit: Information, labels: np.ndarray, rows: float, clusters: float, miss: float
+    fit: Information,
+    variance: Variance | None,
+    positions: np.ndarray,
+    labels: np.ndarray,
+    miss: float,
 ) -> Tests:
-    """Adjusted by Bonferroni's rule, so that any interval misses with a chance of `miss` at most.
+    """Of the fit's columns at these positions, whose blocks `labels` gives.
 
-    `labels` gives the block of each chosen column. `rows` counts the observations, and `clusters`
-    the independent sets of them.
+    Any of the intervals misses with a chance of `miss` at most.
     """
-    k = labels.size
-    tests = Tests(np.ones(k), np.full(k, -np.inf), np.full(k, np.inf))
-    doubt = _uncertainty(fit, rows, clusters) if k else None
-    if doubt is None:
+    tests = Tests.blank(labels.size)
+    if variance is None or not labels.size:
         return tests
-
-    known = np.flatnonzero(doubt.known[:k])
-    w = fit.values.astype(float)
-    errors = np.sqrt(doubt.covariances[:, known, known].max(axis=0))
-    margins = -special.stdtrit(doubt.freedom, miss / (2 * k)) * errors
-    tests.lower[known] = (w[known] - margins) * fit.scales[known]
-    tests.upper[known] = (w[known] + margins) * fit.scales[known]
-    tests.p_values[known] = 2 * special.stdtr(doubt.freedom, -np.abs(w[known]) / errors)
+    count = number_of_tests(labels)
+    known = variance.known[positions]
+    at = positions[known]
+    w, scales = np.asarray(fit.values, float), np.asarray(fit.scales, float)[at]
+    model, sandwich = variance.model[at, at], variance.sandwich[at, at]
+    errors = np.sqrt(model * variance.inflation(sandwich / model))
+    margins = critical_value(variance, miss / count) * errors
+    statistics = np.abs(w[at]) / errors / np.sqrt(variance.widening)
+    p_values = np.minimum(count * 2 * special.stdtr(variance.freedom, -statistics), 1)
+    tests.estimates[known] = w[at] * scales
+    tests.errors[known] = errors * scales
+    tests.lower[known] = (w[at] - margins) * scales
+    tests.upper[known] = (w[at] + margins) * scales
+    tests.own_p_values[known] = tests.joint_p_values[known] = p_values
 
     blocks, widths = np.unique(labels, return_counts=True)
     for block in blocks[widths > 1]:
-        own = np.flatnonzero(labels == block)
-        tests.p_values[own] = _joint_p_value(w, own, doubt)
-    return tests._replace(p_values=np.minimum(tests.p_values * blocks.size, 1))
+        own = labels == block
+        tests.joint_p_values[own] = min(count * _joint_p_value(w, positions[own], variance), 1)
+    return tests
 
 
-def _uncertainty(fit: Information, rows: float, clusters: float) -> _Uncertainty | None:
-    """None if the fit allows no test at all."""
-    is_finite = np.isfinite(fit.hessian + fit.scatter + fit.dispersion).all()
-    if not (fit.converged and is_finite and fit.dispersion > 0):
-        return None
-    eps = float(np.finfo(fit.hessian.dtype).eps)
-    # The loss is flat along collinear columns, and along those that separate the outcomes.
-    curvatures, axes = np.linalg.eigh(fit.hessian.astype(float))
-    curved = curvatures > _ROUNDING_OF_CURVATURE * eps * max(curvatures[-1], 0)
-    spare = rows - curved.sum()
-    freedom = min(spare, clusters - 1)
-    if freedom < 1:
-        return None
+def _joint_p_value(w: np.ndarray, own: np.ndarray, variance: Variance) -> float:
+    """Of a group, in the contrasts that have no part in a flat direction.
 
-    inverse = (axes[:, curved] / curvatures[curved]) @ axes[:, curved].T
-    # Residuals are smaller than errors, by what the fit and the clusters' means take up.
-    allowance = rows / spare * max(1, (1 - 1 / rows) / (1 - 1 / clusters))
-    covariances = allowance * np.array([fit.dispersion * inverse, inverse @ fit.scatter @ inverse])
-
-    # Even a slight part in a flat direction can outweigh all of a coefficient's other variance.
-    negligible = eps ** (2 / 3)
-    flat = axes[:, ~curved]
-    known = np.linalg.norm(flat, axis=1) < negligible
-    known &= np.diagonal(inverse) * curvatures[-1] < eps**-0.5
-    return _Uncertainty(covariances, flat, negligible, known, freedom)
-
-
-def _joint_p_value(w: np.ndarray, own: np.ndarray, doubt: _Uncertainty) -> float:
-    """Hotelling's test of a group, in the contrasts that have no part in a flat direction.
-
-    A full set of dummies, for one, trades a direction with the intercept.
+    A full set of dummies, for one, trades a direction with the intercept. The model's covariance
+    gives an F test, and the sandwich Hotelling's.
     """
-    directions, parts, _ = np.linalg.svd(np.pad(doubt.flat[own], ((0, 0), (0, own.size))))
-    contrasts = directions[:, parts < doubt.negligible].T
-    rank = len(contrasts)
-    if not 0 < rank <= doubt.freedom:
+    directions, parts, _ = np.linalg.svd(np.pad(variance.flat[own], ((0, 0), (0, own.size))))
+    contrasts = directions[:, parts < variance.negligible].T
+    rank, freedom = len(contrasts), variance.freedom
+    estimates = contrasts @ w[own] / np.sqrt(variance.widening)
+    if rank > freedom or not estimates.any():
         return 1.0
-    estimates = contrasts @ w[own]
-    model, sandwich = contrasts @ doubt.covariances[:, own[:, None], own] @ contrasts.T
-    statistics = [
-        estimates @ np.linalg.solve(covariance, estimates)
-        for covariance in (model, sandwich + _LEAST_SANDWICH * model)
-    ]
-    spare = doubt.freedom - rank + 1
-    ratio = max(min(statistics), 0) * spare / (rank * doubt.freedom)
-    return float(special.fdtrc(rank, spare, ratio))
+    model, sandwich = (
+        contrasts @ covariance[np.ix_(own, own)] @ contrasts.T
+        for covariance in (variance.model, variance.sandwich)
+    )
+    by_model = estimates @ np.linalg.solve(model, estimates)
+    by_sandwich = estimates @ np.linalg.solve(sandwich + _LEAST_SANDWICH * model, estimates)
+    statistic = by_model / variance.inflation(by_model / by_sandwich)
+    if freedom == np.inf:
+        return float(special.chdtrc(rank, statistic))
+    if by_sandwich >= by_model:
+        return float(special.fdtrc(rank, freedom, by_model / rank))
+    spare = freedom - rank + 1
+    return float(special.fdtrc(rank, spare, statistic * spare / (rank * freedom)))

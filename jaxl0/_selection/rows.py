@@ -6,14 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxl0._arrays import namespace
+from jaxl0._arrays import EitherArray, namespace
 from jaxl0._checks import inputs
 from jaxl0._compiled import is_tracing
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._scaling import Penalty
 from jaxl0._selection.folds import Fold, make_folds
-from jaxl0._selection.tallies import Labels, folds_of_classes
+from jaxl0._selection.tallies import Labels, cases_of_tallies, folds_of_classes
 
 Penalised = Callable[[Penalty], Problem]  # one problem, with whichever penalty it is given
 
@@ -30,12 +30,25 @@ def folds_of(problem: Problem, folds: Any, seed: int) -> list[Fold]:
         targets = indicators.argmax(axis=0)
     if indicators is None or is_tracing(problem):
         return make_folds(folds, targets, loss.weights, loss.stratifies, seed)
+    return folds_of_classes(folds, *_as_labelled(problem, indicators), seed)
 
+
+def tallied_cases(problem: Problem) -> np.ndarray | None:
+    """The number of each row's case, if the rows are tallies of classes."""
+    assert isinstance(problem.loss, RowLoss)
+    indicators = problem.loss.indicators(np.asarray(problem.loss.y))
+    return None if indicators is None else cases_of_tallies(*_as_labelled(problem, indicators))
+
+
+def _as_labelled(
+    problem: Problem, indicators: EitherArray
+) -> tuple[Callable[[np.ndarray], np.ndarray], int, Labels]:
     def times_x(w: np.ndarray) -> np.ndarray:
         return np.asarray(problem.design.matvec(jnp.asarray(w.astype(problem.dtype))))
 
-    labels = Labels(np.asarray(targets), np.asarray(loss.weights), range(len(indicators)))
-    return folds_of_classes(folds, times_x, problem.design.width, labels, seed)
+    assert isinstance(problem.loss, RowLoss)
+    classes, weights = np.asarray(indicators).argmax(axis=0), np.asarray(problem.loss.weights)
+    return times_x, problem.design.width, Labels(classes, weights, range(len(indicators)))
 
 
 def fold_weights(problem: Problem, fold: Fold) -> Fold:

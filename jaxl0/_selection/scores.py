@@ -90,7 +90,7 @@ def require_a_score(scores: np.ndarray, status: np.ndarray) -> None:
     if status.max(initial=0) >= BROKE_DOWN:
         raise ValueError(
             "no size could be fitted: the objective or gradient is not finite; set a ridge, "
-            "such as 1, or check the loss"
+            "such as ridge=1, or choose another loss"
         )
     raise ValueError(
         "no size has a finite score: each leaves no row to spare, or its held-out loss overflows; "

@@ -20,6 +20,7 @@ def stability(
     *,
     resamples: int = 100,
     seed: int = 0,
+    groups: Any = None,
     progress: Progress = False,
     **settings: Any,
 ) -> np.ndarray:
@@ -31,6 +32,7 @@ def stability(
         resamples: the number of halves. They come in complementary pairs, and are stratified as the
             folds of `select` are.
         seed: for the shuffles.
+        groups: a label for each row. Rows that share one stay in one half.
         progress: show a progress bar, if standard error is a terminal and tqdm is installed.
         **settings: the keywords of `solve`.
 
@@ -45,7 +47,7 @@ def stability(
         raise ValueError("s must be one size, and resamples 1 or more")
     s, request = prepare(problem, s, **settings)
     require_room(problem, request)
-    halves = halves_of(problem, resamples, seed)
+    halves = halves_of(problem, resamples, seed, groups)
     supports = chosen_on_each(problem, s, request, settings, halves)
 
     tally = np.zeros(n + 1)

@@ -29,13 +29,23 @@ def folds_of_classes(
     made = make_folds(folds, classes, weights, True, seed)
     if not isinstance(folds, int | np.integer):
         require_classes(made, classes, weights, names)
-    elif np.ptp(weights[weights > 0]) > 0:
-        # Equal rows have equal products with a random vector, and hardly any others do.
-        cases = _cases(np.asarray(times_x(np.random.default_rng(0).uniform(1, 2, n))))
-        counted = weights > 0  # a count of zero may or may not have its row
-        if _are_tallies(cases, classes) or _are_tallies(cases[counted], classes[counted]):
-            return _of_tallies(int(folds), cases, weights, seed)
+    elif (cases := cases_of_tallies(times_x, n, labels)) is not None:
+        return _of_tallies(int(folds), cases, weights, seed)
     return made
+
+
+def cases_of_tallies(
+    times_x: Callable[[np.ndarray], Any], n: int, labels: Labels
+) -> np.ndarray | None:
+    """The number of each row's case, or None if the rows are not tallies."""
+    classes, weights, _ = labels
+    counted = weights > 0  # a count of zero may or may not have its row
+    if np.ptp(weights[counted]) == 0:
+        return None
+    # Equal rows have equal products with a random vector, and hardly any others do.
+    cases = _cases(np.asarray(times_x(np.random.default_rng(0).uniform(1, 2, n))))
+    found = _are_tallies(cases, classes) or _are_tallies(cases[counted], classes[counted])
+    return cases if found else None
 
 
 def _of_tallies(count: int, cases: np.ndarray, weights: np.ndarray, seed: int) -> list[Fold]:

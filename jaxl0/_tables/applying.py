@@ -1,13 +1,12 @@
 """Computing a model's terms for other rows. A cell is read as the fit decided, in any batch."""
 
 import itertools
-import re
-import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxl0._checks.labels import matching, meaning
 from jaxl0._files.table import is_text
 from jaxl0._tables.cells import Cells
 from jaxl0._tables.terms import BOOLEAN, DURATION, MISSING_LEVEL, NUMBER, TIME_OF_DAY, Term
@@ -65,16 +64,8 @@ def filled(cells: Cells, term: Term, values: np.ndarray) -> np.ndarray:
     return np.where(gaps, term.fill or 0.0, values)
 
 
-def _meaning(level: str, kind: str | None) -> Any:
-    """What two spellings of one level share, as 1 and 1.0 do."""
-    if kind == BOOLEAN and level.casefold() in _TRUTHS:
-        return _TRUTHS[level.casefold()]
-    if level.casefold() in ("true", "false"):
-        return level.casefold()
-    if whole := re.fullmatch(r"([-+]?[0-9]{1,18})(\.0+)?", level):
-        return int(whole[1])
-    level = re.sub(r" 00:00:00(\.0+)?$", "", level)  # as a typed date is written
-    return " ".join(unicodedata.normalize("NFC", level).split())
+def _truth(level: str) -> Any:
+    return _TRUTHS.get(level.casefold(), meaning(level))
 
 
 def _dummies(cells: Cells, name: str, terms: list[Term]) -> np.ndarray:
@@ -82,11 +73,7 @@ def _dummies(cells: Cells, name: str, terms: list[Term]) -> np.ndarray:
     levels = [level or MISSING_LEVEL for level in levels]
     known = set(terms[0].levels or ())
     if kind := terms[0].kind:
-        spellings = {_meaning(level, kind): level for level in terms[0].levels or ()}
-        levels = [
-            level if level in known else spellings.get(_meaning(level, kind), level)
-            for level in levels
-        ]
+        levels = matching(levels, terms[0].levels or (), _truth if kind == BOOLEAN else meaning)
     table = np.array([[level == term.level for term in terms] for level in levels], float)
     unseen = np.array([level not in known for level in levels])
     if unseen.any():

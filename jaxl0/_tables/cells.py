@@ -32,6 +32,7 @@ class Cells:
         self.decimal = decimal
         self.on_command_line = on_command_line
         self.spelt_as_in_training = True
+        self.left_out: dict[str, str] = {}  # the columns that give no term, and why
         self._training_marks: dict[str, str] = {}
         self._spellings: dict[str, numeric.Spelling] = {}
 

@@ -86,6 +86,7 @@ def _learn_values(
     if gaps.all():
         remark = f"is left out, since all its {gaps.size} cells are missing"
         cells.note(name, remark, "are left out, since all their cells are missing")
+        cells.left_out[name] = "every cell is missing"
         return None
     if kind == NUMBER and not declared and _is_numbered_id(cells, name, values):
         return None
@@ -107,6 +108,7 @@ def _is_numbered_id(cells: Cells, name: str, values: np.ndarray) -> bool:
         if cells.on_command_line:
             remark += f"; pass --numeric {name!r} to use it"
         cells.note(name, remark, "are left out as IDs")
+        cells.left_out[name] = "taken for an ID"
     else:
         cells.note(name, f"could be an ID; if it is one, {cells.dropping(name)}", "could be IDs")
     return named
@@ -144,6 +146,7 @@ def _learn_levels(
                 f"rows; {cells.declaring(name)} to use it",
                 "are left out as IDs or free text",
             )
+            cells.left_out[name] = "taken for an ID or free text"
             return None
         check_words(cells, name, words)
     if if_missing:

@@ -15,24 +15,9 @@ from reference import M, data, exhaustive, fit, logistic_regression
 from scipy.special import expit
 from sklearn.datasets import dump_svmlight_file
 
-from jaxl0._cli.main import main
 from jaxl0.sklearn import BestSubsetCox, BestSubsetRegressor
 
 VERSION_1 = Path(__file__).parents[1] / "released" / "version1.json"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*words):
-        try:
-            status = main([str(word) for word in words])
-        except SystemExit as stop:
-            status = stop.code
-        return status, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture

@@ -43,7 +43,9 @@ def test_a_small_part_of_a_near_dependency_is_not_found():
     X = rng.normal(size=(M, N)) * [1, 0.01, 1, 1, 1, 1]
     X[:, 2] = X[:, 0] + X[:, 1] + 1e-3 * rng.normal(size=M)
     y = X[:, 2] + 0.003 * rng.normal(size=M)
-    result = jaxl0.infer(jaxl0.least_squares(X, y, intercept=True), 3, splits=4, keep=[0, 1, 2])
+    result = jaxl0.infer(
+        jaxl0.least_squares(X, y, intercept=True), 3, how="splits", splits=4, keep=[0, 1, 2]
+    )
     assert result.p_values[1] == 1 and result.lower[1] < 0 < result.upper[1]
 
 
@@ -71,7 +73,7 @@ def test_one_split_is_a_wald_test_on_the_other_half():
     offset = rng.normal(size=M)
     y = rng.negative_binomial(2, 2 / (2 + np.exp(z + offset)))
     problem = jaxl0.glm(X, y, intercept=True, offset=offset, ridge=5.0)
-    result = jaxl0.infer(problem, N, splits=1, keep=range(N))
+    result = jaxl0.infer(problem, N, how="splits", splits=1, keep=range(N))
     rows = halves_of(problem, 1, 0)[0].test
     A = np.column_stack([X, np.ones(M)])[rows]
     model = sm.GLM(y[rows], A, sm.families.Poisson(), offset[rows])
@@ -84,7 +86,7 @@ def test_coxs_model_is_tested_by_its_partial_likelihood():
     X, z, rng = small_table(1)
     time, event = rng.exponential(np.exp(-z)), rng.random(M) < 0.8
     problem = jaxl0.cox(X, time, event)
-    result = jaxl0.infer(problem, N, splits=1, keep=range(N))
+    result = jaxl0.infer(problem, N, how="splits", splits=1, keep=range(N))
     rows = halves_of(problem, 1, 0)[0].test
     model = sm.PHReg(time[rows], X[rows] - 10, event[rows])
     fit = model.fit()
@@ -100,16 +102,18 @@ def test_coxs_model_is_tested_by_its_partial_likelihood():
 
 
 @pytest.mark.slow
-def test_columns_that_separate_or_repeat_are_not_found():
+@pytest.mark.filterwarnings("ignore:no term can be tested")
+@pytest.mark.parametrize("how", ["full", "splits"])
+def test_columns_that_separate_or_repeat_are_not_found(how):
     X, z, rng = small_table(2)
     y = z + rng.logistic(size=M) > 0
     X[:, 2] = y & (rng.random(M) < 0.5)
     X[:, 3] = 2 * X[:, 1]
-    result = jaxl0.infer(jaxl0.logistic(X, y, intercept=True), N, splits=4, keep=range(N))
+    result = jaxl0.infer(jaxl0.logistic(X, y, intercept=True), N, how=how, splits=4, keep=range(N))
     assert np.all(result.p_values[1:4] == 1) and np.all(result.lower[1:4] == -np.inf)
     assert np.isfinite(result.upper[[0, 4, 5]]).all()
     X[:, 2] = y
-    result = jaxl0.infer(jaxl0.logistic(X, y, intercept=True), N, splits=4, keep=range(N))
+    result = jaxl0.infer(jaxl0.logistic(X, y, intercept=True), N, how=how, splits=4, keep=range(N))
     assert np.all(result.p_values == 1)
 
 
@@ -124,7 +128,10 @@ def test_the_estimator_and_the_command_test_a_category_as_one(tmp_path, capsys):
     assert p_values["kind=a"] == p_values["kind=c"] < 1e-6 and p_values["x0"] < 1e-4
     assert min(p_values["x2"], p_values["x3"]) > 0.05 and result.lower[0] < 800 < result.upper[0]
     assert "kind=b" in repr(result)
-    assert jaxl0.plot.intervals(result).get_yticklabels()[0].get_text().startswith("x0")
+    labels = [
+        label.get_text().split()[0] for label in jaxl0.plot.intervals(result).get_yticklabels()
+    ]
+    assert labels[:2] == ["kind=b", "x0"] and len(labels) == 6  # the reference has no interval
     pyplot.close("all")
 
     file = str(tmp_path / "table.csv")
@@ -138,13 +145,17 @@ def test_what_infer_does_not_take_is_named():
     X, z, _ = small_table()
     problem = jaxl0.least_squares(X, z)
     with pytest.raises(ValueError, match="too few rows"):
-        jaxl0.infer(jaxl0.least_squares(X[:9], z[:9]), 3)
+        jaxl0.infer(jaxl0.least_squares(X[:9], z[:9]), 3, how="splits")
     with pytest.raises(ValueError, match="bounds"):
         jaxl0.infer(jaxl0.least_squares(X, z, bounds=(0, None)), 3)
     with pytest.raises(ValueError, match="one output"):
         jaxl0.infer(jaxl0.least_squares(X, X[:, :2]), 3)
     with pytest.raises(ValueError, match="fitted with groups="):
         BestSubsetRegressor(2).fit(X, z, groups=np.arange(M) // 4).infer(X, z)
+    with pytest.raises(ValueError, match="how must be"):
+        jaxl0.infer(problem, 3, how="both")
+    with pytest.raises(ValueError, match="all 6 columns needs more than 6 rows"):
+        jaxl0.infer(jaxl0.least_squares(X[:6], z[:6]), 3, how="full")
     with pytest.raises(ValueError, match="level"):
         jaxl0.infer(problem, 3, level=95)
     with pytest.raises(TypeError, match="cannot be traced"):

@@ -1,0 +1,96 @@
+"""`jaxl0 fit --infer`: its part of the report, and the file of `--table`."""
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxl0._cli.datasets import Training
+from jaxl0._estimators.contrasts import Category, categories_of
+from jaxl0._estimators.effects import Effects
+from jaxl0._estimators.inferring import FittedTerms, inferred, require_testable
+from jaxl0._estimators.results import Report
+from jaxl0._estimators.task import Task
+from jaxl0._files.writing import csv_text, write_atomically, write_csv
+from jaxl0._inference.result import Inference
+
+
+def is_asked_for(args: Namespace) -> bool:
+    return bool(args.infer or args.infer_by or args.table or args.reference)
+
+
+def categories_to_test(args: Namespace, data: Training, task: Task) -> list[Category]:
+    """It raises for what cannot be tested, so call it before the fit."""
+    require_testable(task.spec.loss, task.outputs, bool(args.positive or args.bounds))
+    columns = {term.column for term in data.features or ()}
+    reference: dict[str, str] = {}
+    for given in args.reference:
+        # Either side may hold the sign, as the level ">=65" does.
+        named = [column for column in columns if given.startswith(f"{column}=")]
+        column = max(named, key=len, default=given.partition("=")[0])
+        if reference.setdefault(column, given[len(column) + 1 :]) != given[len(column) + 1 :]:
+            raise ValueError(f"--reference gives two levels for {column!r}")
+    return categories_of(data.features or (), reference)
+
+
+def tested(
+    args: Namespace,
+    data: Training,
+    task: Task,
+    fitted: Report,
+    categories: list[Category],
+    features: list[dict[str, Any]],
+) -> tuple[Effects, dict[str, Any]]:
+    """The table, and the report's fields."""
+    terms = [data.feature(j) for j in range(data.X.shape[1])]
+    names = np.array([term.name for term in terms], object)
+    model = FittedTerms(names, fitted.model.dense(names.size)[:, 0], categories, fitted.penalty)
+    found = inferred(task, model, how=args.infer_by or "auto", seed=args.seed)
+    chosen = np.isin(np.arange(names.size), fitted.model.support)
+    effects = Effects.of(found, terms, chosen)
+
+    # The levels share their joint test if they entered the model together.
+    p_values = found.p_values if data.groups else found.own_p_values
+
+    def test_of(j: int) -> dict[str, Any]:
+        return {"p_value": p_values[j], **_interval(found, j, names[j])}
+
+    others = np.flatnonzero((p_values < 1 - found.level) & ~chosen).tolist()
+    return effects, {
+        "features": [
+            {"name": term["name"], "coefficient": term["coefficient"], **test_of(j), **term}
+            for term, j in zip(features, fitted.model.support, strict=True)
+        ],
+        "inference": {
+            "level": found.level,
+            "how": found.how,
+            "others": [{"name": names[j], **test_of(j)} for j in others],
+            "terms": list(effects),
+        },
+    }
+
+
+def _interval(found: Inference, j: int, name: str) -> dict[str, float | None]:
+    """Of the dummy that the fit has, even where that is the reference's. JSON has no infinity."""
+    assert found.names is not None
+    ends = [found.lower[j], found.upper[j]]
+    ends = ends if found.names[j] == name else [-ends[1], -ends[0]]
+    return {
+        key: end if np.isfinite(end) else None
+        for key, end in zip(("lower", "upper"), ends, strict=True)
+    }
+
+
+def write_table(path: str, tables: dict[str, Effects]) -> None:
+    """`tables` has one for each target. Several are told apart by a column, or by headings."""
+    several = len(tables) > 1
+    if Path(path).suffix.lower() != ".csv":
+        parts = [f"## {name}\n\n" * several + each.as_markdown() for name, each in tables.items()]
+        write_atomically(path, "\n".join(parts).encode())
+        return
+    rows = [
+        ({"target": name} if several else {}) | row for name, own in tables.items() for row in own
+    ]
+    header = list(rows[0]) if rows else ["term", "level"]
+    write_csv(path, csv_text([header, *(list(row.values()) for row in rows)]))

@@ -1,9 +1,8 @@
 """Best-subset selection in JAX: minimise a smooth convex loss with at most s nonzeros."""
 
-import importlib
 from typing import TYPE_CHECKING, Any
 
-from jaxl0 import _fork, _former_paths, _source  # noqa: F401
+from jaxl0 import _fork, _former_paths, _source, _threads  # noqa: F401
 
 if TYPE_CHECKING:
     from jaxl0._api import (
@@ -91,10 +90,10 @@ _OPTIONAL_MODULES = ("distributed", "experiments", "io", "optax", "plot", "sklea
 def __getattr__(name: str) -> Any:
     # JAX loads on first use, so that `jaxl0 --help` does not wait for it.
     if name in __all__:
-        globals()[name] = getattr(importlib.import_module("jaxl0._api"), name)
+        globals()[name] = getattr(_threads.imported("jaxl0._api"), name)
         return globals()[name]
     if name in _OPTIONAL_MODULES:
-        return importlib.import_module(f"jaxl0.{name}")
+        return _threads.imported(f"jaxl0.{name}")
     raise AttributeError(f"module 'jaxl0' has no attribute {name!r}")
 
 

@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 _STRUCTURES_KEPT = 20  # of each function; a structure covers the static settings, such as `effort`
 _SAFE_FROM = {"xla_cpu_experimental_ynn_fusion_type": (0, 10, 2)}  # before, setting it crashes
+_WITHOUT_FLOAT64 = ("tpu", "metal")
 _storing = contextvars.ContextVar("storing", default=False)
 
 
@@ -34,6 +35,16 @@ def stored_programs(wanted: bool = True) -> Iterator[None]:
         yield
     finally:
         _storing.reset(token)
+
+
+@contextlib.contextmanager
+def in_float64() -> Iterator[None]:
+    """On the CPU if the default device is of a kind that refuses 64 bits."""
+    device = jax.default_device.value
+    if getattr(device, "platform", device or jax.default_backend()).lower() in _WITHOUT_FLOAT64:
+        device = jax.local_devices(backend="cpu")[0]
+    with jax.enable_x64(True), jax.default_device(device):
+        yield
 
 
 def compiled(*static: str) -> Callable[[Callable[..., Any]], "Program"]:

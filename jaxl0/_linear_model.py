@@ -26,6 +26,14 @@ class LinearModel(NamedTuple):
         used = self.support < n
         return self._replace(support=self.support[used], coefficients=self.coefficients[used])
 
+    def in_units_of(self, unit: float) -> "LinearModel":
+        """For a y that is `unit` times the one that was fitted."""
+        return self._replace(
+            coefficients=unit * self.coefficients,
+            intercept=unit * self.intercept,
+            objective=unit**2 * self.objective,
+        )
+
     def dense(self, n: int) -> np.ndarray:
         """All the coefficients, shaped (n, outputs)."""
         model = self.within(n)

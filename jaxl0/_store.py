@@ -12,6 +12,7 @@ import hashlib
 import os
 import pickle
 import platform
+import subprocess
 import sys
 import tempfile
 from pathlib import Path
@@ -107,6 +108,10 @@ def _processor() -> list[str]:
         lines = Path("/proc/cpuinfo").read_text().splitlines()
         if found := {line for line in lines if line.startswith(_CPU_FIELDS)}:
             return sorted(found)
+    if sys.platform == "darwin":  # where the host's name changes with the network
+        with contextlib.suppress(OSError, subprocess.SubprocessError):
+            asked = ["/usr/sbin/sysctl", "machdep.cpu", "hw.optional"]
+            return subprocess.check_output(asked, text=True, timeout=5).splitlines()
     return [platform.node(), platform.processor()]
 
 

@@ -1,7 +1,7 @@
 """Best-subset estimators for scikit-learn."""
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -18,14 +18,14 @@ from sklearn.utils.multiclass import check_classification_targets
 
 from jaxl0 import _families
 from jaxl0._arrays import BoundsLike, FeatureGroups, MatrixLike
-from jaxl0._checks.domains import checked_entry, checked_survival
+from jaxl0._checks.domains import checked_survival, shares_and_trials
 from jaxl0._checks.inputs import as_numbers, row_weights
 from jaxl0._estimators import frames, survival
 from jaxl0._estimators.estimator import BestSubset, Reading
 from jaxl0._estimators.task import Data, Scoring
 from jaxl0._families import FAMILIES, Cox, Family, Observed, Ordinal, Regression, Squared, UserLoss
 from jaxl0._families.classes import decision_scores, likeliest, log_probabilities
-from jaxl0._families.concordance import concordance
+from jaxl0._linear_model import LinearModel
 
 __all__ = ["BestSubsetClassifier", "BestSubsetCox", "BestSubsetRegressor"]
 
@@ -37,13 +37,15 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         s: the number of features, a list of numbers to choose from, or None to choose from an
             automatic range.
         loss: "squared" or "huber"; or with the log link, "poisson", "gamma", "tweedie" or
-            "negative_binomial"; or "binomial", for shares with their trials as `sample_weight`; or
-            a convex function of (predictions, targets), as `jaxl0.erm` takes.
+            "negative_binomial"; or "binomial", for shares with their trials as `sample_weight`, or
+            for two columns of successes and failures; or a convex function of (predictions,
+            targets), as `jaxl0.erm` takes.
         power, alpha: for the Tweedie and the negative binomial loss, as in `jaxl0.glm`.
         huber_delta: where the Huber loss turns linear, in the units of y. The default is 1.345
             robust standard deviations of y.
         shared_support: whether the columns of y share one subset. With False, each gets its own
-            subset, size and ridge, and any loss takes several.
+            subset, size and ridge, and any loss takes several. With `missing="impute"` too, a gap
+            in one output leaves its row to the others.
         ridge: the penalty `ridge * ||w||**2 / 2` on standardised columns, added to the summed loss.
             "auto" chooses it too when cross-validation chooses `s`, if there are under ten rows
             for each column or some coefficient has no finite estimate. Otherwise "auto" is 0.
@@ -159,15 +161,21 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         """
         with self._unchanged_on_failure():
             reading = self._read(X, y, sample_weight, groups=groups, offset=offset)
-            if self.shared_support or reading.scoring.y.ndim == 1:
-                models = [self._fit(reading).model]
+            if self.shared_support or np.ndim(y) == 1:
+                self._fit(reading)
             else:
-                models = [report.model for report in self._fit_each(reading)]
-        coefficients = np.hstack([model.dense(self.term_names_.size) for model in models]).T
-        intercepts = np.concatenate([model.intercept for model in models])
-        self.coef_ = coefficients[0] if intercepts.size == 1 else coefficients
-        self.intercept_ = intercepts.item() if intercepts.size == 1 else intercepts
+                self._fit_each(reading)
         return self
+
+    def _take(self, models: list[LinearModel], data: Data, scoring: Scoring) -> None:
+        super()._take(models, data, scoring)
+        intercepts = np.concatenate([model.intercept for model in models])
+        self.coef_ = self.coef_[0] if intercepts.size == 1 else self.coef_
+        self.intercept_ = intercepts.item() if intercepts.size == 1 else intercepts
+
+    def _are_counts(self, y: Any) -> bool:
+        """Of successes and failures."""
+        return self.loss == "binomial" and self.shared_support and np.shape(y)[1:] == (2,)
 
     def _read(
         self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, **per_row: Any
@@ -184,11 +192,20 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
             )
             alpha = None
         family = family.with_parameters(power=self.power, alpha=alpha)
+        given, weights = y, sample_weight
+        if self._are_counts(y):
+            y, weights = shares_and_trials(y, sample_weight)
         several = family == Squared() or not self.shared_support or np.asarray(y).shape[1:] > (1,)
-        X, y = self._validated(X, y, sample_weight, y_numeric=True, multi_output=several)
-        y = np.asarray(y.toarray() if hasattr(y, "toarray") else y, float)
-        data = Data(X, y.reshape(len(y), -1), sample_weight, **_only(per_row, "groups", "offset"))
-        return Reading(data, family, Scoring(self.scoring, y, sample_weight, data.offset))
+        gaps = np.array(False)
+        if not self.shared_support and self.missing == "impute" and np.ndim(y) == 2:
+            gaps = np.isnan(y := np.asarray(y, float))
+            y = np.where(gaps, 0, y)
+        terms, y = self._validated(X, y, weights, y_numeric=True, multi_output=several)
+        y = np.where(gaps, np.nan, y.toarray() if hasattr(y, "toarray") else y).astype(float)
+        data = Data(terms, y.reshape(len(y), -1), weights, **_only(per_row, "groups", "offset"))
+        scored = _as_given(given, y) if np.shape(given) == y.shape else y
+        scoring = Scoring(self.scoring, self, _as_given(X, terms), scored, weights, data.offset)
+        return Reading(data, family, scoring, sample_weight)
 
     def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> np.ndarray:
         """The mean of y for each row of X. `offset` is added to the linear predictor."""
@@ -203,7 +220,8 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         offset: ArrayLike | None = None,
     ) -> float:
         """R squared of `predict(X, offset)` against y, with the rows weighted if so asked."""
-        self._warn_if_offset_is_lost(offset)
+        if self._are_counts(y):
+            y, sample_weight = shares_and_trials(y, sample_weight)
         return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 
@@ -217,14 +235,15 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
 
     With `ordered=True` the classes are grades, fitted by proportional odds as in `jaxl0.ordinal`.
     `grades_` lists them from the lowest: numbers ascend, and an ordered categorical keeps its
-    order. `coef_` has shape (1, n), and `intercept_` holds the thresholds between the grades.
+    order. `ordered` may instead be the list of grades, and any other label is then refused.
+    `coef_` has shape (1, n), and `intercept_` holds the thresholds between the grades.
     """
 
     def __init__(
         self,
         s: ArrayLike | None = None,
         *,
-        ordered: bool = False,
+        ordered: bool | Sequence[Any] = False,
         class_weight: Mapping[Any, float] | str | None = None,
         ridge: float | str = "auto",
         standardize: bool | str = "auto",
@@ -264,42 +283,61 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         are `ordered`. The rest is as in `BestSubsetRegressor.fit`.
         """
         with self._unchanged_on_failure():
-            reading = self._read(X, y, sample_weight, groups=groups, offset=offset)
-            model = self._fit(reading).model
-        self.classes_ = np.sort(reading.scoring.classes)
-        self.grades_ = reading.scoring.classes if self.ordered else None
-        self.coef_ = model.dense(self.term_names_.size).T
-        self.intercept_ = model.intercept
+            self._fit(self._read(X, y, sample_weight, groups=groups, offset=offset))
         return self
+
+    def _take(self, models: list[LinearModel], data: Data, scoring: Scoring) -> None:
+        super()._take(models, data, scoring)
+        self.classes_ = np.sort(scoring.classes)
+        self.grades_ = scoring.classes if self._is_ordered else None
+        self.intercept_ = models[0].intercept
+
+    @property
+    def _is_ordered(self) -> bool:
+        return np.iterable(self.ordered) or bool(self.ordered)
+
+    def _listed_grades(self) -> list[Any] | None:
+        if isinstance(self.ordered, bool | np.bool_):
+            return None
+        is_list = np.iterable(self.ordered) and not isinstance(self.ordered, str | Set | Mapping)
+        listed = list(self.ordered) if is_list else []
+        if len(set(listed)) != len(listed) or len(listed) < 2:
+            raise ValueError(
+                "ordered must be True or False, or list each grade once from the lowest to the "
+                f"highest; got {self.ordered!r}"
+            )
+        return listed
 
     def _read(
         self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, **per_row: Any
     ) -> Reading:
-        _require_flag("ordered", self.ordered)
-        given = y
-        X, y = self._validated(X, y, sample_weight)
+        listed, given = self._listed_grades(), y
+        terms, y = self._validated(X, y, sample_weight)
         check_classification_targets(y)
         weights = row_weights(sample_weight, len(y), "sample_weight")
         offset = per_row.get("offset")
         # An offset has a column for every label, even one whose rows do not count.
-        classes = np.unique(y[weights > 0] if offset is None or self.ordered else y)
+        classes = np.unique(y[weights > 0] if offset is None or self._is_ordered else y)
         if classes.size == 1:
             raise ValueError(f"y has only one class ({classes[0]}); two are needed")
         codes = np.minimum(np.searchsorted(classes, y), classes.size - 1)
-        if self.ordered:
-            order = frames.order_of_grades(given, classes)
+        if self._is_ordered:
+            order = frames.order_of_grades(given, classes, listed)
             classes = classes[order]
             codes = np.argsort(order)[codes]
         by_class = self._class_weights(classes.tolist(), np.bincount(codes, weights))
         data = Data(
-            X,
+            terms,
             codes[:, None].astype(float),
             weights * by_class[codes],
             classes=classes.tolist(),
+            sample_weights=weights,
             **_only(per_row, "groups", "offset"),
         )
-        family = Ordinal() if self.ordered else _families.for_classes(classes.size)
-        return Reading(data, family, Scoring(self.scoring, y, sample_weight, offset, classes))
+        family = Ordinal() if self._is_ordered else _families.for_classes(classes.size)
+        seen = _as_given(X, terms), _as_given(given, y)
+        scoring = Scoring(self.scoring, self, *seen, sample_weight, offset, classes=classes)
+        return Reading(data, family, scoring, sample_weight)
 
     def _class_weights(self, classes: list[Any], totals: np.ndarray) -> np.ndarray:
         given = {} if self.class_weight is None else self.class_weight
@@ -345,7 +383,6 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         offset: ArrayLike | None = None,
     ) -> float:
         """The accuracy of `predict(X, offset)` against y, with the rows weighted if so asked."""
-        self._warn_if_offset_is_lost(offset)
         return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 
@@ -359,7 +396,7 @@ class BestSubsetCox(BestSubset):
     """
 
     __metadata_request__fit: ClassVar = {"strata": True, "entry": True}
-    __metadata_request__score: ClassVar = {"strata": True, "entry": True}
+    __metadata_request__score: ClassVar = {"strata": True, "entry": True, "sample_weight": True}
     certify = "auto"
 
     def __init__(
@@ -412,26 +449,27 @@ class BestSubsetCox(BestSubset):
         """
         with self._unchanged_on_failure():
             per_row = {"groups": groups, "offset": offset, "strata": strata, "entry": entry}
-            reading = self._read(X, y, sample_weight, **per_row)
-            model = self._fit(reading).model
-        X, y = reading.data.X, reading.data.y
-        self.coef_ = model.dense(self.term_names_.size)[:, 0]
-        z = X @ self.coef_ + (0 if offset is None else np.ravel(offset))
-        rows = Observed(y, reading.data.weights, reading.data.strata, reading.data.entry)
+            self._fit(self._read(X, y, sample_weight, **per_row))
+        return self
+
+    def _take(self, models: list[LinearModel], data: Data, scoring: Scoring) -> None:
+        super()._take(models, data, scoring)
+        self.coef_ = self.coef_[0]
+        z = data.X @ self.coef_ + (0 if data.offset is None else np.ravel(data.offset))
+        rows = Observed(data.y, data.weights, scoring.strata, data.entry)
         self._level, self._hazards = survival.Baseline.of(z, rows, self.ties == "efron")
         self.event_times_ = np.unique(np.concatenate([own[0] for own in self._hazards.values()]))
-        return self
 
     def _read(
         self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, **per_row: Any
     ) -> Reading:
         family = Cox(self.ties)
-        X, columns = self._validated(X, _times_and_events(y), sample_weight, multi_output=True)
+        terms, columns = self._validated(X, _times_and_events(y), sample_weight, multi_output=True)
         per_row = _only(per_row, "groups", "offset", "strata", "entry")
-        data = Data(X, columns, sample_weight, **per_row)
-        return Reading(
-            data, family, Scoring(self.scoring, np.asarray(y), sample_weight, data.offset)
-        )
+        data = Data(terms, columns, sample_weight, **per_row)
+        seen = _as_given(X, terms), _as_given(y, np.asarray(y))
+        scoring = Scoring(self.scoring, self, *seen, sample_weight, data.offset, data.strata)
+        return Reading(data, family, scoring, sample_weight)
 
     def predict(self, X: MatrixLike, offset: ArrayLike | None = None) -> np.ndarray:
         """Risk scores: the log of each row's hazard, up to a constant."""
@@ -464,6 +502,7 @@ class BestSubsetCox(BestSubset):
         """For each row, the hazard summed up to each of `times`: minus the log of its survival."""
         z = self.predict(X, offset)
         times = self.event_times_ if times is None else np.atleast_1d(as_numbers("times", times))
+        strata = self._held_out.get("strata") if strata is None else strata
         curves = survival.Baseline(self._level, self._hazards).cumulative_hazards(z, times, strata)
         return survival.Curves.of(curves, times, initial=0.0)
 
@@ -474,13 +513,23 @@ class BestSubsetCox(BestSubset):
         offset: ArrayLike | None = None,
         strata: ArrayLike | None = None,
         entry: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
     ) -> float:
-        """Harrell's concordance index, over the pairs that are at risk together in a stratum."""
-        self._warn_if_offset_is_lost(offset)
-        z = self.predict(X, offset)
-        y = _times_and_events(y)
-        time, event, strata = checked_survival(y[:, 0], y[:, 1], strata, np.ones(z.size))
-        return concordance(z, time, event, strata, checked_entry(entry, time))
+        """Harrell's concordance index, over the pairs that are at risk together in a stratum.
+
+        A pair counts for the product of its rows' weights.
+        """
+        z = self._linear_part(X, offset)
+        y, weights = _times_and_events(y), row_weights(sample_weight, len(z), "sample_weight")
+        strata = self._as_in_fit("strata", strata, len(z))
+        entry = self._as_in_fit("entry", entry, len(z))
+        numbers = checked_survival(y[:, 0], y[:, 1], strata, weights)[2]
+        return Cox().held_out_score(z, Observed(y, weights, numbers, entry))
+
+
+def _as_given(given: Any, read: Any) -> Any:
+    """What a scorer sees: a frame or a series as it is, and anything else as it was read."""
+    return given if frames.is_frame(given) else read
 
 
 def _only(per_row: dict[str, Any], *names: str) -> dict[str, Any]:

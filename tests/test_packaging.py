@@ -29,6 +29,7 @@ HELPERS = (
     "_progress",
     "_pytree",
     "_scaling",
+    "_threads",
 )
 SOLVE = (
     "import jaxl0; problem = jaxl0.least_squares([[1., 0.], [0., 1.]], [1., 2.]); "

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxl0._checks import inputs
 
+_TIED = 2.0**-26
+
 
 def checked_survival(time: Any, event: Any, strata: Any, weights: Any) -> tuple[Any, Any, Any]:
     """Times, events as 0 and 1, and strata as numbers."""
@@ -24,16 +26,49 @@ def checked_survival(time: Any, event: Any, strata: Any, weights: Any) -> tuple[
     return time if inputs.is_traced(time) else time.astype(float), event, strata
 
 
-def checked_entry(entry: Any, time: Any) -> Any:
-    if entry is None:
-        return None
-    entry = inputs.as_vector("entry", entry, len(time))
-    if inputs.is_traced(entry):
-        return entry
-    if not inputs.is_traced(time):
+def _tied(time: Any, entry: Any) -> tuple[Any, Any]:
+    """Times and entries that differ only by rounding become equal, as 0.1 + 0.2 and 0.3 do.
+
+    The tolerance is R's, relative to the median distance from the first time.
+    """
+    xp = (entry if inputs.is_traced(entry) else time).__array_namespace__()
+    both = xp.asarray(time) if entry is None else xp.concatenate([time, entry])
+    ordered = xp.sort(both)
+    rounding = _TIED * xp.median(time - time.min()) + 4 * xp.finfo(both.dtype).eps * abs(ordered)
+    runs = xp.cumsum(xp.diff(ordered, prepend=ordered[:1]) > rounding)
+    both = ordered[xp.searchsorted(runs, runs)][xp.searchsorted(ordered, both)]
+    return both[: len(time)], None if entry is None else both[len(time) :]
+
+
+def shares_and_trials(counts: Any, weights: Any) -> tuple[Any, Any]:
+    """From two columns, of successes and of failures. The trials multiply any weights."""
+    counts = inputs.as_numbers("y", counts) * 1.0
+    if not inputs.is_traced(counts):
+        counts = np.asarray(counts)
+        are_counts = np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))
+        remedy = (
+            "two columns for the binomial loss are counts of successes and of failures, and two "
+            "targets need shared_support=False"
+        )
+        inputs.require("y", counts, are_counts, remedy)
+    trials = counts.sum(axis=1)
+    shares = counts[:, 0] / (trials + (trials == 0))
+    return shares, trials * inputs.row_weights(weights, len(trials))
+
+
+def checked_times(time: Any, entry: Any) -> tuple[Any, Any]:
+    """Tied within rounding."""
+    if entry is not None:
+        entry = inputs.as_vector("entry", entry, len(time)) * 1.0
+    if inputs.is_traced(time, entry):
+        return _tied(time * 1.0, entry)
+    time, entry = _tied(
+        np.asarray(time, float), None if entry is None else np.asarray(entry, float)
+    )
+    if entry is not None:
         remedy = "a row is at risk on (entry, time], so its entry must come before its time"
         inputs.require("entry", entry, entry < time, remedy)
-    return entry.astype(float)
+    return time, entry
 
 
 def checked_grades(grades: Any, weights: Any) -> tuple[Any, int, Any]:
@@ -73,6 +108,8 @@ def checked_grades(grades: Any, weights: Any) -> tuple[Any, int, Any]:
 def checked_offset(offset: Any, shape: tuple[int, ...], classes: bool) -> Any:
     """Shaped (m, outputs). Outputs may share one column, but it would cancel among classes."""
     m, outputs = shape
+    if not inputs.is_traced(offset) and np.ndim(offset) == 0:
+        offset = np.full(shape, offset)
     offset = inputs.as_outputs("offset", offset, m, many=outputs > 1)
     if offset.shape[1] not in (outputs, outputs if classes else 1):
         raise ValueError(f"offset must have a column for each of {outputs} outputs or classes")

@@ -3,7 +3,6 @@
 It does not import JAX: a value can be one of JAX's only if the caller has.
 """
 
-import sys
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ import numpy as np
 from jaxl0 import _memory
 from jaxl0._arrays import EitherArray
 from jaxl0._checks.labels import label_text
+from jaxl0._threads import if_imported
 
 
 def is_traced(*values: Any) -> bool:
-    jax: Any = sys.modules.get("jax")
+    jax = if_imported("jax")
     return bool(jax) and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
@@ -26,7 +26,7 @@ def on_host_unless_traced(array: EitherArray) -> EitherArray:
 def as_numbers(name: str, value: Any) -> Any:
     """A real NumPy or JAX array, without copying one that is so already."""
     array: Any
-    jax: Any = sys.modules.get("jax")
+    jax = if_imported("jax")
     if jax and isinstance(value, jax.Array):
         array = value
     elif isinstance(value, list | tuple) and is_traced(value):
@@ -53,7 +53,7 @@ def require_real(name: str, dtype: Any) -> None:
 
 
 def is_scipy_sparse(X: Any) -> bool:
-    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(X)
+    return bool(sparse := if_imported("scipy.sparse")) and sparse.issparse(X)
 
 
 def is_jax_sparse(X: Any) -> bool:

@@ -15,6 +15,11 @@ def label_text(label: Any) -> str:
     return str(int(label) if is_float and float(label).is_integer() else label)
 
 
+def without_escapes(name: str) -> str:
+    """Earlier releases kept a workbook's escape of a carriage return, and their models hold it."""
+    return name.replace("_x000D_", "")
+
+
 def meaning(label: str) -> Any:
     """What two spellings of one label share, as 1 and 1.0 do."""
     if label.casefold() in ("true", "false"):
@@ -24,7 +29,7 @@ def meaning(label: str) -> Any:
     if re.fullmatch(r"[-+]?([0-9]+\.[0-9]+|[0-9](\.[0-9]+)?e[-+][0-9]+)", label):
         return float(label)
     label = re.sub(r" 00:00:00(\.0+)?$|(?<=:\d\d)\.0+$", "", label)  # as typed times are written
-    return " ".join(unicodedata.normalize("NFC", label).split())
+    return " ".join(unicodedata.normalize("NFC", without_escapes(label)).split())
 
 
 def matching(

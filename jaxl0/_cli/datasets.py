@@ -7,12 +7,14 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from jaxl0._cli.left_out import rows_left_out
 from jaxl0._cli.model import SavedModel
 from jaxl0._cli.roles import OPTIONS, Roles, amounts
 from jaxl0._families import (
     FAMILIES,
+    Binomial,
     Classes,
     Cox,
     Family,
@@ -24,11 +26,12 @@ from jaxl0._families import (
     for_classes,
 )
 from jaxl0._files.libsvm import first_index, parse_libsvm
-from jaxl0._files.numbers import is_missing
+from jaxl0._files.numbers import is_missing, is_number, to_numbers
 from jaxl0._files.table import Table
 from jaxl0._tables import applying, encoder
 from jaxl0._tables.cells import Cells
 from jaxl0._tables.inference import apparent_kind
+from jaxl0._tables.missing_codes import without_codes
 from jaxl0._tables.terms import CATEGORY, DATE, DURATION, NUMBER, TIME_OF_DAY, WORDS, Term
 
 _IF_MISSING = "fill it in, or leave out --missing error"
@@ -49,6 +52,8 @@ class Training(NamedTuple):
     row_groups: np.ndarray | None = None
     rows_left_out: Sequence[dict[str, Any]] = ()
     columns_left_out: Mapping[str, str] = {}  # and why
+    filled: Sequence[str] = ()  # the columns whose gaps got their mean
+    grade_codes: Mapping[str, float] = {}  # the numbers behind the target's words, if it has any
 
     def feature(self, j: int) -> Term:
         if self.features is None:
@@ -57,8 +62,9 @@ class Training(NamedTuple):
 
 
 class TableFile:
-    def __init__(self, table: Table, args: Namespace) -> None:
-        self.cells = Cells(table, args.decimal)
+    def __init__(self, table: Table, args: Namespace, na: Sequence[str]) -> None:
+        self.as_written = Cells(table, args.decimal)
+        self.cells = without_codes(self.as_written, na) if na else self.as_written
         self.missing = args.missing
         self._if_missing = _IF_MISSING if args.missing == "error" else None
         self.rows_left_out: tuple[dict[str, Any], ...] = ()
@@ -84,13 +90,16 @@ class TableFile:
             )
         needed = [*targets, *sorted(roles.columns - {*targets})]
         others = [name for name in table.columns if name not in {*needed, *dropped}]
-        self.drop_rows_that_lack(needed + others * (self.missing == "drop"), categorical)
+        is_apart = len(targets) > 1 and not getattr(args, "shared_support", True)
+        wanted = needed[len(targets) * (is_apart and not self._if_missing) :]
+        self.drop_rows_that_lack(wanted + others * (self.missing == "drop"), categorical)
 
         weights = roles.read_weights(self.cells)
         if weights is not None and not weights.all():  # such a row must not shape the terms either
             if not weights.any():
                 raise ValueError("the weights are all zero; at least one row must count")
-            self.rows_left_out += (rows_left_out(self.table, weights == 0, "a weight of zero"),)
+            reason = "a weight of zero" if roles.weights else "no trials"
+            self.rows_left_out += (rows_left_out(self.table, weights == 0, reason),)
             self.cells = Cells(self.table.only(weights > 0), self.cells.decimal)
 
         cells = self.cells
@@ -99,6 +108,7 @@ class TableFile:
             if len(targets) > 1 and output.dtype == object:
                 raise ValueError(f"several targets must all be numbers, but {name!r} holds text")
         y = roles.read_survival(cells) if roles.time else np.column_stack(outputs)
+        y = roles.as_shares(cells, targets, y)
         weights = roles.read_weights(cells)
         X, terms = encoder.learn(cells, others, self._if_missing, categorical, numeric, weights)
         groups = [term.column for term in terms] if args.whole_columns else None
@@ -119,7 +129,27 @@ class TableFile:
             columns_left_out=dict.fromkeys(table.unnamed, "no name")
             | {name: "named in --drop" for name in table.columns if name in dropped - {*needed}}
             | cells.left_out,
+            filled=cells.filled,
+            grade_codes=_codes_of_labels(cells, targets[0]),
         )
+
+    def of_one_target(self, data: Training, j: int) -> Training:
+        """The rows that have it. The terms stay those of all the rows, so the models share them."""
+        name, known = data.targets[j], ~np.isnan(data.y[:, j])
+        data = data._replace(y=data.y[:, [j]], targets=[name])
+        if known.all():
+            return data
+        if not known.any():
+            raise ValueError(f"{self.cells.about(name)} is missing in every row")
+        warnings.warn(
+            f"{self.table.source}: {np.sum(~known)} of {known.size} rows lack {name!r}, and are "
+            "left out of its fit",
+            stacklevel=2,
+        )
+        per_row = ("X", "y", "offset", "weights", "row_groups")
+        own = {key: rows[known] for key in per_row if (rows := getattr(data, key)) is not None}
+        lacking = rows_left_out(self.table, ~known, f"{name} is missing")
+        return data._replace(**own, rows_left_out=[*data.rows_left_out, lacking])
 
     def drop_rows_that_lack(self, names: list[str], declared: Collection[str]) -> None:
         lacking, counts = np.zeros(self.table.rows.size, bool), []
@@ -191,14 +221,29 @@ class TableFile:
         self.drop_rows_that_lack(
             list(dict.fromkeys([*names, *map(self.table.name_of, others)])), declared
         )
+        if model.roles.trials:  # a row of no trials has no share to score
+            trials = self.cells.complete_numbers(self.table.name_of(model.roles.trials))
+            self.cells = Cells(self.table.only(trials != 0), self.cells.decimal)
         if model.roles.time:
             return model.roles.read_survival(self.cells)
         if not words:
-            return np.column_stack([amounts(self.cells, name) for name in names] or [np.zeros(0)])
+            y = np.column_stack([amounts(self.cells, name) for name in names] or [np.zeros(0)])
+            return model.roles.as_shares(self.cells, names, y)
         known = model.classes or []
         cause = f"did not occur in training; use one of {', '.join(known[:20])}, or fit again"
         self.cells.refuse(names[0], lambda cell: cell not in known, cause)
         return self.cells.texts(names[0])[:, None]
+
+
+def _codes_of_labels(cells: Cells, name: str) -> dict[str, float]:
+    """Value labels have codes, and typed categories may be numbers themselves."""
+    if name in cells.table.codes:
+        labels = cells.table.codes[name].labels.items()
+        return {label: code for code, label in labels if not isinstance(code, str)}
+    if not pa.types.is_dictionary(cells.table.columns[name].type):
+        return {}
+    levels = [level for level in cells.words(name)[0] if is_number(level, ".")]
+    return dict(zip(levels, to_numbers(levels, ".").tolist(), strict=True)) if levels else {}
 
 
 class LibsvmFile:
@@ -258,6 +303,8 @@ def loss_and_classes(
             raise ValueError("--grades is for the ordinal loss")
     if data.roles.time:
         return Cox(), None
+    if data.roles.trials:
+        asked = asked or Binomial()
     if data.roles.exposure:
         asked = asked or Poisson()
         if not isinstance(asked, LogLinear):
@@ -276,7 +323,10 @@ def loss_and_classes(
     target = f"the target {(data.targets or ['label'])[0]!r}"
     if asked and not isinstance(asked, Classes):
         if words:
-            raise ValueError(f"{target} holds text, but --loss {asked.name} needs numbers")
+            raise ValueError(
+                f"{target} holds text, but --loss {asked.name} needs numbers"
+                + "; name it in --numeric to use its codes" * bool(data.grade_codes)
+            )
         for end in (distinct[0], distinct[-1]):
             if not asked.allows(np.array(end)):
                 needs = asked.domain
@@ -296,13 +346,17 @@ def loss_and_classes(
         )
     classes = [int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct]
     if isinstance(asked, Ordinal):
-        return asked, _in_order(classes, grades, target)
+        return asked, _in_order(classes, grades, target, data.grade_codes)
     return for_classes(len(classes)), classes
 
 
-def _in_order(classes: list[Any], grades: str | None, target: str) -> list[Any]:
+def _in_order(
+    classes: list[Any], grades: str | None, target: str, codes: Mapping[str, float]
+) -> list[Any]:
     names = list(map(str, classes))
     if not grades:
+        if codes.keys() >= set(names):
+            return sorted(classes, key=lambda label: codes[str(label)])
         if isinstance(classes[0], str):
             raise ValueError(
                 f"{target} holds words ({', '.join(names[:20])}), so list them from the lowest to "

@@ -28,7 +28,8 @@ from jaxl0._estimators.results import Report
 from jaxl0._estimators.summary import summarised
 from jaxl0._estimators.survival import Baseline
 from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, Tuning
-from jaxl0._families import Cox, Family, Observed, Squared
+from jaxl0._extras import require_extra
+from jaxl0._families import Classes, Cox, Family, Observed, Ordinal, Regression, Squared
 
 _LISTED_UP_TO = 32  # features
 
@@ -40,10 +41,10 @@ def run(args: Namespace) -> None:
     file = open_data(args.file, args)
     data = file.training(args)
     test = open_data(args.test, args) if args.test else None
-    parts = [data] if args.shared_support else _by_target(data)
+    parts = [data] if args.shared_support else _by_target(file, data)
     # Several targets are amounts, even one that has only two values.
     loss = args.loss
-    if len(parts) > 1 and not data.roles.exposure:
+    if len(parts) > 1 and not (data.roles.exposure or data.roles.trials):
         loss = loss or Squared.name
     fits = [_fit(args, file, part, loss, copy.copy(test)) for part in parts]
     reports = [fit.report for fit in fits]
@@ -70,10 +71,10 @@ class _Fit(NamedTuple):
     effects: Effects | None = None
 
 
-def _by_target(data: Training) -> list[Training]:
-    if len(data.targets) < 2:
+def _by_target(file: File, data: Training) -> list[Training]:
+    if not isinstance(file, TableFile) or len(data.targets) < 2:
         raise ValueError("--no-shared-support is for several targets; repeat --target")
-    return [data._replace(y=data.y[:, [j]], targets=[name]) for j, name in enumerate(data.targets)]
+    return [file.of_one_target(data, j) for j in range(len(data.targets))]
 
 
 def _fit(args: Namespace, file: File, data: Training, name: str | None, test: File | None) -> _Fit:
@@ -102,6 +103,7 @@ def _fit(args: Namespace, file: File, data: Training, name: str | None, test: Fi
         fitted.model.coefficients,
         data.roles._replace(weights=None, strata=None, groups=None),
         layout_of(file, args),
+        na=tuple(dict.fromkeys(args.na)),
     )
     z = model.linear_predictor(data.X[:, fitted.model.support], data.offset)
     if isinstance(loss, Cox):
@@ -114,7 +116,7 @@ def _fit(args: Namespace, file: File, data: Training, name: str | None, test: Fi
     }
     if not infers:
         return _Fit(model, report)
-    effects, fields = inference.tested(args, data, task, fitted, categories, report["features"])
+    effects, fields = inference.tested(args, data, task, fitted, categories, report)
     return _Fit(model, report | fields, effects)
 
 
@@ -190,11 +192,6 @@ def _task(args: Namespace, file: File, data: Training, loss: Family, rows: Data)
         positive=args.positive,
         bounds=_bounds(data, args.bounds),
     )
-    scoring = None
-    if args.scoring:  # it sees the classes' numbers, so that the second is the positive one
-        y = rows.y[:, 0] if rows.y.shape[1] == 1 else rows.y
-        numbers = np.arange(len(rows.classes)) if rows.classes else None
-        scoring = Scoring(args.scoring, y, rows.weights, rows.offset, numbers)
     tuning = Tuning(
         s=args.s[0] if args.s and len(args.s) == 1 else args.s,
         ridge=args.ridge,
@@ -203,7 +200,7 @@ def _task(args: Namespace, file: File, data: Training, loss: Family, rows: Data)
         folds=args.folds,
         one_se=args.one_se,
         seed=args.seed,
-        scoring=scoring,
+        scoring=_scoring(args.scoring, spec.loss, rows) if args.scoring else None,
         candidates=args.candidates,
     )
     if args.best and args.certify is False:
@@ -220,6 +217,21 @@ def _task(args: Namespace, file: File, data: Training, loss: Family, rows: Data)
         progress=True,
     )
     return Task(rows, spec, tuning, solving)
+
+
+def _scoring(name: str, loss: Family, rows: Data) -> Scoring:
+    """The scorer sees the classes' numbers, so that the second is the positive one."""
+    require_extra("sklearn", "sklearn", "--scoring")
+    from jaxl0.sklearn import BestSubsetClassifier, BestSubsetCox, BestSubsetRegressor
+
+    estimator: Any = BestSubsetCox()
+    if isinstance(loss, Regression):
+        estimator = BestSubsetRegressor(loss=loss.name)
+    elif isinstance(loss, Classes):
+        estimator = BestSubsetClassifier(ordered=isinstance(loss, Ordinal))
+    y = rows.y[:, 0] if rows.y.shape[1] == 1 else rows.y
+    reading = estimator._read(rows.X, y, rows.weights, offset=rows.offset)
+    return reading.scoring._replace(scorer=name)
 
 
 def _names(data: Training, columns: np.ndarray) -> list[str]:

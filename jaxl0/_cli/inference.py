@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxl0._cli.datasets import Training
+from jaxl0._cli.report import subject_of
 from jaxl0._estimators.contrasts import Category, categories_of
 from jaxl0._estimators.effects import Effects
 from jaxl0._estimators.inferring import FittedTerms, inferred, require_testable
@@ -27,8 +28,14 @@ def categories_to_test(args: Namespace, data: Training, task: Task) -> list[Cate
     reference: dict[str, str] = {}
     for given in args.reference:
         # Either side may hold the sign, as the level ">=65" does.
-        named = [column for column in columns if given.startswith(f"{column}=")]
-        column = max(named, key=len, default=given.partition("=")[0])
+        named = [
+            column for column in columns if given.casefold().startswith(f"{column}=".casefold())
+        ]
+        column = max(
+            named,
+            key=lambda name: (len(name), given.startswith(name)),
+            default=given.partition("=")[0],
+        )
         if reference.setdefault(column, given[len(column) + 1 :]) != given[len(column) + 1 :]:
             raise ValueError(f"--reference gives two levels for {column!r}")
     return categories_of(data.features or (), reference)
@@ -40,7 +47,7 @@ def tested(
     task: Task,
     fitted: Report,
     categories: list[Category],
-    features: list[dict[str, Any]],
+    report: dict[str, Any],
 ) -> tuple[Effects, dict[str, Any]]:
     """The table, and the report's fields."""
     terms = [data.feature(j) for j in range(data.X.shape[1])]
@@ -49,6 +56,9 @@ def tested(
     found = inferred(task, model, how=args.infer_by or "auto", seed=args.seed)
     chosen = np.isin(np.arange(names.size), fitted.model.support)
     effects = Effects.of(found, terms, chosen)
+    effects.subject = _subject(data, report)  # so that a table can be read without the report
+    for row in effects:
+        row["model"] = f"{effects.subject}; {row['model']}"
 
     # The levels share their joint test if they entered the model together.
     p_values = found.p_values if data.groups else found.own_p_values
@@ -60,7 +70,7 @@ def tested(
     return effects, {
         "features": [
             {"name": term["name"], "coefficient": term["coefficient"], **test_of(j), **term}
-            for term, j in zip(features, fitted.model.support, strict=True)
+            for term, j in zip(report["features"], fitted.model.support, strict=True)
         ],
         "inference": {
             "level": found.level,
@@ -69,6 +79,15 @@ def tested(
             "terms": list(effects),
         },
     }
+
+
+def _subject(data: Training, report: dict[str, Any]) -> str:
+    parts = [subject_of(report)]
+    if data.roles.time:
+        parts.append(f"{int(data.y[:, 1].sum())} events")
+    if data.filled:
+        parts.append(f"gaps filled with the mean in {', '.join(data.filled)}")
+    return "; ".join(parts)
 
 
 def _interval(found: Inference, j: int, name: str) -> dict[str, float | None]:
@@ -83,10 +102,10 @@ def _interval(found: Inference, j: int, name: str) -> dict[str, float | None]:
 
 
 def write_table(path: str, tables: dict[str, Effects]) -> None:
-    """`tables` has one for each target. Several are told apart by a column, or by headings."""
+    """`tables` has one for each target. A column, or their captions, tell several apart."""
     several = len(tables) > 1
     if Path(path).suffix.lower() != ".csv":
-        parts = [f"## {name}\n\n" * several + each.as_markdown() for name, each in tables.items()]
+        parts = [each.as_markdown() for each in tables.values()]
         write_atomically(path, "\n".join(parts).encode())
         return
     rows = [

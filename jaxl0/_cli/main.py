@@ -92,7 +92,7 @@ def _times(text: str) -> list[float]:
         times = [float(item) for item in text.split(",")]
     except ValueError:
         times = [math.nan]
-    if not all(map(math.isfinite, times)):
+    if not all(0 <= time < math.inf for time in times):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of times, such as 1,5")
     return list(dict.fromkeys(times))
 
@@ -111,14 +111,23 @@ def _add_reading_options(command: argparse.ArgumentParser, for_training: bool) -
     command.add_argument(
         "file",
         metavar="FILE",
-        help="CSV or other delimited text, Parquet, xlsx or LIBSVM; may be .gz, .bz2 or .xz; - is "
-        "standard input",
+        help="CSV or other delimited text, Parquet, xlsx, a file of Stata, SPSS or SAS, or LIBSVM; "
+        "may be .gz, .bz2 or .xz; - is standard input",
     )
     command.add_argument(
         "--missing",
         choices=["fill", "error", *["drop"] * for_training],
         default="fill",
         help="what to do about a missing cell (default: fill it with the training mean)",
+    )
+    command.add_argument(
+        "--na",
+        type=str.strip,
+        action="append",
+        default=[],
+        metavar="CODE",
+        help="a value that means missing in any column, such as -99; it may be repeated, and a "
+        "saved model remembers it",
     )
     if for_training:
         add = command.add_argument_group("columns of a table").add_argument
@@ -214,6 +223,7 @@ def parser() -> argparse.ArgumentParser:
         ("strata", "in Cox's model, each of its values has a baseline hazard of its own"),
         ("offset", "added to the linear predictor"),
         ("exposure", "multiplies the mean, for a loss with the log link"),
+        ("trials", "the target counts successes out of these; it implies --loss binomial"),
         ("weights", "how much each row counts"),
     ):
         add(f"--{name}", metavar="COLUMN", help=purpose)

@@ -69,6 +69,7 @@ class SavedModel(NamedTuple):
     roles: Roles = Roles()
     layout: Layout = Layout()
     survival: Survival | None = None  # None in a file from before version 4
+    na: tuple[str, ...] = ()  # codes for a missing value
 
     @property
     def target(self) -> str | list[str] | None:
@@ -108,7 +109,7 @@ def save(model: SavedModel, path: str) -> None:
         | {"coefficient": per_output(row)}
         for feature, row in zip(model.features, model.coefficients, strict=True)
     ]
-    roles = model.roles._replace(entry=None)._asdict()  # a prediction does not depend on it
+    roles = model.roles._replace(entry=None, trials=None)._asdict()  # no prediction needs them
     document = {
         "format": FORMAT,
         "version": _oldest_version(model),
@@ -122,6 +123,8 @@ def save(model: SavedModel, path: str) -> None:
     }
     if model.survival:
         document["baseline"] = model.survival.as_json()
+    if model.na:
+        document["na"] = model.na
     if features and model.layout != Layout():  # the fields at the top are fixed for each version
         features[0]["layout"] = model.layout._asdict()
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
@@ -129,7 +132,7 @@ def save(model: SavedModel, path: str) -> None:
 
 
 def _oldest_version(model: SavedModel) -> int:
-    if model.survival:
+    if model.survival or model.na:
         return 4
     if any(term.kind in (DURATION, TIME_OF_DAY) for term in model.features):
         return 3
@@ -167,6 +170,7 @@ def load(path: str) -> SavedModel:
             features=[Term(e["column"], *map(e.get, Term._fields[1:])) for e in entries],
             coefficients=coefficients.reshape(len(entries), loss.added(intercept).size),
             survival=Survival.from_json(document["baseline"]) if "baseline" in document else None,
+            na=tuple(document.get("na", ())),
         )
         sound = _is_sound(model)
     except (AttributeError, KeyError, TypeError, ValueError):
@@ -195,13 +199,14 @@ def _is_sound(model: SavedModel) -> bool:
             value is None or isinstance(value, kind)
             for value, kind in zip(model.layout, (str, int, str, str, int), strict=True)
         )
-        and all(isinstance(name, str) for name in [*model.targets, *model.roles.columns])
+        and all(isinstance(name, str) for name in [*model.targets, *model.roles.columns, *model.na])
         and all(
             isinstance(f.column, str)
             and (f.levels is None or f.level in f.levels)
             and math.isfinite(f.fill or 0)
             and f.date in (None, "ymd", "dmy", "mdy")
             and f.kind in (None, *terms.KINDS)
+            and f.zoned in (None, False, True)
             and f.decimal in (None, ".", ",")
             for f in model.features
         )

@@ -7,7 +7,7 @@ from argparse import Namespace
 
 from jaxl0._cli.datasets import LibsvmFile, TableFile
 from jaxl0._cli.model import Layout, SavedModel
-from jaxl0._files import typed, workbook
+from jaxl0._files import statistical, typed, workbook
 from jaxl0._files.delimited import parse_table
 from jaxl0._files.header import refuse_totals
 from jaxl0._files.libsvm import looks_like_libsvm
@@ -24,11 +24,14 @@ def open_data(
     """
     source = "standard input" if path == "-" else path
     raw = read_bytes(source, sys.stdin.buffer if path == "-" else None)
+    na = list(dict.fromkeys([*(model.na if model else ()), *args.na]))
     is_workbook = raw.startswith(workbook.WORKBOOK)
     if args.sheet and path == args.file and not is_workbook:
         raise ValueError(f"--sheet is for workbooks, and {source} is not one")
     if raw.startswith(typed.PARQUET) and b"\0" in raw:
-        return TableFile(typed.read_parquet(raw, source), args)
+        return TableFile(typed.read_parquet(raw, source), args, na)
+    if reader := statistical.reader_of(raw):
+        return TableFile(statistical.read_statistical(raw, source, reader, args.encoding), args, na)
 
     given = _given(args)
     stored = model.layout if model else Layout(delimiter=None)
@@ -40,6 +43,8 @@ def open_data(
         text = decoded(raw, source, encoding)
         raw = b""
         if args.format == "libsvm" or (args.format is None and looks_like_libsvm(text)):
+            if na:
+                raise ValueError(f"--na is for tables, and {source} is in LIBSVM format")
             return LibsvmFile(text, source)
 
     def table_in(layout: Layout) -> Table:
@@ -61,11 +66,11 @@ def open_data(
                 _require_columns(table, model)
             for note in notes:
                 warnings.warn(note.message, stacklevel=1)
-            return TableFile(table, args)
+            return TableFile(table, args, na)
     table = table_in(given)
     if model:
         _require_positions(table, model)
-    return TableFile(table, args)
+    return TableFile(table, args, na)
 
 
 def _given(args: Namespace) -> Layout:

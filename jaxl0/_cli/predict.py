@@ -45,7 +45,7 @@ def _identifiers(file: TableFile | LibsvmFile, given: list[str]) -> list[list[An
     if not isinstance(file, TableFile):
         raise ValueError(f"--id is for tables, and {file.path} is in LIBSVM format")
     names = list(dict.fromkeys(map(file.table.name_of, file.names(given))))
-    columns = [map(number_or_text, file.cells.texts(name)) for name in names]
+    columns = [map(number_or_text, file.as_written.texts(name)) for name in names]
     return [names, *map(list, zip(*columns, strict=True))]
 
 

@@ -14,6 +14,7 @@ AS_FLAGS = {
     "the fit stalled; add a ridge": "the fit stalled; add a --ridge",
     "shared_support=False": "--no-shared-support",
     "how='splits'": "--infer-by splits",
+    "how='full'": "--infer-by full",
     "a smaller s,": "a smaller -s,",
     "; lower s": "; lower -s",
     "leave some columns out": "--drop some columns",

@@ -16,7 +16,7 @@ _NOT_SHOWN = ("name", "p_value", "lower", "upper")  # the tests have a table of 
 
 
 def as_text(report: dict[str, Any], effects: Effects | None) -> str:
-    prose = [*_validation(report), _subject(report), _choice(report), _verdict(report)]
+    prose = [*_validation(report), subject_of(report), _choice(report), _verdict(report)]
     scores = [
         f"{part:<5}  " + "  ".join(f"{name} {value:.6g}" for name, value in report[part].items())
         for part in ("train", "test")
@@ -52,7 +52,7 @@ def _has_grades(report: dict[str, Any]) -> bool:
     return isinstance(FAMILIES[report["loss"]], Ordinal)
 
 
-def _subject(report: dict[str, Any]) -> str:
+def subject_of(report: dict[str, Any]) -> str:
     subject = ", ".join(np.atleast_1d(report["target"] or "the label"))
     if _has_grades(report):
         subject += f" ({' < '.join(map(str, report['classes']))})"
@@ -60,7 +60,16 @@ def _subject(report: dict[str, Any]) -> str:
         subject += " ({1} against {0})".format(*report["classes"])
     roles = "".join(
         f", {role} {report[role]}"
-        for role in ("event", "entry", "strata", "offset", "exposure", "weights", "groups")
+        for role in (
+            "event",
+            "entry",
+            "strata",
+            "offset",
+            "exposure",
+            "trials",
+            "weights",
+            "groups",
+        )
         if role in report
     )
     return f"{report['loss']} loss for {subject}, on {report['rows']} rows{roles}"

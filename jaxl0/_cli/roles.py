@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._families import Binomial
 from jaxl0._files.numbers import is_number
 from jaxl0._tables.cells import Cells
 from jaxl0._tables.inference import apparent_kind
 from jaxl0._tables.terms import DURATION, NUMBER, TIME_OF_DAY
 
-OPTIONS = ("time", "event", "offset", "exposure", "weights", "strata", "entry", "groups")
+OPTIONS = ("time", "event", "offset", "exposure", "weights", "strata", "entry", "groups", "trials")
 
 
 class Roles(NamedTuple):
@@ -26,6 +27,7 @@ class Roles(NamedTuple):
     strata: str | None = None
     entry: str | None = None
     groups: str | None = None
+    trials: str | None = None
 
     @staticmethod
     def of(args: Namespace, cells: Cells) -> "Roles":
@@ -37,6 +39,8 @@ class Roles(NamedTuple):
         for option in ("strata", "entry"):
             if option in given and "time" not in given:
                 raise ValueError(f"--{option} is for Cox's model, so give --time and --event too")
+        if "trials" in given and ("time" in given or args.loss not in (None, Binomial.name)):
+            raise ValueError("--trials is for the binomial loss; leave out --loss and --time")
         value = None
         if "=" in given.get("event", "") and given["event"] not in cells.table.columns:
             given["event"], value = given["event"].split("=", 1)
@@ -56,7 +60,8 @@ class Roles(NamedTuple):
         cells.refuse_gaps(name, "fill it in, or delete the row")
         if self.event_value is not None:
             event = words == self.event_value.lower()
-            if apparent_kind(cells, name) == NUMBER and is_number(self.event_value, "."):
+            are_numbers = name in cells.table.codes or apparent_kind(cells, name) == NUMBER
+            if are_numbers and is_number(self.event_value, "."):
                 event = cells.complete_numbers(name) == float(self.event_value)
         elif np.isin(words, ["true", "false"]).all():
             event = words == "true"
@@ -95,13 +100,29 @@ class Roles(NamedTuple):
         return entry
 
     def read_weights(self, cells: Cells) -> np.ndarray | None:
-        cause = "is negative, and a weight cannot be"
-        return _require(cells, self.weights, lambda x: x >= 0, cause) if self.weights else None
+        """Times any trials."""
+        cause = "is negative, and neither a weight nor a number of trials can be"
+        names = filter(None, (self.weights, self.trials))
+        parts = [_require(cells, name, lambda x: x >= 0, cause) for name in names]
+        return np.prod(parts, axis=0) if parts else None
+
+    def as_shares(self, cells: Cells, targets: list[str], y: np.ndarray) -> np.ndarray:
+        """Of the trials, if there are any. A row of no trials has a share of zero."""
+        if not self.trials:
+            return y
+        trials = cells.complete_numbers(cells.table.name_of(self.trials))[:, None]
+        if y.dtype == object:
+            raise ValueError(f"with --trials, the target {targets[0]!r} must count successes")
+        if (wrong := (y < 0) | (y > trials) | (np.abs(y - np.round(y)) > 0)).any():
+            row, j = np.argwhere(wrong)[0].tolist()
+            cause = f"is no count of successes in {trials[row, 0]:g} trials; correct it"
+            cells.refuse_row(targets[j], row, cause)
+        return y / np.where(trials > 0, trials, 1)
 
 
 def amounts(cells: Cells, name: str) -> np.ndarray:
     """Numbers; or durations in days, or times of day in hours."""
-    kind = apparent_kind(cells, name)
+    kind = NUMBER if name in cells.table.codes else apparent_kind(cells, name)
     return cells.times(name, kind) if kind in (DURATION, TIME_OF_DAY) else cells.numbers(name)
 
 

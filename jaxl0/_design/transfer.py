@@ -2,7 +2,6 @@
 
 import math
 import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ import scipy
 from jaxl0._design.base import Design
 from jaxl0._design.dense import Dense
 from jaxl0._design.sparse import chunk_length, chunks_needed, cut_into_chunks
+from jaxl0._threads import in_threads
 
 _ALIGNMENT = 64
 _BYTES_PER_THREAD = 2**23
@@ -38,11 +38,7 @@ def aligned_copy(X: np.ndarray, dtype: Any, shape: tuple[int, int]) -> np.ndarra
             rows = slice(start, min(start + band, m))
             copy[rows, :n], copy[rows, n:] = X[rows], 0
 
-    if threads == 1:
-        copy_band(0)
-    else:
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(copy_band, range(0, m, band)))
+    in_threads(copy_band, range(0, m, band), threads)
     return copy
 
 

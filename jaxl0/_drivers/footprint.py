@@ -51,8 +51,9 @@ def require_room(problem: Problem, request: Request, sizes: int = 1) -> None:
     result = (1 + problem.loss.outputs) * length + 5 * (request.trace_length or 0)
     needed = working_bytes(problem, request) + sizes * result * problem.dtype.itemsize
     remedies = ["s or max_s"]
+    remedies += ["the number of classes or outputs"] * (problem.loss.outputs > 2)
     remedies += ["the number of sizes"] * (sizes > 1)
     remedies += ["max_iter, the length of the trace"] * bool(request.trace_length)
     remedies += ["options.effort"] * (request.options.effort > 1)
     task = f"a problem of shape {problem.shape} with max_s={request.max_s:,}"
-    _memory.require(needed, task, "lower " + ", or ".join(remedies))
+    _memory.require(needed, task, "lower " + ", or ".join(remedies), on_device=True)

@@ -43,7 +43,9 @@ def _checked_data(task: Task) -> Data:
     data, loss = task.data, task.spec.loss
     weights = inputs.row_weights(data.weights, len(data.y), "sample_weight").astype(float)
     rows = loss.checked(Observed(data.y, weights, data.strata, data.entry))
-    data = data._replace(X=_without_rows(data.X, weights == 0), **rows._asdict())
+    scored = weights if data.sample_weights is None else data.sample_weights
+    X = _without_rows(data.X, scored == 0)
+    data = data._replace(X=X, sample_weights=scored, **rows._asdict())
     if loss.couples_rows and not task.spec.intercept:
         raise ValueError("ordered=True always fits thresholds, so fit_intercept cannot be False")
     if data.offset is None:

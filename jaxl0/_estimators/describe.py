@@ -7,18 +7,20 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxl0._estimators.importance import importances, null_objective
-from jaxl0._estimators.results import Chosen, Outcome, Report
+from jaxl0._estimators.results import Chosen, Outcome, Report, Validation
 from jaxl0._estimators.task import Task
-from jaxl0._estimators.validation import validated
 from jaxl0._linear_model import LinearModel
-from jaxl0._selection.folds import Fold
 
 if TYPE_CHECKING:
     from jaxl0._estimators.solver import Solver
 
 
 def described(
-    task: Task, folds: list[Fold], chosen: Chosen, outcome: Outcome, solver: Callable[[], "Solver"]
+    task: Task,
+    chosen: Chosen,
+    validation: Validation | None,
+    outcome: Outcome,
+    solver: Callable[[], "Solver"],
 ) -> Report:
     data, spec, tuning, solving = task
     penalty, model = chosen.penalty, outcome.model
@@ -38,7 +40,7 @@ def described(
         penalty=penalty,
         iterations=outcome.iterations,
         curve=chosen.curve,
-        validation=validated(task, folds, chosen.fold_models, solver),
+        validation=validation,
         scoring=tuning.scoring and tuning.scoring.name,
         gain=null_objective(host, plain, probe) - model.objective,
         gap=proof.gap if proof else math.nan,

@@ -13,6 +13,13 @@ from jaxl0._tables.terms import Term
 
 _MARKDOWN_SIGNS = re.compile(r"[\\`*_~|<>\[\]&$]")
 _TEXT_COLUMNS = ("term", "level")
+_UNTESTED = {
+    "full": [
+        "An untested term is constant or collinear with others, or it has only one outcome. If the",
+        "reference level has only one, no level can be compared with it, so choose another.",
+    ],
+    "splits": ["An untested term was passed over, or could not be tested, in half of the splits."],
+}
 
 
 class Effects(Summary):
@@ -21,19 +28,33 @@ class Effects(Summary):
     level: float
     ratio: str | None
     notes: list[str]
+    subject = ""  # a caption for a file
 
     @staticmethod
     def of(found: Inference, terms: Sequence[Term], chosen: np.ndarray) -> "Effects":
         """`chosen` masks the terms of the fitted subset. Of splits, idle columns are not listed."""
         _require_same_terms(found, terms)
-        listed = chosen | (found.p_values < 1) | (np.isfinite(found.upper) & (found.upper != 0))
-        columns = {term.column for term, wanted in zip(terms, listed, strict=True) if wanted}
+
+        def columns_with(mask: np.ndarray) -> set[str]:
+            return {term.column for term, wanted in zip(terms, mask, strict=True) if wanted}
+
+        chosen_columns = columns_with(chosen)
+        tested = columns_with((found.p_values < 1) | np.isfinite(found.upper) & (found.upper != 0))
+        listed = {term.column for term in terms} if found.how == "full" else tested | chosen_columns
         effects = Effects()
         for j, term in enumerate(terms):
-            if found.how == "full" or term.column in columns:
-                effects += _rows_of(found, j, term, bool(chosen[j]))
+            if term.column in listed:
+                joint = (
+                    found.p_values[j] if found.grouped[j] and term.column in tested else math.nan
+                )
+                about = {"chosen": term.column in chosen_columns, "model": _model(found)}
+                effects += [row | about for row in _rows_of(found, j, term, joint)]
         effects.level, effects.ratio = found.level, found.ratio
         effects.notes = explanation(found)
+        if any(row["coefficient"] is None for row in effects):
+            effects.notes += _UNTESTED[found.how]
+        if any(term.column not in listed for term in terms):
+            effects.notes.append("The terms that are not listed have a p-value of 1.")
         return effects
 
     def __repr__(self) -> str:
@@ -51,7 +72,8 @@ class Effects(Summary):
         rules = ["---" if heading in _TEXT_COLUMNS else "---:" for heading in columns]
         body = [list(map(_literal, row)) for row in zip(*columns.values(), strict=True)]
         rows = [[heading.capitalize() for heading in columns], rules, *body]
-        return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{' '.join(self.notes)}\n"
+        table = "\n".join(f"| {' | '.join(row)} |" for row in rows)
+        return "\n\n".join([_literal(self.subject), table, " ".join(self.notes)]).lstrip() + "\n"
 
     def _columns(self) -> dict[str, list[str]]:
         """For a reader. Where there is a ratio, the interval is the ratio's."""
@@ -79,7 +101,7 @@ def _require_same_terms(found: Inference, terms: Sequence[Term]) -> None:
         raise ValueError("the inference is of other terms; give summary the result of this infer")
 
 
-def _rows_of(found: Inference, j: int, term: Term, chosen: bool) -> list[dict[str, Any]]:
+def _rows_of(found: Inference, j: int, term: Term, joint_p_value: float) -> list[dict[str, Any]]:
     """One; or for the only dummy of two levels, the reference and then the other level."""
     reference = None if found.references is None else found.references[j]
     levels = [term.level]
@@ -91,12 +113,13 @@ def _rows_of(found: Inference, j: int, term: Term, chosen: bool) -> list[dict[st
         "lower": found.lower[j],
         "upper": found.upper[j],
         "p_value": found.own_p_values[j] if np.isfinite(found.upper[j]) else math.nan,
+        "unadjusted_p_value": found.unadjusted_p_values[j],
     }
     of_reference = dict.fromkeys(figures, math.nan) | {"coefficient": 0.0}
     rows = []
     for level in levels:
         own = dict(of_reference if level is not None and level == reference else figures)
-        own["joint_p_value"] = found.p_values[j] if found.grouped[j] else math.nan
+        own["joint_p_value"] = joint_p_value
         if found.ratio:
             for suffix, key in (("", "coefficient"), ("_lower", "lower"), ("_upper", "upper")):
                 with np.errstate(over="ignore"):
@@ -105,7 +128,7 @@ def _rows_of(found: Inference, j: int, term: Term, chosen: bool) -> list[dict[st
                     )
         known = {key: float(value) if np.isfinite(value) else None for key, value in own.items()}
         names = {"term": term.column, "level": level, "reference": reference}
-        rows.append(names | known | {"chosen": chosen, "model": _model(found)})
+        rows.append(names | known)
     return rows
 
 

@@ -4,10 +4,11 @@ import contextlib
 import copy
 import numbers
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.feature_selection import SelectorMixin
@@ -30,10 +31,15 @@ from jaxl0._estimators.summary import Summary, summarised
 from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, Tuning
 from jaxl0._families import Family
 from jaxl0._inference.result import Inference
+from jaxl0._linear_model import LinearModel
 from jaxl0._scaling import Penalty
 from jaxl0._tables.terms import Term
 
 _X_CHECKS = {"accept_sparse": ("csr", "csc"), "dtype": "numeric", "ensure_all_finite": False}
+_OF_A_WHOLE_FIT = (
+    *("ridge_", "standardize_", "cv_score_", "optimal_", "gap_", "n_iter_"),
+    *("sizes_", "scores_", "spread_"),
+)
 
 
 class Reading(NamedTuple):
@@ -42,6 +48,7 @@ class Reading(NamedTuple):
     data: Data
     loss: Family
     scoring: Scoring
+    sample_weight: Any  # as it was given
 
 
 def _warn_about(report: Report, prefix: str) -> None:
@@ -69,21 +76,29 @@ def _attributes(report: Report) -> dict[str, Any]:
 class BestSubset(SelectorMixin, BaseEstimator):
     """Fitted state is plain NumPy, so that a pickle depends on nothing internal."""
 
-    # A score without the offset that the fit had would be of another model.
-    __metadata_request__fit: ClassVar = {"groups": False, "offset": True}
+    # Without these, inner folds would split a subject, and a score would be of another model.
+    __metadata_request__fit: ClassVar = {"groups": True, "offset": True}
     __metadata_request__score: ClassVar = {"offset": True}
-    _fitted_with: tuple[str, ...] = ()  # the optional arguments that `fit` was given
+    _fitted_with: tuple[str, ...] = ()  # the per-row arguments that `fit` was given
+    _held_out: Mapping[str, np.ndarray] = {}  # those of the rows on which a fold's model is scored
     coef_: np.ndarray  # for each of `term_names_`
     _terms: list[tuple] | None = None  # None unless X was a frame that needed encoding
     _means: np.ndarray | None = None  # otherwise, what fills a NaN
 
-    def _warn_if_offset_is_lost(self, offset: Any) -> None:
-        if "offset" in self._fitted_with and offset is None:
-            warnings.warn(
-                "the model was fitted with an offset, but is scored without one; pass offset=, or "
-                "in cross-validation, call sklearn.set_config(enable_metadata_routing=True)",
-                stacklevel=3,
-            )
+    def _as_in_fit(self, name: str, given: Any, rows: int) -> Any:
+        """A per-row argument of a later call. If `fit` had it, its absence draws a warning."""
+        if given is not None or name not in self._fitted_with:
+            return given
+        if len(own := self._held_out.get(name, ())) == rows:  # a scorer has no way to pass it
+            return own
+        remedy = "pass offset=, or 0 for none" if name == "offset" else f"pass {name}="
+        warnings.warn(
+            f"the model was fitted with {name}=, but predicts or is scored without it; {remedy}. "
+            "In cross-validation, call sklearn.set_config(enable_metadata_routing=True) and use "
+            "the estimator's own score, since a named scorer cannot pass it on",
+            stacklevel=4,
+        )
+        return None
 
     def _remember(self, arguments: dict[str, Any]) -> None:
         """Store the arguments of `__init__`, given as its `locals()`."""
@@ -204,22 +219,20 @@ class BestSubset(SelectorMixin, BaseEstimator):
         raise NotImplementedError
 
     def _task(self, reading: Reading) -> Task:
-        data, loss, scoring = reading
+        data, loss, scoring, _ = reading
         if self.reference is not None:  # only `infer` uses it, but a slip should show at once
             categories_of(self._all_terms(), self.reference)
         return Task(data, self._specification(loss), self._tuning(data, scoring), self._solving())
 
-    def _fit(self, reading: Reading) -> Report:
-        """Sets the attributes that all the estimators have."""
+    def _fit(self, reading: Reading) -> None:
         report = fit_task(self._task(reading))
         _warn_about(report, "")
         self.__dict__.update(_attributes(report))
         self._note_arguments(reading)
-        self.support_ = self._columns_of(report.model.support)
+        self._take([report.model], reading.data, reading.scoring)
         self._summary = summarised(report, self.term_names_.item)
-        return report
 
-    def _fit_each(self, reading: Reading) -> list[Report]:
+    def _fit_each(self, reading: Reading) -> None:
         """Fits a model for each output. Most attributes then have an entry for each."""
         reports = list(map(fit_task, each_output(self._task(reading))))
         each = [_attributes(report) for report in reports]
@@ -230,20 +243,17 @@ class BestSubset(SelectorMixin, BaseEstimator):
             else:  # curves differ in length
                 setattr(self, name, values if np.ndim(first) else np.array(values))
         self._note_arguments(reading)
-        self.support_ = self._columns_of(
-            np.concatenate([report.model.support for report in reports])
-        )
+        self._take([report.model for report in reports], reading.data, reading.scoring)
         self._summary = []
         for j, report in enumerate(reports):
             _warn_about(report, f"output {j}: ")
             for row in summarised(report, self.term_names_.item):
                 self._summary.append({"term": row["term"], "output": j, **row})
-        return reports
 
     def _note_arguments(self, reading: Reading) -> None:
         data = reading.data
         per_row = {
-            "sample_weight": reading.scoring.weights,
+            "sample_weight": reading.sample_weight,
             "groups": data.groups,
             "offset": data.offset,
             "strata": data.strata,
@@ -251,8 +261,34 @@ class BestSubset(SelectorMixin, BaseEstimator):
         }
         self._fitted_with = tuple(name for name, given in per_row.items() if given is not None)
 
-    def _columns_of(self, terms: np.ndarray) -> np.ndarray:
-        return np.isin(np.arange(self.n_features_in_), self._owners()[terms])
+    def _take(self, models: list[LinearModel], data: Data, scoring: Scoring) -> None:
+        """Sets what predictions need. Several models are those of as many outputs."""
+        terms = np.concatenate([model.support for model in models])
+        self.support_ = np.isin(np.arange(self.n_features_in_), self._owners()[terms])
+        self.coef_ = np.hstack([model.dense(self.term_names_.size) for model in models]).T
+
+    def _as_of_fold(
+        self, task: Task, model: LinearModel, train: np.ndarray, held_out: np.ndarray
+    ) -> "BestSubset":
+        """A copy that is fitted on one fold, as a scorer gets it. `held_out` lists its rows."""
+        data, scoring = task.data, task.tuning.scoring
+        assert scoring
+        fitted = copy.copy(self)
+        for name in (*_OF_A_WHOLE_FIT, "_summary"):  # an earlier fit may have left them
+            fitted.__dict__.pop(name, None)
+        model = model.within(self.term_names_.size).in_units_of(scoring.unit)
+        fitted._take([model], data._replace(weights=data.weights * train), scoring)
+        fitted.s_ = np.unique(task.labels[model.support]).size
+        per_row: dict[str, Any] = {
+            "offset": scoring.offset,
+            "strata": scoring.strata,
+            "entry": data.entry,
+        }
+        fitted._held_out = {
+            name: np.asarray(given)[held_out] for name, given in per_row.items() if np.ndim(given)
+        }
+        fitted._fitted_with = tuple(fitted._held_out)
+        return fitted
 
     def infer(
         self,
@@ -325,7 +361,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
         if lacking := [name for name in self._fitted_with if given.get(name) is None]:
             raise ValueError(f"the model was fitted with {lacking[0]}=, so {method} needs it too")
         reader = copy.copy(self)  # since reading learns the encoding anew
-        data, loss, _ = reader._read(X, y, sample_weight, **per_row)
+        data, loss, *_ = reader._read(X, y, sample_weight, **per_row)
         if not np.array_equal(reader.term_names_, self.term_names_):
             raise ValueError(f"X has other terms than the X of fit; give {method} the same table")
         tuning = Tuning(standardize=self.standardize, seed=self._seed())
@@ -384,20 +420,23 @@ class BestSubset(SelectorMixin, BaseEstimator):
             terms = [Term(*term) for term, wanted in zip(self._terms, used, strict=True) if wanted]
             X = frames.encode(X, terms, self.missing == "impute")
         z = X @ np.atleast_2d(self.coef_)[:, used].T
+        offset = self._as_in_fit("offset", offset, len(z))
         return z if offset is None else z + checked_offset(offset, z.shape, is_classifier(self))
 
     def transform(self, X: Any) -> Any:
         """The chosen columns, as they are. A frame with categories or dates stays a frame."""
         check_is_fitted(self, "coef_")
-        if self._terms is None:
+        own = getattr(self, "_sklearn_output_config", {})  # from `set_output`
+        output = own.get("transform") or get_config()["transform_output"]
+        if self._terms is None and (output == "default" or not frames.is_frame(X)):
             return super().transform(X)
-        frames.require_frame(X)
         names = self.get_feature_names_out().tolist()
-        return (
-            X.loc[:, X.columns.astype(str).isin(names)].rename(columns=str)[names]
-            if hasattr(X, "iloc")
-            else X.select(names)
-        )
+        if self._terms is None:
+            validate_data(
+                self, X, reset=False, dtype=None, ensure_all_finite=self.missing != "impute"
+            )
+            return frames.selected(X, np.flatnonzero(self.support_).tolist(), names, output)
+        return frames.selected(X, frames.positions_of(X, names), names, output)
 
     def summary(self, inference: Inference | None = None) -> Summary:
         """A dict for each chosen term, in a list that prints as a table.

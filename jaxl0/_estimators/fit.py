@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxl0._checks.domains import checked_offset
+from jaxl0._checks.inputs import row_weights
 from jaxl0._estimators.checks import checked
 from jaxl0._estimators.describe import described
 from jaxl0._estimators.folds import folds_for
 from jaxl0._estimators.results import Chosen, Curve, Outcome, Report
 from jaxl0._estimators.task import Task
+from jaxl0._estimators.validation import validated
 from jaxl0._linear_model import LinearModel
 from jaxl0._proof import policy
 from jaxl0._proof.prove import prove
@@ -20,8 +22,9 @@ from jaxl0._scaling import Penalty
 from jaxl0._selection.by_proof import choose_by_proof, work_for_each_tree
 from jaxl0._selection.criteria import warn_if_not_counts
 from jaxl0._selection.folds import Fold
-from jaxl0._selection.plan import Plan
+from jaxl0._selection.plan import FoldScoring, Plan
 from jaxl0._selection.scores import noise_floor
+from jaxl0._threads import imported
 
 if TYPE_CHECKING:
     from jaxl0._estimators.solver import Solver
@@ -32,9 +35,12 @@ def fit_task(task: Task) -> Report:
     task, unit = _as_fitted(task)
     solver = functools.cache(functools.partial(solver_for, task))
     folds = folds_for(task)
-    chosen = _chosen(task, folds, solver)
+    # Only a scorer needs scikit-learn.
+    scoring = task.tuning.scoring and imported("jaxl0._estimators.scoring").FoldScoring(task)
+    chosen = _chosen(task, folds, scoring, solver)
+    validation = validated(task, folds, chosen.fold_models, scoring, solver)
     outcome = _certified(task, chosen, solver)
-    return described(task, folds, chosen, outcome, solver).in_units_of(unit)
+    return described(task, chosen, validation, outcome, solver).in_units_of(unit)
 
 
 def stability_of(task: Task, penalty: Penalty, s: int, resamples: int) -> np.ndarray:
@@ -43,21 +49,27 @@ def stability_of(task: Task, penalty: Penalty, s: int, resamples: int) -> np.nda
 
 
 def each_output(task: Task) -> Iterator[Task]:
-    """A task for each column of y, with the same folds."""
+    """A task for each column of y. A gap in one leaves its row to the others."""
     data, spec, tuning, solving = task
-    spec.loss.in_domain(data.y)  # so that an error names the output, and comes before any fit
+    gaps = np.isnan(data.y)
+    if gaps.all(axis=0).any():
+        raise ValueError(f"column {gaps.all(axis=0).argmax()} of y is missing in every row")
+    filled = np.where(gaps, np.nanmax(data.y, axis=0), data.y)
+    spec.loss.in_domain(filled)  # so that an error names the output, and comes before any fit
     offset = None if data.offset is None else checked_offset(data.offset, data.y.shape, False)
-    for j, y in enumerate(data.y.T):
+    for j, y in enumerate(filled.T):
         own = data._replace(y=y[:, None], offset=None if offset is None else offset[:, j])
-        scoring = tuning.scoring and tuning.scoring._replace(y=y, offset=own.offset)
+        if gaps[:, j].any():
+            own = own._replace(weights=row_weights(data.weights, y.size) * ~gaps[:, j])
+        scoring = tuning.scoring and tuning.scoring._replace(
+            y=y, weights=own.weights, offset=own.offset
+        )
         yield Task(own, spec, tuning._replace(scoring=scoring), solving)
 
 
 def solver_for(task: Task) -> "Solver":
     """This imports JAX, which narrow least squares does without."""
-    from jaxl0._estimators.solver import Solver
-
-    return Solver(task)
+    return imported("jaxl0._estimators.solver").Solver(task)
 
 
 def _as_fitted(task: Task) -> tuple[Task, float]:
@@ -71,16 +83,13 @@ def _as_fitted(task: Task) -> tuple[Task, float]:
     return task._replace(data=data, spec=task.spec._replace(bounds=bounds), tuning=tuning), unit
 
 
-def _chosen(task: Task, folds: list[Fold], solver: Callable[[], "Solver"]) -> Chosen:
+def _chosen(
+    task: Task, folds: list[Fold], scoring: FoldScoring | None, solver: Callable[[], "Solver"]
+) -> Chosen:
     tuning = task.tuning
     if not tuning.chooses:
         return Chosen(int(tuning.s), tuning.given_penalty)
     sizes = None if tuning.s is None else np.minimum(np.asarray(tuning.s, int), task.blocks)
-    scoring = None
-    if tuning.scoring:
-        from jaxl0._estimators.scoring import FoldScoring  # it needs scikit-learn
-
-        scoring = FoldScoring(task)
     return _without_jax(task, sizes, folds, scoring) or solver().select(sizes, folds, scoring)
 
 
@@ -88,7 +97,7 @@ def _without_jax(
     task: Task,
     sizes: np.ndarray | None,
     folds: list[Fold],
-    scoring: Callable[[LinearModel, np.ndarray], float] | None,
+    scoring: FoldScoring | None,
 ) -> Chosen | None:
     """What `select` does for narrow least squares with `certify="auto"`. None for any other."""
     if not (task.is_least_squares and task.may_be_proved):
@@ -98,7 +107,7 @@ def _without_jax(
         return None
     plan = Plan(folds, tuning.criterion, tuning.candidates or task.blocks, tuning.one_se)
     if scoring:
-        plan = plan._replace(scoring=lambda model, fold: scoring(model, fold.test))
+        plan = plan._replace(scoring=scoring)
     elif folds:
         plan = plan._replace(floor=noise_floor(data.y.T, data.weights))
     given = [tuning.given_penalty.ridge]

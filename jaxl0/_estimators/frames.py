@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxl0._checks import inputs
 from jaxl0._tables.terms import Term
+from jaxl0._threads import imported
 
 REMEDY = "drop or fill it, or pass missing='impute'"
 
@@ -37,18 +38,53 @@ def _holds_numbers(column: Any) -> bool:
         return False
 
 
-def require_frame(X: Any) -> None:
-    if not (hasattr(X, "iloc") or hasattr(X, "__arrow_c_stream__")):
+def is_frame(X: Any) -> bool:
+    return hasattr(X, "iloc") or hasattr(X, "__arrow_c_stream__")
+
+
+def _require_frame(X: Any) -> None:
+    if not is_frame(X):
         raise ValueError(
             "the model was fitted on a frame with categories or dates, so X must be a frame too"
         )
+
+
+def rows_of(X: Any, rows: np.ndarray) -> Any:
+    """Of a frame, a series, an array or a sparse matrix, in the same type."""
+    if hasattr(X, "iloc"):
+        return X.iloc[rows]
+    return X.take(rows) if type(X).__module__.startswith("pyarrow") else X[rows]
+
+
+def positions_of(frame: Any, names: list[str]) -> list[int]:
+    _require_frame(frame)
+    own = list(map(str, getattr(frame, "column_names", None) or frame.columns))
+    if lacking := [name for name in names if name not in own]:
+        raise ValueError(f"X has no column {lacking[0]!r}")
+    return [own.index(name) for name in names]
+
+
+def selected(frame: Any, positions: list[int], names: list[str], output: str) -> Any:
+    """With their types, in the library that scikit-learn's `set_output` names."""
+    if hasattr(frame, "iloc"):
+        chosen = frame.iloc[:, positions].set_axis(names, axis=1)
+        return imported("polars").from_pandas(chosen) if output == "polars" else chosen
+    is_arrow = hasattr(frame, "column_names")
+    chosen = frame.select(positions if is_arrow else [frame.columns[j] for j in positions])
+    if output == "pandas":
+        return (
+            chosen.to_pandas()
+            if positions
+            else imported("pandas").DataFrame(index=range(len(frame)))
+        )
+    return imported("polars").from_arrow(chosen) if is_arrow and output == "polars" else chosen
 
 
 def _cells(frame: Any) -> Any:
     from jaxl0._files.typed import from_frame
     from jaxl0._tables.cells import Cells
 
-    require_frame(frame)
+    _require_frame(frame)
     if not len(frame):
         raise ValueError("X has no rows")
     return Cells(from_frame(frame), on_command_line=False)
@@ -75,8 +111,16 @@ def encode(frame: Any, terms: list[Term], imputes: bool) -> np.ndarray:
     return applying.encode(_cells(frame), terms, None if imputes else REMEDY)
 
 
-def order_of_grades(y: Any, classes: np.ndarray) -> np.ndarray:
+def order_of_grades(y: Any, classes: np.ndarray, listed: list[Any] | None) -> np.ndarray:
     """The positions of the sorted `classes`, from the lowest grade to the highest."""
+    if listed is not None:
+        if strangers := [label for label in classes.tolist() if label not in listed]:
+            raise ValueError(
+                f"y holds {strangers[0]!r}, but ordered lists {listed}. If a wrapper such as "
+                "VotingClassifier has renumbered the labels, number the grades 0, 1, 2, ... "
+                "yourself, and pass ordered=True"
+            )
+        return np.argsort([listed.index(label) for label in classes.tolist()])
     dtype = y.dtypes.iloc[0] if hasattr(y, "iloc") and y.ndim == 2 else getattr(y, "dtype", None)
     if getattr(dtype, "ordered", False) or type(dtype).__name__ == "Enum":  # pandas, or Polars
         declared = list(dtype.categories)  # type: ignore[union-attr]
@@ -84,7 +128,7 @@ def order_of_grades(y: Any, classes: np.ndarray) -> np.ndarray:
     if isinstance(classes[0], str):
         warnings.warn(
             f"y has no order of its own, so its grades are taken as {' < '.join(classes)}; for "
-            "another order, give numbers or an ordered categorical",
+            "another order, list the grades in ordered=",
             stacklevel=4,
         )
     return np.arange(classes.size)

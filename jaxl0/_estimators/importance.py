@@ -16,6 +16,7 @@ _MOST_REFIT_WORK = 2e6
 _ENTRIES_AT_A_TIME = 2**22
 _COLLINEAR = 1e-10
 _ROUNDING = 1e-8
+_FLAT = 1e-13
 
 Bounds = tuple[np.ndarray, np.ndarray] | None
 # From the predictor (outputs, m): the loss, its slope, and a curvature for each row.
@@ -46,7 +47,8 @@ def importances(
     host: HostProblem, bounds: Bounds, fit: LinearModel, probe: Probe | None
 ) -> list[Importance]:
     """`probe` is None for least squares, where the model is exact unless there are bounds."""
-    used = fit.coefficients.any(axis=1)
+    # A kept copy may have a coefficient of zero, and yet take over. One at a bound may not.
+    used = fit.coefficients.any(axis=1) | (bounds is None)
     columns = fit.support[used]
     m, n = host.X.shape
     if not columns.size:
@@ -76,6 +78,7 @@ def importances(
     found = []
     for block, (gain, stand_in) in zip(blocks, stand_ins, strict=True):
         rise = float(np.sum((block.whitener @ model.w[block.positions]) ** 2) / 2)
+        rise *= rise > _FLAT * float(np.sum(model.w[block.positions] ** 2))
         left = 0.0 if math.isclose(gain, rise, rel_tol=_ROUNDING) else rise - gain
         if refits:
             rest = np.delete(columns, block.positions)
@@ -132,7 +135,9 @@ def _unit_columns(
     scales = np.where(diagonal > 0, diagonal, 1) ** -0.5
     A *= scales
     stacked = np.vstack([A * np.sqrt(host.weights)[:, None], np.diag(penalties**0.5 * scales)])
-    return A, scales, np.linalg.pinv(np.linalg.qr(stacked, "r"))
+    _, lengths, axes = np.linalg.svd(np.linalg.qr(stacked, "r"))
+    # Along a flat direction the others take over a column's part at no cost.
+    return A, scales, axes.T / np.where(lengths > _FLAT, lengths, _ROUNDING)
 
 
 def _block(model: _Expansion, positions: np.ndarray) -> _Block:
@@ -169,7 +174,6 @@ def _stand_ins(
     if not isinstance(host.X, np.ndarray):  # a dense X is centred a part at a time
         host = without_offsets(host)
         means = moments(host)[0]
-    inverse = model.root @ model.root.T
     rows = np.vstack([model.A.T * host.weights, model.slope])
 
     best = [_StandIn(0.0, None)] * len(blocks)
@@ -180,7 +184,7 @@ def _stand_ins(
             products = rows @ (host.X[:, some] - means[some])
         else:
             products = rows @ host.X[:, some] - np.outer(rows.sum(axis=1), means[some])
-        coupling = inverse @ products[:k]
+        coupling = model.root @ (model.root.T @ products[:k])
         pivots = diagonals[some] - np.sum(products[:k] * coupling, axis=0)
         for i, block in enumerate(blocks):
             lever = block.whitener @ coupling[block.positions]

@@ -32,6 +32,9 @@ def padded(X: Matrix, outputs: int, pad_columns: bool) -> "Matrix | jax.Array":
         csc.resize(shape)
         return csc
     _memory.require(
-        8 * shape[0] * shape[1], f"X of shape {X.shape}", "use fewer columns or sparse X"
+        8 * shape[0] * shape[1],
+        f"X of shape {X.shape}",
+        "use fewer columns or sparse X",
+        on_device=True,
     )
     return jax.device_put(aligned_copy(X, np.float64, shape), may_alias=True)

@@ -101,11 +101,7 @@ class Report(NamedTuple):
         return self._replace(
             validation=validation,
             gain=square * self.gain,
-            model=self.model._replace(
-                coefficients=unit * self.model.coefficients,
-                intercept=unit * self.model.intercept,
-                objective=square * self.model.objective,
-            ),
+            model=self.model.in_units_of(unit),
             curve=curve,
             subsets=[row._replace(objective=square * row.objective) for row in self.subsets],
             importances=[

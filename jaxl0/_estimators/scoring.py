@@ -1,87 +1,25 @@
-"""Judging the folds' models by a scikit-learn scorer, in place of their held-out loss."""
+"""Judging the folds' models by a scikit-learn scorer, which is called as `GridSearchCV` would."""
 
+import inspect
 import warnings
+from typing import Any
 
 import numpy as np
-
-from jaxl0._extras import require_extra
-
-require_extra("sklearn", "sklearn", "scoring")
-
-# ruff: noqa: E402
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier
+from sklearn import get_config
 from sklearn.exceptions import UndefinedMetricWarning
 from sklearn.metrics import get_scorer, get_scorer_names
 
-from jaxl0._arrays import Matrix
-from jaxl0._checks.domains import checked_offset
 from jaxl0._checks.inputs import row_weights
+from jaxl0._estimators.frames import rows_of
 from jaxl0._estimators.task import Task
 from jaxl0._families import Classes, Cox
-from jaxl0._families.classes import decision_scores, likeliest, log_probabilities
 from jaxl0._linear_model import LinearModel
-
-
-class _FoldModel(BaseEstimator):
-    """What a scorer is given. It predicts the rows that are `held_out`, with their offsets."""
-
-    def __init__(self, task: Task, held_out: np.ndarray, model: LinearModel) -> None:
-        assert task.tuning.scoring
-        self.task = task
-        self.held_out = held_out
-        self.model = model
-        self._scoring = task.tuning.scoring
-
-    @property
-    def coef_(self) -> np.ndarray:
-        coefficients = self._scoring.unit * self.model.dense(self.task.data.X.shape[1]).T
-        single = self.task.outputs == 1 and not is_classifier(self)
-        return coefficients[0] if single else coefficients
-
-    @property
-    def intercept_(self) -> np.ndarray:
-        return self._scoring.unit * self.model.intercept
-
-    def _predictor(self, X: Matrix) -> np.ndarray:
-        z = self._scoring.unit * (X[:, self.model.support] @ self.model.coefficients)
-        if self._scoring.offset is not None:
-            shape = (len(self._scoring.y), self.task.outputs)
-            offset = checked_offset(self._scoring.offset, shape, is_classifier(self))
-            z = z + offset[self.held_out > 0]
-        return self.task.spec.loss.with_intercept(z, self.intercept_)
-
-    def predict(self, X: Matrix) -> np.ndarray:
-        z = self._predictor(X)
-        return self.task.spec.loss.mean(z[:, 0] if z.shape[1] == 1 else z)
-
-
-class _FoldRegressor(RegressorMixin, _FoldModel):
-    pass
-
-
-class _FoldCox(_FoldModel):
-    def score(self, X: Matrix, y: object, sample_weight: object = None) -> float:
-        observed = self.task.data.observed(self.held_out)[1]
-        return self.task.spec.loss.held_out_score(self._predictor(X), observed)
-
-
-class _FoldClassifier(ClassifierMixin, _FoldModel):
-    @property
-    def classes_(self) -> np.ndarray:
-        return np.sort(self._scoring.classes)
-
-    def decision_function(self, X: Matrix) -> np.ndarray:
-        return decision_scores(self._predictor(X), self._scoring.classes)
-
-    def predict(self, X: Matrix) -> np.ndarray:
-        return self.classes_[likeliest(self.decision_function(X))]
-
-    def predict_proba(self, X: Matrix) -> np.ndarray:
-        return np.exp(log_probabilities(self.decision_function(X)))
+from jaxl0._selection.folds import Fold
+from jaxl0._tables.terms import ColumnNote
 
 
 class FoldScoring:
-    """The `scoring` of `select`, from a scikit-learn scorer."""
+    """From a fold's model to its score."""
 
     def __init__(self, task: Task) -> None:
         self._task = task
@@ -99,31 +37,20 @@ class FoldScoring:
                 "give a function of (estimator, X, y)"
             )
         self._scorer = get_scorer(scoring.scorer)
-        self._weights = row_weights(scoring.weights, len(scoring.y))
-        self._X: dict[bytes, Matrix] = {}  # each fold's held-out rows
+        self._weights = row_weights(scoring.weights, len(task.data.y))
+        self._is_weighted = _takes_weights(self._scorer, scoring.weights is not None)
 
-    def __call__(self, model: LinearModel, held_out: np.ndarray) -> float:
+    def __call__(self, model: LinearModel, fold: Fold) -> float:
         """NaN only for a model with no features, whose constant a scorer may be unable to judge."""
-        loss = self._task.spec.loss
-        held_out = held_out * (self._weights > 0)
-        rows = np.flatnonzero(held_out)
-        if (key := rows.tobytes()) not in self._X:
-            self._X[key] = self._task.data.X[rows]
-        weights = (self._weights * held_out)[rows]
-        weighted = {"sample_weight": weights} if np.ptp(weights) else {}
-        kind = _FoldCox if isinstance(loss, Cox) else _FoldRegressor
-        estimator = (_FoldClassifier if isinstance(loss, Classes) else kind)(
-            self._task, held_out, model
-        )
+        weights = self._weights * fold.test
+        rows = np.flatnonzero(weights)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UndefinedMetricWarning)
-                found = self._scorer(estimator, self._X[key], self._scoring.y[rows], **weighted)
-            score = float(found)
+            score = self._on_every_class_if_need_be(model, fold, rows, weights)
         except (AttributeError, TypeError, ValueError) as error:
             raise ValueError(
-                f"scoring={self._scoring.scorer!r} fails on this {loss.name} model; it must suit "
-                f"the target, and a bare metric needs sklearn.metrics.make_scorer ({error})"
+                f"scoring={self._scoring.scorer!r} fails on this {self._task.spec.loss.name} "
+                "model; it must suit the target, and take (estimator, X, y) as the result of "
+                f"sklearn.metrics.make_scorer does ({error})"
             ) from error
         if np.isnan(score) and model.support.size:
             raise ValueError(
@@ -131,3 +58,48 @@ class FoldScoring:
                 "too few; use fewer folds, or another scorer"
             )
         return score
+
+    def _on_every_class_if_need_be(
+        self, model: LinearModel, fold: Fold, rows: np.ndarray, weights: np.ndarray
+    ) -> float:
+        """Log loss refuses rows that lack a class. So each that is lacking adds one of weight 0."""
+        try:
+            return self._score(model, fold, rows, weights)
+        except ValueError:
+            if not (isinstance(self._task.spec.loss, Classes) and self._is_weighted):
+                raise
+        classes, counted = self._task.data.y[:, 0], np.flatnonzero(self._weights)
+        firsts = counted[np.unique(classes[counted], return_index=True)[1]]
+        lacking = firsts[~np.isin(classes[firsts], classes[rows])]
+        return self._score(model, fold, np.append(rows, lacking), weights)
+
+    def _score(
+        self, model: LinearModel, fold: Fold, rows: np.ndarray, weights: np.ndarray
+    ) -> float:
+        scoring = self._scoring
+        estimator = scoring.estimator._as_of_fold(self._task, model, fold.train, rows)
+        matter = scoring.weights is not None or np.ptp(weights[rows]) > 0
+        weighted = {"sample_weight": weights[rows]} if self._is_weighted and matter else {}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UndefinedMetricWarning)
+            warnings.simplefilter("ignore", ColumnNote)  # the fit has given them
+            X, y = rows_of(scoring.X, rows), rows_of(scoring.y, rows)
+            return float(self._scorer(estimator, X, y, **weighted))
+
+
+def _takes_weights(scorer: Any, are_given: bool) -> bool:
+    if get_config()["enable_metadata_routing"] and hasattr(scorer, "set_score_request"):
+        requests = scorer.get_metadata_routing().score.requests
+        if requests.get("sample_weight") is False:
+            return False
+    parameters = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters
+    takes = "sample_weight" in parameters or any(
+        each.kind == each.VAR_KEYWORD for each in parameters.values()
+    )
+    if are_given and not takes:
+        warnings.warn(
+            f"the scorer {scorer} takes no sample_weight, so it counts the held-out rows equally; "
+            "choose one that does, if they should be weighted",
+            stacklevel=2,
+        )
+    return takes

@@ -1,4 +1,4 @@
-"""A task as a padded `Problem`, and the solver's functions on it. Only this module imports JAX."""
+"""A task as a padded `Problem`, and the functions that need one. The estimators' JAX is here."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxl0 import _fork
 from jaxl0._checks.inputs import label_numbers
-from jaxl0._compiled import compiled, stored_programs
+from jaxl0._compiled import compiled, in_float64, stored_programs
 from jaxl0._drivers.divergence import diverges
 from jaxl0._drivers.models import as_model
 from jaxl0._drivers.request import shared_max_s
@@ -67,7 +67,7 @@ class Solver:
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
         _fork.require_no_fork()
-        with jax.enable_x64(True), stored_programs(not isinstance(self._task.spec.loss, UserLoss)):
+        with in_float64(), stored_programs(not isinstance(self._task.spec.loss, UserLoss)):
             yield
 
     def _padded(self, per_row: np.ndarray) -> np.ndarray:
@@ -101,14 +101,15 @@ class Solver:
         self,
         sizes: np.ndarray | None,
         folds: list[Fold],
-        scoring: Callable[[LinearModel, np.ndarray], float] | None,
+        scoring: Callable[[LinearModel, Fold], float] | None,
     ) -> Chosen:
         data, _, tuning, solving = self._task
         given = tuning.given_penalty
 
         def score(fit: Solution, held_out: np.ndarray) -> float:
             assert scoring
-            return scoring(as_model(fit), held_out[: len(data.y)])
+            fold = next(own for own in folds if np.array_equal(own.test, held_out[: len(data.y)]))
+            return scoring(as_model(fit), fold)
 
         with self._running():
             found = select(

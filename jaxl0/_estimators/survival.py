@@ -45,6 +45,7 @@ class Baseline(NamedTuple):
         labels, curves = self.strata_of(strata, z.size), np.empty((z.size, times.size))
         for label in np.unique(labels).tolist():
             steps, hazards = self.hazards[label]
+            steps = steps - 1e-12 * np.abs(steps)  # an event at 0.1 + 0.2 has happened by 0.3
             baseline = np.append(0, hazards)[np.searchsorted(steps, times, "right")]
             curves[labels == label] = np.outer(np.exp(z[labels == label] - self.level), baseline)
         return curves

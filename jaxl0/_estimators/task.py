@@ -24,10 +24,11 @@ class Data(NamedTuple):
     classes: Sequence[object] | None = None  # their labels, for messages
     entry: np.ndarray | None = None
     groups: np.ndarray | None = None  # labels of rows that folds and halves keep together
+    sample_weights: Any = None  # those of a score: without the weights of classes
 
     def observed(self, counts: np.ndarray) -> tuple[np.ndarray, Observed]:
         """The rows that one side of a fold counts, and what they hold."""
-        weights = self.weights * counts
+        weights = self.sample_weights * counts
         rows = np.flatnonzero(weights)
         per_row = (self.y, weights, self.strata, self.entry)
         return rows, Observed._make(None if each is None else each[rows] for each in per_row)
@@ -46,12 +47,15 @@ class Specification(NamedTuple):
 
 
 class Scoring(NamedTuple):
-    """A scikit-learn scorer or its name, and the rows as it is to see them."""
+    """A scikit-learn scorer or its name, and the rows as the user gave them."""
 
     scorer: str | Callable[..., float] | None
-    y: np.ndarray
+    estimator: Any  # that has read the rows; a copy of it holds each fold's model
+    X: Any
+    y: Any
     weights: ArrayLike | None = None
     offset: ArrayLike | None = None
+    strata: np.ndarray | None = None
     classes: Any = None  # what y holds for each class number
     unit: float = 1.0  # of the y that is fitted
 

@@ -9,13 +9,18 @@ from jaxl0._estimators.results import Validation
 from jaxl0._estimators.task import Task
 from jaxl0._linear_model import LinearModel
 from jaxl0._selection.folds import Fold
+from jaxl0._selection.plan import FoldScoring
 
 if TYPE_CHECKING:
     from jaxl0._estimators.solver import Solver
 
 
 def validated(
-    task: Task, folds: list[Fold], models: Sequence[LinearModel], solver: Callable[[], "Solver"]
+    task: Task,
+    folds: list[Fold],
+    models: Sequence[LinearModel],
+    scoring: FoldScoring | None,
+    solver: Callable[[], "Solver"],
 ) -> Validation | None:
     """From each fold's model. None if no fold can be scored."""
     data, spec, tuning, _ = task
@@ -31,20 +36,16 @@ def validated(
             spec.loss.null_intercept(data.y, data.weights * fold.train, offset)
         )
 
-    def by_the_family(model: LinearModel, held_out: np.ndarray) -> float:
-        rows, observed = data.observed(held_out)
+    def by_the_family(model: LinearModel, fold: Fold) -> float:
+        rows, observed = data.observed(fold.test)
         z = data.X[:, model.support][rows] @ model.coefficients + offset[rows]
         return spec.loss.held_out_score(spec.loss.with_intercept(z, model.intercept), observed)
 
-    score: Callable[[LinearModel, np.ndarray], float] = by_the_family
-    if tuning.scoring:
-        from jaxl0._estimators.scoring import FoldScoring  # it needs scikit-learn
-
-        score = FoldScoring(task)
+    score = scoring or by_the_family
     scores, weights = [], []
     for model, fold in zip(models, folds, strict=True):
-        if weight := data.weights @ fold.test:
-            scores.append([score(each, fold.test) for each in (model, with_no_features(fold))])
+        if weight := data.sample_weights @ fold.test:
+            scores.append([score(each, fold) for each in (model, with_no_features(fold))])
             weights.append(weight * np.isfinite(scores[-1]).all())
     if tuning.scoring:
         return Validation(tuning.scoring.name, *np.mean(scores, axis=0).tolist())

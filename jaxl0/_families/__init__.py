@@ -8,11 +8,12 @@ from collections.abc import Callable
 from jaxl0._families.base import Family, Observed
 from jaxl0._families.classes import Classes, Logistic, Multinomial, Ordinal, for_classes
 from jaxl0._families.cox import Cox
-from jaxl0._families.glm import Glm, LogLinear, Poisson
+from jaxl0._families.glm import Binomial, Glm, LogLinear, Poisson
 from jaxl0._families.regression import Huber, Regression, Squared, UserLoss
 
 __all__ = [
     "FAMILIES",
+    "Binomial",
     "Classes",
     "Cox",
     "Family",

@@ -1,8 +1,18 @@
 """How well risk scores rank survival times."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 _CHUNK = 1024
+_ROUNDING = 1e-12
+
+
+class _Rows(NamedTuple):
+    z: np.ndarray
+    time: np.ndarray
+    event: np.ndarray
+    weights: np.ndarray
 
 
 def concordance(
@@ -11,44 +21,48 @@ def concordance(
     event: np.ndarray,
     strata: np.ndarray | None = None,
     entry: np.ndarray | None = None,
+    weights: np.ndarray | None = None,
 ) -> float:
     """Harrell's index: of the pairs in which one row fails while the other is at risk, the share in
-    which it has the higher risk. Equal risks count half. It is NaN if there is no such pair."""
+    which it has the higher risk. Equal risks count half, and a pair counts for the product of its
+    weights. It is NaN if there is no such pair."""
     parts = [slice(None)] if strata is None else [strata == label for label in np.unique(strata)]
-    counts = np.zeros(2)
-    for rows in parts:
-        counts += _pairs(z[rows], time[rows], event[rows] > 0)
+    weights = np.ones(z.size) if weights is None else weights
+    counts, scale = np.zeros(2), 0.0
+    for part in parts:
+        rows = _Rows(z[part], time[part], event[part] > 0, weights[part])
+        counts += (pairs := _pairs(rows))
+        scale += pairs[1]
         if entry is not None:
-            counts -= _pairs_before_entry(z[rows], time[rows], event[rows] > 0, entry[rows])
-    agreeing, pairs = counts
-    return float(agreeing / pairs) if pairs else np.nan
+            counts -= _pairs_before_entry(rows, entry[part])
+    agreeing, total = counts
+    return float(agreeing / total) if total > _ROUNDING * scale else np.nan
 
 
-def _pairs_before_entry(
-    z: np.ndarray, time: np.ndarray, event: np.ndarray, entry: np.ndarray
-) -> np.ndarray:
+def _pairs_before_entry(rows: _Rows, entry: np.ndarray) -> np.ndarray:
     """The events' pairs with copies of all the rows, censored at their entries."""
-    failed = (z[event], time[event], event[event])
-    waiting = (z, entry, np.zeros_like(event))
-    together = map(np.append, failed, waiting)
-    return np.subtract(_pairs(*together), _pairs(*failed))
+    failed = _Rows._make(each[rows.event] for each in rows)
+    waiting = rows._replace(time=entry, event=np.zeros_like(rows.event))
+    return np.subtract(_pairs(_Rows._make(map(np.append, failed, waiting))), _pairs(failed))
 
 
-def _pairs(z: np.ndarray, time: np.ndarray, event: np.ndarray) -> tuple[float, float]:
+def _pairs(rows: _Rows) -> tuple[float, float]:
+    """The weight of those that agree, and of all."""
     # From the last to leave to the first. A row censored at an event's time outlived it.
-    order = np.lexsort((event, -time))
-    z, keys, event = (
-        z[order],
-        2 * np.unique(-time, return_inverse=True)[1][order] + event[order],
-        event[order],
-    )
-    outlived, risks = np.searchsorted(keys, keys[event]), z[event]
-    agreeing, earlier = 0.0, np.zeros(0)
+    order = np.lexsort((rows.event, -rows.time))
+    z, time, event, weights = (each[order] for each in rows)
+    keys = 2 * np.unique(-time, return_inverse=True)[1] + event
+    outlived = np.searchsorted(keys, keys[event])
+    agreeing, earlier = 0.0, np.zeros(0, int)  # the rows before the chunk, by risk
     for start in range(0, z.size + 1, _CHUNK):
-        here, chunk = (outlived >= start) & (outlived < start + _CHUNK), z[start : start + _CHUNK]
-        own = risks[here]
-        agreeing += sum(np.searchsorted(earlier, own, side).sum() for side in ("left", "right")) / 2  # type: ignore[call-overload]
-        counted = start + np.arange(chunk.size) < outlived[here, None]
-        agreeing += np.sum(counted * (1 + np.sign(own[:, None] - chunk))) / 2
-        earlier = np.sort(np.concatenate([earlier, chunk]), kind="stable")
-    return agreeing, float(outlived.sum())
+        chunk = np.arange(start, min(start + _CHUNK, z.size))
+        here = (outlived >= start) & (outlived < start + _CHUNK)
+        own = z[event][here]
+        sums, ranked = np.append(0, np.cumsum(weights[earlier])), z[earlier]
+        lower = sums[ranked.searchsorted(own, "left")] + sums[ranked.searchsorted(own, "right")]
+        counted = chunk < outlived[here, None]
+        lower += (counted * (1 + np.sign(own[:, None] - z[chunk]))) @ weights[chunk]
+        agreeing += weights[event][here] @ lower / 2
+        earlier = np.append(earlier, chunk)
+        earlier = earlier[np.argsort(z[earlier], kind="stable")]
+    return agreeing, float(weights[event] @ np.append(0, np.cumsum(weights))[outlived])

@@ -22,7 +22,8 @@ class Cox(Family):
     def checked(self, rows: Observed) -> Observed:
         time, event = rows.y.T
         strata = domains.checked_survival(time, event, rows.strata, rows.weights)[2]
-        return rows._replace(strata=strata, entry=domains.checked_entry(rows.entry, time))
+        time, entry = domains.checked_times(time, rows.entry)
+        return Observed(np.column_stack([time, event]), rows.weights, strata, entry)
 
     def events(self, y: np.ndarray) -> np.ndarray:
         return y[:, -1]
@@ -40,7 +41,8 @@ class Cox(Family):
         return []
 
     def held_out_score(self, z: np.ndarray, rows: Observed) -> float:
-        return concordance(z[:, 0], rows.y[:, 0], rows.y[:, 1], rows.strata, rows.entry)
+        time, entry = domains.checked_times(rows.y[:, 0], rows.entry)
+        return concordance(z[:, 0], time, rows.y[:, 1], rows.strata, entry, rows.weights)
 
     def metrics(self, z: np.ndarray, rows: Observed) -> dict[str, float]:
         index = self.held_out_score(z, rows)

@@ -6,6 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+
+from jaxl0._checks.labels import without_escapes
+
+
+class Codes(NamedTuple):
+    """The numbers behind a column of value labels."""
+
+    values: np.ndarray  # NaN for a gap
+    labels: Mapping[float, str]
+
+    @property
+    def are_all_labelled(self) -> bool:
+        return set(np.unique(self.values[~np.isnan(self.values)]).tolist()) <= self.labels.keys()
 
 
 class Table(NamedTuple):
@@ -22,6 +36,7 @@ class Table(NamedTuple):
     unnamed: tuple[
         str, ...
     ] = ()  # columns that were passed over, as the source would point to them
+    codes: Mapping[str, Codes] = {}
 
     def place_of_row(self, row: int) -> str:
         return f"{self.source}, {self.row_word} {self.row_numbers()[self.rows[row]]}"
@@ -33,13 +48,16 @@ class Table(NamedTuple):
         mask = as_arrow(wanted)
         columns = {name: column.filter(mask) for name, column in self.columns.items()}
         numbers = {name: values[wanted] for name, values in self.typed_numbers.items()}
-        return self._replace(columns=columns, rows=self.rows[wanted], typed_numbers=numbers)
+        codes = {name: own._replace(values=own.values[wanted]) for name, own in self.codes.items()}
+        return self._replace(
+            columns=columns, rows=self.rows[wanted], typed_numbers=numbers, codes=codes
+        )
 
     def name_of(self, wanted: str) -> str:
         """The column's name as this table spells it."""
         if wanted in self.columns:
             return wanted
-        wanted = unicodedata.normalize("NFC", wanted.strip())
+        wanted = unicodedata.normalize("NFC", without_escapes(wanted).strip())
         matches = [name for name in self.columns if name.casefold() == wanted.casefold()]
         if wanted in self.columns or len(matches) == 1:
             return wanted if wanted in self.columns else matches[0]
@@ -63,6 +81,17 @@ def as_floats(array: pa.Array) -> np.ndarray:
     floats = array.cast(pa.float64(), safe=False)
     values = np.frombuffer(floats.buffers()[1] or b"", float, len(floats), 8 * floats.offset)
     return np.where(as_floats(floats.is_null()), np.nan, values) if floats.null_count else values
+
+
+def as_text(array: pa.Array) -> pa.Array:
+    """A float's NaN is null, and whole floats get all their digits, as integers do."""
+    if pa.types.is_floating(array.type):
+        values = as_floats(array)
+        array = pc.if_else(as_arrow(np.isnan(values)), pa.nulls(len(array), array.type), array)
+        known = values[~np.isnan(values)]
+        if np.all((known == np.round(known)) & (np.abs(known) <= 2**53)):
+            array = array.cast(pa.int64(), safe=False)
+    return array.cast(pa.string())
 
 
 def is_text(array: pa.Array) -> bool:

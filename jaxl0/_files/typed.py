@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 
 from jaxl0 import _memory
 from jaxl0._extras import require_extra
-from jaxl0._files.table import Table, as_arrow
+from jaxl0._files.table import Table, as_arrow, as_text
 
 PARQUET = b"PAR1"
-_BYTES_PER_CELL = 32
+BYTES_PER_CELL = 32
 
 
 def cell_text(value: Any) -> str:
@@ -34,7 +34,7 @@ def cell_number(value: Any) -> float:
 def from_frame(frame: Any) -> Table:
     """pandas, or anything that Arrow can take, such as Polars."""
     if not hasattr(frame, "iloc"):
-        return _from_arrow(arrow_table(frame), "X", first_row=0)
+        return from_arrow(arrow_table(frame), "X", first_row=0)
     arrays = []
     mixed = {}
     for name, column in frame.items():
@@ -47,7 +47,7 @@ def from_frame(frame: Any) -> Table:
             arrays.append(as_arrow(list(map(cell_text, cells))))
             mixed[str(name)] = np.array(list(map(cell_number, cells)))
     table = pa.table(arrays, names=list(map(str, frame.columns)))
-    return _from_arrow(table, "X", first_row=0)._replace(typed_numbers=mixed)
+    return from_arrow(table, "X", first_row=0)._replace(typed_numbers=mixed)
 
 
 def arrow_table(frame: Any) -> pa.Table:
@@ -77,14 +77,32 @@ def _from_pandas(column: Any) -> pa.Array:
         column = column.astype("category")
     if not isinstance(column.dtype, pd.CategoricalDtype):
         array = pa.array(column, from_pandas=True)
-        if column.dtype == object and pa.types.is_date(array.type):  # later cells may have times
-            return pa.array(pd.to_datetime(column), from_pandas=True)
-        return array
+        is_doubtful = column.dtype == object and pa.types.is_temporal(array.type)
+        return _of_temporal_objects(column, array) if is_doubtful else array
     levels = column.cat.categories
     are_numbers = levels.dtype.kind in "iuf"
     names = pa.array(levels) if are_numbers else as_arrow(list(map(str, levels)))
     codes = column.cat.codes.to_numpy()
     return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), names)
+
+
+def _of_temporal_objects(column: Any, array: pa.Array) -> pa.Array:
+    """Arrow goes by the first cell. It reads a later number as ticks, and drops a later time."""
+    cells = column.where(column.notna(), None).tolist()
+    known = [cell for cell in cells if cell is not None]
+    zones = {getattr(cell, "tzinfo", None) is None for cell in known}
+    if len(zones) > 1 or not all(math.isnan(cell_number(cell)) for cell in known):
+        raise TypeError("cells of several types")
+    if not pa.types.is_date(array.type):
+        return array
+    midnight = datetime.time()
+    return pa.array(
+        [
+            datetime.datetime.combine(cell, midnight) if type(cell) is datetime.date else cell
+            for cell in cells
+        ],
+        pa.timestamp("us"),
+    )
 
 
 def read_parquet(raw: bytes, source: str) -> Table:
@@ -93,7 +111,7 @@ def read_parquet(raw: bytes, source: str) -> Table:
     try:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(raw))
         cells = file.metadata.num_rows * file.metadata.num_columns
-        _memory.require(_BYTES_PER_CELL * cells, source, "use fewer rows or columns")
+        _memory.require(BYTES_PER_CELL * cells, source, "use fewer rows or columns")
         table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"{source} is damaged or cut short: {error}") from None
@@ -111,12 +129,12 @@ def read_parquet(raw: bytes, source: str) -> Table:
     unnamed = [name for name in table.column_names if name.startswith("__index_level_")]
     if unnamed:
         warnings.warn(f"{source}: the row names that pandas stored are left out", stacklevel=2)
-    return _from_arrow(table.drop_columns(unnamed), source, first_row=1)._replace(
+    return from_arrow(table.drop_columns(unnamed), source, first_row=1)._replace(
         unnamed=tuple(unnamed)
     )
 
 
-def _from_arrow(table: pa.Table, source: str, first_row: int) -> Table:
+def from_arrow(table: pa.Table, source: str, first_row: int) -> Table:
     columns: dict[str, pa.Array] = {}
     for name, chunks in zip(table.column_names, table.columns, strict=True):
         if name in columns:
@@ -150,4 +168,4 @@ def _plain(column: pa.Array) -> pa.Array:
 def _as_text(column: pa.Array) -> pa.Array:
     if pa.types.is_boolean(column.type):
         return as_arrow(["False", "True"]).take(column.cast(pa.int8()))
-    return pc.utf8_trim_whitespace(column.cast(pa.string()))
+    return pc.utf8_trim_whitespace(as_text(column))

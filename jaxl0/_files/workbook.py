@@ -5,6 +5,7 @@ import re
 import warnings
 import zipfile
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -75,17 +76,24 @@ def _sheet(raw: bytes, source: str, sheet: str | None) -> tuple[list[Any], list[
     xml = b"".join(archive.read(name) for name in archive.namelist() if name.endswith(".xml"))
     streams = not _MERGED.search(xml)  # the quick reader does not see merged cells
 
-    def rows_of(page: Any) -> list[Any]:
+    def rows_of(page: Any) -> Iterator[Any]:
         if page.parent.read_only:
             page.reset_dimensions()  # some writers state them wrongly, and rows would be lost
-        return list(page.iter_rows(min_row=1, min_col=1, values_only=True))
+        return page.iter_rows(min_row=1, min_col=1)
 
     book = openpyxl.load_workbook(io.BytesIO(raw), read_only=streams, data_only=True)
     page = book[_sheet_name([page.title for page in book.worksheets], sheet, source)]
-    values = rows_of(page)
     if _FORMULA.search(xml):
         written = openpyxl.load_workbook(io.BytesIO(raw), read_only=True)[page.title]
-        _require_results(rows_of(written), values, bool(_NEVER_CALCULATED.search(xml)), source)
+        _require_results(
+            rows_of(written), rows_of(page), bool(_NEVER_CALCULATED.search(xml)), source
+        )
+    # A carriage return is stored as _x000D_.
+    unescaped = require_extra("openpyxl.utils.escape", "all", "a workbook").unescape
+    values = [
+        [unescaped(cell.value) if isinstance(cell.value, str) else cell.value for cell in row]
+        for row in rows_of(page)
+    ]
     return values, [] if streams else [cells.bounds for cells in page.merged_cells.ranges]
 
 
@@ -100,19 +108,16 @@ def _sheet_name(names: list[str], sheet: str | None, source: str) -> str:
     return by_name[sheet or names[0]]
 
 
-def _require_results(written: list[Any], values: list[Any], pending: bool, source: str) -> None:
-    """A program that writes formulas stores nothing, or zero, and asks for a calculation."""
-    results = [
-        (line, value)
-        for line, (own, stored) in enumerate(zip(written, values, strict=False), start=1)
-        for cell, value in zip(own, stored, strict=False)
-        if cell != value
-    ]
-    lacking = [line for line, value in results if value is None]
-    are_zeros = not any(value for _, value in results)
-    if results and (len(lacking) == len(results) or (pending and (lacking or are_zeros))):
-        line = lacking[0] if lacking else results[0][0]
-        raise ValueError(
-            f"{source}, line {line} has a formula with no stored result; "
-            "open the workbook in a spreadsheet program, recalculate it and save it"
-        )
+def _require_results(
+    written: Iterator[Any], results: Iterator[Any], pending: bool, source: str
+) -> None:
+    """A program that writes a formula stores nothing, or a zero and a request to calculate."""
+    for line, (own, stored) in enumerate(zip(written, results, strict=False), start=1):
+        for cell, result in zip(own, stored, strict=False):
+            is_empty = result.value is None and result.data_type != "str"  # "" is a result
+            is_zero = result.value == 0 and result.data_type == "n"
+            if cell.data_type == "f" and (is_empty or (pending and is_zero)):
+                raise ValueError(
+                    f"{source}, line {line} has a formula with no stored result; "
+                    "open the workbook in a spreadsheet program, recalculate it and save it"
+                )

@@ -12,7 +12,7 @@ from typing import Any
 from jaxl0._files.text import PathLike
 
 _MOST_LINKS = 40
-_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]*[1-9])?")
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 _DIGITS_KEPT = 15  # by a spreadsheet
 # What a spreadsheet would run as a formula, or turn into a number or a date.
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)(?:r?uary|ch|il|e|y|ust|t|[a-z]*ber)?"
@@ -70,7 +70,7 @@ def _take_over(file: Path, old: os.stat_result) -> None:
 
 
 def number_or_text(cell: str) -> int | float | str:
-    """A number if a spreadsheet would show it as it is written, as it would not 007."""
+    """A number if that loses nothing, as it would for 007 or 1.10."""
     if not _PLAIN_NUMBER.fullmatch(cell) or len(cell) > _DIGITS_KEPT:
         return cell
     number = float(cell) if "." in cell else int(cell)

@@ -24,10 +24,12 @@ def tests_of_full_model(problem: Problem, sample: Sample, level: float) -> tuple
     if (found := observations(loss, sample.weights)) <= k + problem.has_intercept:
         raise ValueError(
             f"the model with all {k:,} columns needs more than {found:,.0f} {loss.family.cases}; "
-            "pass how='splits'"
+            "leave some columns out, or pass how='splits'"
         )
     needed = _COPIES * k * (m + k) * problem.dtype.itemsize
-    _memory.require(needed, f"the model with all {k:,} columns", "pass how='splits'")
+    _memory.require(
+        needed, f"the model with all {k:,} columns", "pass how='splits'", on_device=True
+    )
 
     length = round_up(max(k, 8), 2)
     (fit,) = refitted(problem, [columns], [sample.weights], sample.clusters, length)
@@ -38,12 +40,12 @@ def tests_of_full_model(problem: Problem, sample: Sample, level: float) -> tuple
         multiple = critical_value(variance, (1 - level) / number_of_tests(labels))
     tests = tested(fit, variance, np.arange(k), labels, 1 - level)
     if k and np.isnan(tests.estimates).all() and np.all(tests.joint_p_values == 1):
-        cause = "they separate the outcomes, or are collinear"
+        cause = "the columns separate the outcomes, or are collinear"
         if sample.clusters is not None:
-            cause = f"the groups or tallied cases are too few for them, or {cause}"
+            cause = f"the groups or tallied cases are too few, or {cause}"
         warnings.warn(
-            f"no term can be tested in the model with all {k:,} columns, since {cause}; "
-            "leave some columns out",
+            f"no term can be tested in the model with all columns, since {cause}"
+            + "; leave some columns out" * (k > 1),
             stacklevel=3,
         )
     elif k > sample.room() and sample.events < np.inf:

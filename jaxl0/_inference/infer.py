@@ -18,6 +18,8 @@ from jaxl0._inference.wald import Tests, number_of_tests
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._progress import Progress
 
+_FEW_CASES = 20
+
 
 def infer(
     problem: Problem,
@@ -64,6 +66,12 @@ def infer(
     level = _checked_arguments(how, splits, level)
     s = min(int(prepare(problem, s, **settings)[0]), problem.blocks.count)
     sample = Sample.of(problem, groups)
+    if sample.are_tallies and sample.rows < _FEW_CASES:
+        warnings.warn(
+            f"the rows are tallies of only {sample.rows} cases, and each case counts once in the "
+            "tests; if the counts are of independent individuals, give a row for each of those",
+            stacklevel=2,
+        )
     if sample.method(how) == "full":
         columns = np.flatnonzero(sample.varying)
         tests, multiple = tests_of_full_model(problem, sample, level)
@@ -76,9 +84,12 @@ def infer(
 
     require_rows_to_split(problem, sample, s)
     if s > sample.room(0.5):
+        remedy = "choose a smaller s, or " * (sample.room(0.5) > 0) + "leave some columns out"
+        if sample.varying.sum() < min(sample.rows - 1, sample.events):
+            remedy += "; or for rough tests, pass how='full'"
         warnings.warn(
             f"no term is tested: half of the {sample.size} can carry {sample.room(0.5):,} columns, "
-            f"and the model needs {s:,}; choose a smaller s, or leave some columns out",
+            f"and the model needs {s:,}; {remedy}",
             stacklevel=2,
         )
         return _result(problem, sample, np.zeros(0, int), Tests.blank(0), level)
@@ -139,6 +150,7 @@ def _result(
         every.upper,
         level,
         own_p_values=every.own_p_values,
+        unadjusted_p_values=every.unadjusted_p_values,
         grouped=widths[labels] > 1,
         estimates=every.estimates,
         standard_errors=every.errors,

@@ -15,6 +15,8 @@ class Inference:
             a category share the p-value of their joint test.
         own_p_values: of each column alone, adjusted likewise. One is below `1 - level` exactly
             when the column's interval leaves out zero. Outside groups they are the `p_values`.
+        unadjusted_p_values: of the full model, for a term that was named before the data were
+            seen; NaN for splits.
         grouped: a mask of the columns that share a joint test.
         lower, upper: intervals that all hold together with the chance `level`. They are infinite
             for a column that could not be tested, or that half of the splits did not choose.
@@ -39,6 +41,7 @@ class Inference:
     coefficients: np.ndarray | None
     how: str
     own_p_values: np.ndarray
+    unadjusted_p_values: np.ndarray
     grouped: np.ndarray
     estimates: np.ndarray
     standard_errors: np.ndarray
@@ -66,6 +69,7 @@ class Inference:
         vars(self).update(
             how="splits",
             own_p_values=fields["p_values"],
+            unadjusted_p_values=np.full(n, np.nan),
             grouped=np.zeros(n, bool),
             estimates=np.full(n, np.nan),
             standard_errors=np.full(n, np.nan),

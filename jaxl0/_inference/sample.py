@@ -29,7 +29,8 @@ class Sample(NamedTuple):
     varying: np.ndarray  # a mask of the columns that are not constant
     labels: np.ndarray  # each column's block
     rows: int  # or cases, if the rows are tallies
-    events: float  # of the rarest outcome; infinite for a loss that has none
+    are_tallies: bool
+    events: float  # rows with the rarest outcome; infinite for a loss that has none
 
     @staticmethod
     def of(problem: Problem, groups: Any) -> "Sample":
@@ -38,7 +39,6 @@ class Sample(NamedTuple):
         weights = np.asarray(loss.weights)
         counted = weights > 0
         cases = tallied_cases(problem)
-        counts = weights if np.all(weights == np.round(weights)) else counted
         y = np.asarray(loss.y)
         indicators = loss.indicators(y)
         targets = y[0] if indicators is None else np.asarray(indicators).argmax(axis=0)
@@ -50,7 +50,8 @@ class Sample(NamedTuple):
             np.asarray(_scales(problem))[:n] > 0,
             np.asarray(blocks.labels)[:n] if isinstance(blocks, Groups) else np.arange(n),
             int(counted.sum()) if cases is None else np.unique(cases[counted]).size,
-            min((float(counts[outcome].sum()) for outcome in outcomes), default=np.inf),
+            cases is not None,
+            min((float(counted[outcome].sum()) for outcome in outcomes), default=np.inf),
         )
 
     def room(self, share: float = 1.0) -> int:
@@ -68,7 +69,7 @@ class Sample(NamedTuple):
     def size(self) -> str:
         """For messages."""
         events = f" ({self.events:,.0f} with the rarest outcome)" * (self.events < self.rows)
-        return f"{self.rows:,} rows{events}"
+        return f"{self.rows:,} {'cases' if self.are_tallies else 'rows'}{events}"
 
     @property
     def is_plain(self) -> bool:

@@ -65,7 +65,7 @@ def require_rows_to_split(problem: Problem, sample: Sample, s: int) -> None:
     if found < needed:
         raise ValueError(
             f"there are too few {problem.loss.family.cases} to split: testing s={s} on half of "
-            f"them needs {needed}, and there are {found}; lower s"
+            f"them needs {needed}, and there are {found}" + "; lower s" * (s > 1)
         )
     clusters = sample.clusters
     if clusters is not None and (found := np.unique(clusters[sample.weights > 0]).size) < 4:

@@ -18,12 +18,14 @@ class Tests(NamedTuple):
     errors: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+    unadjusted_p_values: np.ndarray
     own_p_values: np.ndarray
     joint_p_values: np.ndarray  # of its block
 
     @staticmethod
     def blank(k: int) -> "Tests":
-        return Tests(*(np.full(k, value) for value in (np.nan, np.nan, -np.inf, np.inf, 1.0, 1.0)))
+        values = (np.nan, np.nan, -np.inf, np.inf, np.nan, 1.0, 1.0)
+        return Tests(*(np.full(k, value) for value in values))
 
 
 def number_of_tests(labels: np.ndarray) -> int:
@@ -58,12 +60,13 @@ def tested(
     errors = np.sqrt(model * variance.inflation(sandwich / model))
     margins = critical_value(variance, miss / count) * errors
     statistics = np.abs(w[at]) / errors / np.sqrt(variance.widening)
-    p_values = np.minimum(count * 2 * special.stdtr(variance.freedom, -statistics), 1)
+    p_values = 2 * special.stdtr(variance.freedom, -statistics)
     tests.estimates[known] = w[at] * scales
     tests.errors[known] = errors * scales
     tests.lower[known] = (w[at] - margins) * scales
     tests.upper[known] = (w[at] + margins) * scales
-    tests.own_p_values[known] = tests.joint_p_values[known] = p_values
+    tests.unadjusted_p_values[known] = p_values
+    tests.own_p_values[known] = tests.joint_p_values[known] = np.minimum(count * p_values, 1)
 
     blocks, widths = np.unique(labels, return_counts=True)
     for block in blocks[widths > 1]:

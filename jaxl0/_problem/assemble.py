@@ -149,5 +149,8 @@ def _require_room(X: Any, dtype: np.dtype) -> None:
     else:
         needed = 3 * (X.nnz * (dtype.itemsize + 4) + X.shape[1] * dtype.itemsize)
     _memory.require(
-        needed, f"X of shape {X.shape}", "use fewer columns, sparse X, float32 or mesh="
+        needed,
+        f"X of shape {X.shape}",
+        "use fewer columns, sparse X, float32 or mesh=",
+        on_device=True,
     )

@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from jaxl0 import _families, _fork
+from jaxl0 import _families, _fork, _memory
 from jaxl0._arrays import BoundsLike, FeatureGroups, MatrixLike
 from jaxl0._checks import domains, inputs
 from jaxl0._design.identity import Identity
@@ -30,6 +30,8 @@ from jaxl0._problem.matrices import as_matrix
 from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Problem, Statistics
 from jaxl0._problem.survival import CoxLoss, RiskSets, Timeline
+
+_COPIES_BY_GRADE = 6  # a solve holds so many arrays with an entry for each row and grade
 
 
 def least_squares(
@@ -165,6 +167,9 @@ def ordinal(
     numbers, count, sound = domains.checked_grades(grades, counted)
     make = functools.partial(OrdinalLoss, grades=count)
     problem = on_rows(make, X, numbers, ridge, True, weights, feature_groups, bounds, offset, mesh)
+    needed = _COPIES_BY_GRADE * count * problem.shape[0] * problem.dtype.itemsize
+    remedy = "merge grades, or fit them as numbers"
+    _memory.require(needed, f"a model of {count:,} grades", remedy, on_device=True)
     return problem.replace(valid=problem.valid & sound) if inputs.is_traced(sound) else problem
 
 
@@ -190,13 +195,16 @@ def glm(
     `mean + alpha * mean**2`, by default with 1. For a rate, the offset is the log of the exposure.
 
     "binomial" has the logit link instead. Its y holds shares from 0 to 1, and `weights` the numbers
-    of trials. The other arguments are those of `least_squares`.
+    of trials; or y has two columns, of successes and of failures. The other arguments are those of
+    `least_squares`.
     """
     offered = _families.names(lambda each: isinstance(each, _families.Glm))
     if family not in offered:
         raise ValueError(f"family must be one of {', '.join(offered)}; got {family!r}")
     found = _families.FAMILIES[family].with_parameters(power=power, alpha=alpha)
     assert isinstance(found, _families.Glm)
+    if isinstance(found, _families.Binomial) and np.shape(y)[1:] == (2,):
+        y, weights = domains.shares_and_trials(y, weights)
     make = functools.partial(GlmLoss, kind=type(found), parameters=found.parameters)
     problem = on_rows(make, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh)
     assert isinstance(problem.loss, RowLoss)
@@ -231,9 +239,9 @@ def cox(
     X = as_matrix(X)
     counted = inputs.row_weights(weights, getattr(X, "block", X).shape[0])
     time, event, strata = domains.checked_survival(time, event, strata, counted)
-    entry = domains.checked_entry(entry, time)
+    tied, entry = domains.checked_times(time, entry)
     timeline = Timeline.of(
-        time, strata, entry, jnp if inputs.is_traced(time, strata, entry) else np
+        tied, strata, entry, jnp if inputs.is_traced(time, strata, entry) else np
     )
 
     def make(y: Array, weights: Array) -> RowLoss:

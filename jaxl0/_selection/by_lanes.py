@@ -5,7 +5,6 @@ import functools
 import operator
 import os
 from collections.abc import Callable, Container, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -29,6 +28,7 @@ from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
 from jaxl0._selection.scores import BROKE_DOWN, FITTED, Scores
 from jaxl0._selection.traced_lanes import fit_every_pair
 from jaxl0._steps.state import Status
+from jaxl0._threads import in_threads
 
 _MOST_THREADS = 4
 _HELD_ENTRIES = 2**26  # beyond this, a batch's means and norms are computed anew for each size
@@ -218,12 +218,11 @@ class ByLanes:
         count = min(len(jobs), os.cpu_count() or 1, _MOST_THREADS)
         if count == 1 or self._problem.design.devices > 1:  # collectives must keep one order
             return [job() for job in jobs]
-        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        x64, device = jax.enable_x64.value, jax.default_device.value
         context = contextvars.copy_context()
 
         def as_the_caller(job: Callable[[], LaneFits]) -> LaneFits:
-            with jax.enable_x64(x64):
+            with jax.enable_x64(x64), jax.default_device(device):
                 return context.copy().run(job)
 
-        with ThreadPoolExecutor(count) as threads:
-            return list(threads.map(as_the_caller, jobs))
+        return in_threads(as_the_caller, jobs, count)

@@ -5,12 +5,11 @@ Gram matrix. One pass finds these for each set of rows that the folds treat alik
 made-up rows as there are columns reproduce them.
 """
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from jaxl0._proof.host import HostProblem
 from jaxl0._selection.folds import Fold
+from jaxl0._threads import in_threads
 
 _MOST_COLUMNS = 1024
 _LEAST_ROWS = 2**12
@@ -30,8 +29,8 @@ def condensed(rows: HostProblem, folds: list[Fold]) -> tuple[HostProblem, list[F
     cells = _cells(np.flatnonzero(rows.weights), folds, most_cells)
     if not 0 < len(cells) <= most_cells:
         return None
-    with ThreadPoolExecutor(2) as threads:  # one gathers rows while the other multiplies
-        moments = list(threads.map(lambda cell: _moments(rows, cell), cells))
+    # One thread gathers rows while the other multiplies.
+    moments = in_threads(lambda cell: _moments(rows, cell), cells, 2)
     if not all(np.isfinite(gram).all() for _, _, gram in moments):
         return None
     table = np.concatenate([_rows_with(*each) for each in moments])

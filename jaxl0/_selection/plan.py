@@ -63,6 +63,8 @@ class Plan(NamedTuple):
             by_loss = bool(self.folds) and not self.scoring
             kept = len(host.kept)
             sizing = AutomaticRange.of(rows, columns.used, blocks, kept, by_loss)
+            if not any(ridges):  # without a ridge, scaling makes no difference
+                sizing = sizing._replace(rows=sizing.identified)
             free = sizing.free if max_s is None else min(sizing.free, max_s - kept)
             plan = plan._replace(sizes=sizing._replace(free=free))
         else:

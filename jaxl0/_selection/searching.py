@@ -63,10 +63,10 @@ def _selection(
     if with_path:
         require_room(problem, request, sizes.size)
     else:
-        largest = max(
-            plan.largest, min(budget.reach(problem, request.keep.size), problem.blocks.count)
-        )
-        request = request.replace(max_s=shared_max_s(problem, largest))
+        # An automatic range may never near its largest size, so only the least room is checked.
+        least = min(budget.reach(problem, request.keep.size), problem.blocks.count)
+        require_room(problem, request.replace(max_s=least))
+        request = request.replace(max_s=shared_max_s(problem, max(plan.largest, least)))
     settings = settings | {"max_s": request.max_s}
     fitted, folds = problem, plan.folds
     if request.searches and not is_tracing(problem, request, plan.penalties, sizes):

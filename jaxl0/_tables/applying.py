@@ -2,16 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxl0._checks.labels import matching, meaning
 from jaxl0._files.table import is_text
 from jaxl0._tables.cells import Cells
-from jaxl0._tables.terms import BOOLEAN, DURATION, MISSING_LEVEL, NUMBER, TIME_OF_DAY, Term
-
-_TRUTHS = {"true": 1, "t": 1, "yes": 1, "y": 1, "false": 0, "f": 0, "no": 0, "n": 0}
+from jaxl0._tables.levels import as_in_training
+from jaxl0._tables.terms import DURATION, MISSING_LEVEL, NUMBER, TIME_OF_DAY, Term
 
 
 def encode(cells: Cells, terms: Sequence[Term], if_missing: str | None) -> np.ndarray:
@@ -37,7 +34,18 @@ def _values(cells: Cells, name: str, term: Term) -> np.ndarray:
     if term.kind in (DURATION, TIME_OF_DAY):
         return cells.times(name, term.kind)
     if term.date:
-        return cells.days(name, term.date, strict=term.kind is not None)[0]
+        days = cells.days(name, term.date, strict=term.kind is not None)[0]
+        if (
+            term.zoned is not None
+            and not np.isnan(days).all()
+            and cells.has_zone(name) != term.zoned
+        ):
+            now, then = ("no", "one") if term.zoned else ("a", "none")
+            remark = (
+                f"has {now} time zone, though training had {then}; times without one count as UTC"
+            )
+            cells.note(name, f"{remark}, so give these as training had them")
+        return days
     if term.kind != NUMBER:
         return cells.numbers(name)
     cells.count_booleans_as_numbers(name)
@@ -59,21 +67,18 @@ def filled(cells: Cells, term: Term, values: np.ndarray) -> np.ndarray:
     gaps = np.isnan(values)
     if not gaps.any():
         return values
+    cells.filled.append(term.column)
     remark = f"has {gaps.sum()} missing, filled with the training mean, {term.fill:.6g}"
     cells.note(term.column, remark, "have missing numbers, filled with the training mean")
     return np.where(gaps, term.fill or 0.0, values)
-
-
-def _truth(level: str) -> Any:
-    return _TRUTHS.get(level.casefold(), meaning(level))
 
 
 def _dummies(cells: Cells, name: str, terms: list[Term]) -> np.ndarray:
     levels, codes = cells.words(name)
     levels = [level or MISSING_LEVEL for level in levels]
     known = set(terms[0].levels or ())
-    if kind := terms[0].kind:
-        levels = matching(levels, terms[0].levels or (), _truth if kind == BOOLEAN else meaning)
+    if terms[0].kind:
+        levels = as_in_training(levels, cells.table.columns[name].type, terms[0])
     table = np.array([[level == term.level for term in terms] for level in levels], float)
     unseen = np.array([level not in known for level in levels])
     if unseen.any():

@@ -10,18 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxl0._files.numbers import is_missing, is_number
-from jaxl0._files.table import Table, as_arrow, as_floats, is_text
+from jaxl0._files.table import Table, as_arrow, as_floats, as_text, is_text
 from jaxl0._tables import dates, numeric, times
-from jaxl0._tables.terms import DURATION
+from jaxl0._tables.terms import DURATION, ColumnNote
 
 _BOOLEANS = {"true": "1", "false": "0"}
-
-
-class ColumnNote(UserWarning):
-    """A decision about one column. `topic` says the same of several, after "3 columns"."""
-
-    column = ""
-    topic: str | None = None
 
 
 class Cells:
@@ -32,6 +25,7 @@ class Cells:
         self.decimal = decimal
         self.on_command_line = on_command_line
         self.spelt_as_in_training = True
+        self.filled: list[str] = []  # the columns whose gaps got a mean
         self.left_out: dict[str, str] = {}  # the columns that give no term, and why
         self._training_marks: dict[str, str] = {}
         self._spellings: dict[str, numeric.Spelling] = {}
@@ -89,6 +83,8 @@ class Cells:
 
     def count_booleans_as_numbers(self, name: str) -> None:
         column = self.table.columns[name]
+        if name in self.table.codes:
+            return
         if pa.types.is_dictionary(column.type) or not self.is_wholly_numeric(name):
             cells = [_BOOLEANS.get(text.casefold(), text) for text in map(str, self.texts(name))]
             self.table.columns[name] = as_arrow(cells)
@@ -116,6 +112,8 @@ class Cells:
     def numbers(self, name: str, remedy: str = "correct it") -> np.ndarray:
         """With NaN for gaps."""
         column = self.table.columns[name]
+        if name in self.table.codes:
+            return self.table.codes[name].values
         if pa.types.is_dictionary(column.type):
             self.table.columns[name] = column = as_arrow(self.texts(name).tolist())
         if is_text(column):
@@ -252,6 +250,17 @@ class Cells:
         days[filled] = found[order]
         return days[codes], order
 
+    def has_zone(self, name: str) -> bool:
+        """Whether any of its dates has a time zone."""
+        column = self.table.columns[name]
+        if pa.types.is_temporal(column.type):
+            return bool(getattr(column.type, "tz", None))
+        known = [level for level in self.words(name)[0] if not is_missing(level)]
+        zones = dates.have_zones(as_arrow(known))
+        if zones.any() and not zones.all():
+            self.note(name, "has times with a zone, and others without, which are taken as UTC")
+        return bool(zones.any())
+
     def words(self, name: str) -> tuple[list[str], np.ndarray]:
         """The distinct texts in order, "" for an empty cell; and each row's place among them."""
         column = self.table.columns[name]
@@ -259,7 +268,7 @@ class Cells:
             column = column.dictionary_decode()
         if pa.types.is_nested(column.type) or isinstance(column.type, pa.BaseExtensionType):
             self.require_numeric_type(name)
-        encoded = column.cast(pa.string()).dictionary_encode(null_encoding="encode")
+        encoded = as_text(column).dictionary_encode(null_encoding="encode")
         texts = np.array([text or "" for text in encoded.dictionary.to_pylist()], object)
         levels, places = np.unique(texts, return_inverse=True)
         return levels.tolist(), places[as_floats(encoded.indices).astype(int)]

@@ -6,6 +6,7 @@ import re
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from jaxl0._files.table import as_floats
 
@@ -17,6 +18,7 @@ _DATE = re.compile(
     r"(?:[T ](\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([AaPp][Mm])? "
     r"?(?:Z|UTC|([-+]\d\d):?(\d\d)?)?)?"
 )
+_ENDS_IN_A_ZONE = r":\d\d[\d.]* ?([AaPp][Mm])? ?(Z|UTC|[-+]\d\d:?(\d\d)?)$"
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _PER_DAY = {"s": 86_400, "ms": 86_400e3, "us": 86_400e6, "ns": 86_400e9}
 
@@ -38,6 +40,10 @@ def looks_like_date(cell: str) -> bool:
 def typed_days(column: pa.Array) -> np.ndarray:
     column = column.cast(pa.timestamp("s")) if pa.types.is_date(column.type) else column
     return as_floats(column.cast(pa.int64())) / _PER_DAY[column.type.unit]
+
+
+def have_zones(distinct: pa.Array) -> np.ndarray:
+    return as_floats(pc.match_substring_regex(distinct, _ENDS_IN_A_ZONE)) > 0
 
 
 def is_plain(cell: str) -> bool:

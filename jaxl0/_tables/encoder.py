@@ -77,7 +77,7 @@ def _learn_values(
         term = term._replace(decimal=cells.mark(name), symbol=cells.symbol(name) or None)
     elif kind == DATE:
         values, order = cells.days(name)
-        term = term._replace(date=order)
+        term = term._replace(date=order, zoned=cells.has_zone(name))
     else:
         values = cells.times(name, kind)
     gaps = np.isnan(values)
@@ -96,6 +96,7 @@ def _learn_values(
 
 
 def _is_numbered_id(cells: Cells, name: str, values: np.ndarray) -> bool:
+    values = values[~np.isnan(values)]
     rows = values.size
     if rows <= 4 or np.any(values != np.round(values)):
         return False

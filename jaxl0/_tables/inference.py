@@ -21,6 +21,8 @@ _SLIP = re.compile(r"[-+]?(?=.*\d)[\d.,OoIl ]+")
 def apparent_kind(cells: Cells, name: str) -> str:
     """What its type, or most of its text, says."""
     column = cells.table.columns[name]
+    if name in cells.table.codes:
+        return _of_labelled(cells, name)
     if not is_text(column):
         return _of_type(cells, name, column.type)
     if cells.is_wholly_numeric(name):
@@ -38,6 +40,19 @@ def apparent_kind(cells: Cells, name: str) -> str:
     if mostly(times.looks_like_time) and as_dates < _SURELY_DATES * len(sample):
         return _of_clock_text(cells.words(name)[0])
     return DATE if mostly(dates.looks_like_date) else WORDS
+
+
+def _of_labelled(cells: Cells, name: str) -> str:
+    """Labels on only some values mark the ends of a scale, or codes such as "refused"."""
+    codes = cells.table.codes[name]
+    if codes.are_all_labelled:
+        return CATEGORY
+    found = [code for code in codes.labels if not isinstance(code, str) and code in codes.values]
+    if found:
+        shown = ", ".join(f"{code:g} is {codes.labels[code]!r}" for code in found[:3])
+        remedy = f"name any code for a missing value in --na, or {cells.declaring(name)}"
+        cells.note(name, f"is read as numbers, since only some have labels ({shown}); {remedy}")
+    return NUMBER
 
 
 def _of_clock_text(levels: list[str]) -> str:

@@ -14,6 +14,13 @@ KINDS = (NUMBER, BOOLEAN, CATEGORY, DATE, DURATION, TIME_OF_DAY)
 WORDS = "words"  # text that becomes a category, unless it is an ID
 
 
+class ColumnNote(UserWarning):
+    """A decision about one column. `topic` says the same of several, after "3 columns"."""
+
+    column = ""
+    topic: str | None = None
+
+
 class Term(NamedTuple):
     """A column's values, or the indicator of one `level` among its `levels`.
 
@@ -29,6 +36,7 @@ class Term(NamedTuple):
     kind: str | None = None
     decimal: str | None = None  # the mark, if training showed one
     symbol: str | None = None  # % or a currency sign
+    zoned: bool | None = None  # whether its dates had a time zone
 
     @property
     def name(self) -> str:

@@ -10,7 +10,7 @@ from jaxl0._files.table import as_floats
 
 DAY = 86_400
 HOUR = 3600
-_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _CLOCK = re.compile(
     r"(?P<sign>[-+]?)(?P<hours>\d+)(?P<mark>[:.])(?P<minutes>[0-5]\d)"
     r"(?:(?P=mark)(?P<seconds>[0-5]\d(?:\.\d+)?))? ?(?P<half>[AaPp]\.?[Mm]\.?)?"
@@ -27,7 +27,7 @@ def is_typed(column: pa.Array) -> bool:
 
 def typed_seconds(column: pa.Array) -> np.ndarray:
     ticks = column.cast(pa.int32() if pa.types.is_time32(column.type) else pa.int64())
-    return as_floats(ticks) / _PER_SECOND[column.type.unit]
+    return as_floats(ticks) / PER_SECOND[column.type.unit]
 
 
 def seconds(cell: str) -> float:

@@ -48,7 +48,8 @@ def test_the_table_has_the_odds_ratios_of_statsmodels(run, trial):
     joint = tests * fit.wald_test(np.eye(5)[2:4], scalar=True).pvalue
     np.testing.assert_allclose(table.joint_p_value[table.term == "arm"], joint, rtol=1e-5)
     assert table.odds_ratio[table.level == table.reference].tolist() == [1, 1]
-    assert table.model.str.startswith("all columns").all()
+    assert table.model.str.match(r"logistic loss for cured \(1 against 0\).*all columns").all()
+    np.testing.assert_allclose(rows.unadjusted_p_value, fit.pvalues.iloc[order], rtol=1e-5)
     for feature in json.loads(out)["features"]:  # each for the dummy that it names
         assert feature["lower"] < feature["coefficient"] < feature["upper"]
 
@@ -75,6 +76,9 @@ def test_a_level_that_separates_does_not_hide_its_category(run):
     terms = json.loads(run("fit", "t.csv", "--table", "o.csv", "--json")[1])["inference"]["terms"]
     assert all(row["joint_p_value"] < 1e-3 for row in terms)
     assert terms[3]["p_value"] is None and terms[3]["odds_ratio"] is None
+    frame.assign(copy=frame.job).to_csv("twice.csv", index=False)
+    run("fit", "twice.csv", "--target", "good", "--table", "twice.out.csv")
+    assert pd.read_csv("twice.out.csv").joint_p_value.isna().all()
     assert "job,'=a," in Path("o.csv").read_text()
     run("fit", "t.csv", "--table", "o.md", "--reference", "job==a")
     assert "| =a | reference |" in (text := Path("o.md").read_text()) and r"| b\|c |" in text

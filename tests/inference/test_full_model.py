@@ -118,6 +118,18 @@ def test_a_tallied_case_counts_once(how):
 
 
 @slow
+def test_weights_make_no_events_and_few_tallies_draw_a_warning():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(60, 4)), np.arange(60) < 6
+    with pytest.warns(UserWarning, match=r"no term is tested.*\(6 with the rarest.*how='full'"):
+        jaxl0.infer(jaxl0.logistic(X, y, weights=rng.integers(50, 150, 60), intercept=True), 2)
+    X, y = np.tile(X[:15], (4, 1)), np.arange(60) < 30
+    with pytest.warns(UserWarning, match="tallies of only 15 cases"):
+        problem = jaxl0.logistic(X[:, :2], y, weights=rng.integers(50, 150, 60), intercept=True)
+        jaxl0.infer(problem, 2, how="full")
+
+
+@slow
 def test_weights_that_sum_to_one_are_as_weights_of_one():
     X, _, y, *_ = drawn("narrow", "logistic", 1)
     weights = np.full(350, 1 / 350)

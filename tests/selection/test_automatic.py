@@ -139,3 +139,12 @@ def test_select_and_both_routes_of_the_estimator_give_the_same_scores(criterion,
         model = BestSubsetRegressor(sizes, criterion=criterion, certify=certify, **settings)
         np.testing.assert_allclose(model.fit(X, y, weights).scores_, expected.scores, rtol=1e-8)
         assert model.s_ == expected.s
+
+
+@pytest.mark.slow
+def test_without_a_ridge_the_range_stops_well_short_of_the_rows():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(37, 75))
+    problem = jaxl0.least_squares(X, X[:, 0] + X[:, 1] + rng.normal(size=37), intercept=True)
+    choice = jaxl0.select(problem, "auto", criterion="ebic")
+    assert (choice.s, choice.sizes.max()) == (2, 37 // 3)

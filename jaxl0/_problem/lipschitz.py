@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._compiled import compiled
+from jaxl0._problem.columns import ratio
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
 
@@ -47,29 +48,49 @@ def estimate(problem: Problem, standardised: bool) -> Array:
         return root * (problem.design.matvec(w) - offset)
 
     def extend(i: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        u, previous, beta, tridiagonal = carry
+        u, previous, beta, alphas, betas = carry
         product = outer_product(u) - beta * previous
         alpha = jnp.vdot(u, product)
         product -= alpha * u
-        entries = jnp.stack([alpha, beta, beta])
-        before = jnp.maximum(i - 1, 0)
-        tridiagonal = tridiagonal.at[jnp.stack([i, i, before]), jnp.stack([i, before, i])].add(
-            entries
-        )
+        alphas, betas = alphas.at[i].set(alpha), betas.at[i].set(beta)
         unit = jnp.maximum(jnp.abs(product).max(), jnp.finfo(dtype).tiny)  # squares may overflow
         beta = unit * jnp.linalg.norm(product / unit)
         beta = jnp.where(beta > 100 * jnp.finfo(dtype).eps * jnp.abs(alpha), beta, 0)
-        return jnp.where(beta > 0, product / beta, 0), u, beta, tridiagonal
+        return jnp.where(beta > 0, product / beta, 0), u, beta, alphas, betas
 
     def refine(carry: tuple) -> tuple:
         steps, lanczos, largest, _ = carry
         lanczos = lax.fori_loop(steps, steps + _STEPS_PER_CHECK, extend, lanczos)
-        better = jnp.linalg.eigvalsh(lanczos[-1])[-1]
-        return steps + _STEPS_PER_CHECK, lanczos, better, better > largest * (1 + _RELATIVE_GROWTH)
+        steps += _STEPS_PER_CHECK
+        better = _largest_eigenvalue(lanczos[-2], lanczos[-1], steps)
+        return steps, lanczos, better, better > largest * (1 + _RELATIVE_GROWTH)
 
     u = jax.random.normal(jax.random.key(0), root.shape, dtype)
-    zero, square = jnp.zeros((), dtype), jnp.zeros((_MOST_STEPS, _MOST_STEPS), dtype)
-    start = (jnp.int32(0), (u / jnp.linalg.norm(u), u, zero, square), zero, jnp.array(True))
+    zero, zeros = jnp.zeros((), dtype), jnp.zeros(_MOST_STEPS, dtype)
+    start = (jnp.int32(0), (u / jnp.linalg.norm(u), u, zero, zeros, zeros), zero, jnp.array(True))
     largest = lax.while_loop(lambda c: c[-1] & (c[0] < _MOST_STEPS), refine, start)[2]
     largest = jnp.maximum(largest, problem.constant**2 * loss.weights.sum())
     return loss.curvature_bound * largest + jnp.max(problem.penalties() * scales**2)
+
+
+def _largest_eigenvalue(diagonal: Array, beside: Array, size: Array) -> Array:
+    """Of a semidefinite tridiagonal matrix, whose row i has `beside[i]` left of the diagonal.
+
+    By bisection, since LAPACK's threads make a small eigenproblem slow on a busy machine. A shift
+    is above every eigenvalue if the shift less the matrix has only positive pivots.
+    """
+    unit = jnp.maximum(diagonal, beside).max()  # the eigenvalue is from one to three times this
+    diagonal, beside = ratio(diagonal, unit), ratio(beside, unit)
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        shift = (low + high) / 2
+
+        def next_pivot(i: Array, pivot: Array) -> Array:
+            return jnp.where(pivot > 0, shift - diagonal[i] - beside[i] ** 2 / pivot, 0)
+
+        above = lax.fori_loop(jnp.int32(0), size, next_pivot, jnp.ones_like(shift)) > 0
+        return jnp.where(above, low, shift), jnp.where(above, shift, high)
+
+    one, digits = jnp.ones_like(unit), jnp.finfo(unit.dtype).nmant + 2
+    return unit * lax.fori_loop(0, digits, halve, (one, 3 * one))[0]

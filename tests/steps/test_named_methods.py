@@ -91,6 +91,15 @@ def test_lipschitz_is_the_squared_norm_of_the_centred_weighted_matrix():
 
 
 @pytest.mark.slow
+def test_lipschitz_needs_no_lapack_at_any_rank_or_scale():
+    X, y = data()
+    for matrix in (X, 1e100 * X, 1e-100 * X, np.outer(y, X[0]), 0 * X):
+        estimate = jaxl0.lipschitz(jaxl0.least_squares(matrix, y))
+        assert estimate == pytest.approx(np.linalg.norm(matrix, 2) ** 2, rel=1e-4, abs=0)
+    assert "lapack" not in jax.jit(jaxl0.lipschitz).lower(jaxl0.least_squares(X, y)).as_text()
+
+
+@pytest.mark.slow
 def test_the_public_steps_compose_into_apg_plus():
     X, y, expected, _ = traced("logistic", "apg+")
     problem = jaxl0.logistic(X, y, ridge=RIDGE)

@@ -58,6 +58,11 @@ class Design(PyTree):
         return self.shape[1]
 
     @property
+    def entries(self) -> int:
+        """Numbers that it stores."""
+        return self.shape[0] * self.shape[1]
+
+    @property
     def devices(self) -> int:
         return 1
 

@@ -48,6 +48,11 @@ class Sharded(Design):
         return self.part_width * self.mesh.size
 
     @property
+    def entries(self) -> int:
+        """On each device, since each would hold the whole of a copy."""
+        return self.parts.entries // self.mesh.size
+
+    @property
     def devices(self) -> int:
         return self.mesh.size
 

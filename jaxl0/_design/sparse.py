@@ -36,6 +36,10 @@ class Sparse(Design):
         return self.m, self.starts.shape[-1] - 1
 
     @property
+    def entries(self) -> int:
+        return self.values.size
+
+    @property
     def compiler_settings(self) -> CompilerSettings:
         """The quick code generator's scatters are slow, which tells only on a large matrix."""
         if self.values.size <= _SMALL_ENTRIES:
@@ -156,8 +160,7 @@ class _SparseBlock(Block):
 
         def add_batch(i: Array, total: Array) -> Array:
             piece = i * batch + jnp.arange(batch, dtype=jnp.int32)
-            method = "compare_all" if k <= 1024 else "scan"
-            slots = jnp.searchsorted(self.end_piece[:-1], piece, side="right", method=method)
+            slots = jnp.searchsorted(self.end_piece[:-1], piece, side="right")
             first = _pick(origin, slots) + piece * per_piece
             start = jnp.clip(first, 0, chunks - per_piece)
             chunk = start[:, None] + jnp.arange(per_piece, dtype=jnp.int32)[None, :]

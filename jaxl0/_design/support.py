@@ -1,6 +1,8 @@
 """The support as a fixed-size index array: ascending, and padded with n."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +10,8 @@ from jax import Array, lax
 
 _GROUP = 16
 _GROUPED_FROM = 2**17
+_SORTED_UP_TO = 128  # so few sort as quickly as they are selected, and that compiles sooner
+_ENTRIES_PER_SELECTED = 128  # to select more is slower than a bisection on the bits
 _DIGIT_BITS = 30
 _SMALLEST_NORMAL = 0x00800000  # float32 bit patterns from here up order as their integers do
 
@@ -18,8 +22,9 @@ def largest(magnitudes: Array, count: Array | int, capacity: int) -> Array:
     k = min(capacity, n)
     if n >= max(_GROUPED_FROM, 8 * _GROUP * k):
         return _largest_by_groups(magnitudes, count, capacity)
-    if magnitudes.dtype == jnp.float64:
-        ranked = _rank_float64(magnitudes, jnp.clip(count, 1, k), k)
+    if magnitudes.dtype == jnp.float64 and n > _SORTED_UP_TO:
+        # Given a constant count, XLA rearranges the selection into a full sort.
+        ranked = _rank_float64(magnitudes, lax.optimization_barrier(jnp.clip(count, 1, k)), k)
     else:
         ranked = lax.top_k(magnitudes, k)[1]
     chosen = (jnp.arange(k, dtype=jnp.int32) < jnp.int32(count)) & (magnitudes[ranked] != 0)
@@ -70,6 +75,39 @@ def _rank_float64(magnitudes: Array, count: Array, k: int) -> Array:
 
     start = (jnp.int64(63), jnp.int64(0), jnp.zeros(with_runner_up, jnp.int32), jnp.array(True))
     return lax.while_loop(lambda carry: carry[-1], refine, start)[2][:k]
+
+
+def is_largest(magnitudes: Array, count: Array, capacity: int) -> Array:
+    """`largest` as a mask, which is quick however many entries it marks."""
+    n = magnitudes.shape[0]
+    if capacity * _ENTRIES_PER_SELECTED <= n:
+        return jnp.zeros(n, bool).at[largest(magnitudes, count, capacity)].set(True, mode="drop")
+    width = 8 * magnitudes.dtype.itemsize
+    bits = lax.bitcast_convert_type(magnitudes, f"int{width}") & (2 ** (width - 1) - 1)
+    index = jnp.arange(n, dtype=jnp.int32)
+
+    def counted(mask: Array) -> Array:
+        return jnp.sum(mask, dtype=jnp.int32)
+
+    cut = _greatest(lambda cut: counted(bits >= cut) >= count, width - 1, bits.dtype)
+
+    def marked(end: Array) -> Array:
+        return (bits > cut) | ((bits == cut) & (index < end))
+
+    def end_of_ties() -> Array:
+        return _greatest(lambda end: counted(marked(end)) <= count, n.bit_length(), jnp.int32)
+
+    end = lax.cond(counted(bits >= cut) > count, end_of_ties, lambda: jnp.int32(n))
+    return marked(end) & (magnitudes != 0)
+
+
+def _greatest(holds: Callable[[Array], Array], digits: int, dtype: Any) -> Array:
+    """The greatest integer of so many binary digits for which it holds, by bisection."""
+
+    def settle(found: Array, digit: Array) -> tuple[Array, None]:
+        return jnp.where(holds(found | digit), found | digit, found), None
+
+    return lax.scan(settle, jnp.zeros((), dtype), 1 << jnp.arange(digits, dtype=dtype)[::-1])[0]
 
 
 def pick(array: Array, indices: Array, axis: int = 0) -> Array:

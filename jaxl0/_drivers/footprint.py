@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from jaxl0 import _memory
+from jaxl0._design.subset import is_copied
 from jaxl0._drivers.request import Request
 from jaxl0._problem.problem import Problem
 from jaxl0._search.budget import largest_scanned, pool_size
+from jaxl0._steps.pruning import watched_columns
 
 _BATCH_ENTRIES = 2**26
 _LARGEST_BATCH = 32
@@ -36,6 +38,9 @@ def working_bytes(problem: Problem, request: Request) -> int:
     most, outputs = problem.blocks.limit(request.max_s), problem.loss.outputs
     k = problem.blocks.columns_in(most) * request.method.supports_at_once
     numbers = outputs * (6 * width + 16 * m + 32 * k) + 2 * design.block_entries(k)
+    backtracks = request.lipschitz is None
+    watched = watched_columns(problem, request.method, request.options, request.max_s, backtracks)
+    numbers += m * watched * is_copied(design, watched)
     if request.searches:
         pool = problem.blocks.columns_in(int(pool_size(problem, most, np)))
         numbers += 12 * pool**2 + 2 * max(

@@ -17,7 +17,8 @@ from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import tree_where
 from jaxl0._search.auto import is_swap_optimal
-from jaxl0._steps.method import Method
+from jaxl0._steps import pruning
+from jaxl0._steps.method import Composed, Method
 from jaxl0._steps.projected_gradient import best_support
 from jaxl0._steps.state import State, Stats, Status, coordinates
 
@@ -71,11 +72,7 @@ def _step(problem: Problem, state: State) -> State:
 def resume(problem: Problem, state: State, until: Array) -> tuple[State, Solution]:
     """Iterations up to the count `until`, for a caller that looks up between them."""
     problem = state.view(problem)
-    state = lax.while_loop(
-        lambda state: ~state.done & (state.stats.iterations < until),
-        lambda state: iterate(problem, state),
-        state,
-    )
+    state = run(problem, state, None, until)[0]
     return state, conclude(problem, state, None)
 
 
@@ -205,7 +202,11 @@ def _with_limits(state: State) -> State:
 
 
 def iterate(problem: Problem, state: State) -> State:
-    return _with_limits(_method_of(state).iterate(problem, state).counting(iterations=1))
+    return _counted(_method_of(state).iterate(problem, state))
+
+
+def _counted(state: State) -> State:
+    return _with_limits(state.counting(iterations=1))
 
 
 def empty_trace(request: Request) -> Trace | None:
@@ -216,21 +217,30 @@ def empty_trace(request: Request) -> Trace | None:
     return Trace(missing, missing, absent, absent, absent)
 
 
-def recorded(trace: Trace | None, state: State) -> Trace | None:
-    """With the iteration that `state` has just made."""
+def recorded(trace: Trace | None, state: State, made: Array | bool = True) -> Trace | None:
+    """With the iteration that `state` has just made, if it has."""
     if trace is None or not trace.objective.size:
         return trace
     stats = state.stats
     row = (state.objective, state.residual, stats.gradients, stats.cg_steps, state.unchanged)
-    return Trace(*(log.at[stats.iterations - 1].set(x) for log, x in zip(trace, row, strict=True)))
+    at = jnp.where(made, stats.iterations - 1, trace.objective.size)
+    return Trace(*(log.at[at].set(x, mode="drop") for log, x in zip(trace, row, strict=True)))
 
 
-def run(problem: Problem, state: State, trace: Trace | None) -> tuple[State, Trace | None]:
+def run(
+    problem: Problem, state: State, trace: Trace | None, until: Array | None = None
+) -> tuple[State, Trace | None]:
+    """To the end, or to the count of iterations `until`."""
+    method = _method_of(state)
+    if pruning.watched_columns(problem, method, state.options, state.max_s, state.backtracks):
+        driver = pruning.Driver(_counted, recorded)
+        return pruning.run_pruned(problem, cast(Composed, method), state, trace, until, driver)
+
     def body(carry: tuple[State, Trace | None]) -> tuple[State, Trace | None]:
         state = iterate(problem, carry[0])
         return state, recorded(carry[1], state)
 
-    return lax.while_loop(lambda carry: ~carry[0].done, body, (state, trace))
+    return lax.while_loop(lambda carry: ~carry[0].done_by(until), body, (state, trace))
 
 
 def solved(problem: Problem, s: Array, request: Request) -> Solution:
@@ -258,6 +268,7 @@ def conclude(problem: Problem, state: State, trace: Trace | None) -> Solution:
         stats=state.stats,
         trace=trace,
         n=n,
+        passes=state.stats.gradients - state.spared,
     )
 
 

@@ -45,7 +45,7 @@ def as_solution(
         "swap_optimal": np.False_,
     }
     stats = Stats._make(np.array([iterations] + [0] * (len(Stats._fields) - 1), np.int32))
-    return Solution(**fields, stats=stats, trace=None, n=problem.shape[1])
+    return Solution(**fields, stats=stats, trace=None, n=problem.shape[1], passes=stats.gradients)
 
 
 def with_length(model: LinearModel, length: int, n: int) -> LinearModel:

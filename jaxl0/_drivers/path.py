@@ -100,7 +100,8 @@ def _up_and_down(
             found = when(wanted, solve, tree_where(repeated, source, held))
             best = tree_where(opening | repeated | (found.objective < held.objective), found, held)
             stats = tree_where(wanted, held.stats.plus(**found.stats._asdict()), best.stats)
-            return _put(fits, here, best.replace(stats=stats))
+            passes = jnp.where(wanted, held.passes + found.passes, best.passes)
+            return _put(fits, here, best.replace(stats=stats, passes=passes))
 
         fits = lax.fori_loop(jnp.int32(0), jnp.int32(count), visit, fits)
         return fits, jnp.where(opening, fits.objective, after_first_pass)

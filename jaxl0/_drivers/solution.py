@@ -47,6 +47,8 @@ class Solution(PyTree):
         stats: counts of the work done.
         trace: a `Trace` if one was asked for.
         n: the number of features.
+        passes: the passes over X that the gradients took. Pruning makes it less than
+            `stats.gradients`.
     """
 
     support: Array
@@ -59,6 +61,11 @@ class Solution(PyTree):
     stats: Stats
     trace: Trace | None
     n: int = static()
+    passes: Any = None
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """In earlier releases every gradient took a pass."""
+        vars(self).update({"passes": fields["stats"].gradients} | fields)
 
     @property
     def size(self) -> Array:

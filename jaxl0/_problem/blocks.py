@@ -55,6 +55,14 @@ class Blocks(PyTree):
         """The support made of the `count` blocks, of `most` at most, with the largest norms."""
         return design.largest(magnitudes, count, most)
 
+    def norms(self, magnitudes: Array) -> Array:
+        """Of each block, from those of the columns."""
+        return magnitudes
+
+    def narrowed(self, columns: Array, count: int) -> "Blocks":
+        """Those of a support with room for `count` blocks, its columns numbered from zero."""
+        return Blocks(columns.size)
+
     def whiteners(self, design: Design, means: Array | None, weights: Array) -> tuple[Array, ...]:
         return ()
 
@@ -122,13 +130,28 @@ class Groups(Blocks):
     def whole(self, columns: Array) -> Array:
         return self._columns_of(supports.without_repeats(self._labels_of(columns), self.count))
 
-    def largest(self, design: Design, magnitudes: Array, count: Array | int, most: int) -> Array:
-        # Scaled so that no square overflows, and floored so that none underflows to zero.
+    def _squared_norms(self, magnitudes: Array) -> tuple[Array, Array]:
+        """In a unit in which no square overflows, and floored so that none underflows to zero."""
         tiny = jnp.finfo(magnitudes.dtype).tiny
         unit = jnp.max(magnitudes, where=jnp.isfinite(magnitudes), initial=tiny)
         squares = jnp.where(magnitudes > 0, jnp.maximum((magnitudes / unit) ** 2, tiny), 0)
-        norms = jax.ops.segment_sum(squares, self.labels, self.count)
-        return self._columns_of(supports.largest(norms, count, most))
+        return jax.ops.segment_sum(squares, self.labels, self.count), unit
+
+    def largest(self, design: Design, magnitudes: Array, count: Array | int, most: int) -> Array:
+        return self._columns_of(supports.largest(self._squared_norms(magnitudes)[0], count, most))
+
+    def norms(self, magnitudes: Array) -> Array:
+        squares, unit = self._squared_norms(magnitudes)
+        return unit * jnp.sqrt(squares)
+
+    def narrowed(self, columns: Array, count: int) -> "Groups":
+        given = self._labels_of(columns)
+        present = supports.without_repeats(given, self.count)
+        labels = jnp.where(columns < self.n, supports.locate(present, given)[0], count)
+        ordered, order = lax.sort((labels, jnp.arange(columns.size, dtype=jnp.int32)), num_keys=1)
+        starts = jnp.searchsorted(ordered, jnp.arange(count + 1, dtype=jnp.int32))
+        widest = collections.Counter(np.repeat(*np.transpose(self.sizes))[:count].tolist())
+        return Groups(columns.size, labels, order, starts, (), tuple(widest.items()))
 
     def whiteners(self, design: Design, means: Array | None, weights: Array) -> tuple[Array, ...]:
         """Per group, the inverse of the Cholesky factor of its correlation matrix."""

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxl0._checks import inputs
 from jaxl0._design.base import OWN_PRODUCTS, CompilerSettings, CopiedBlock, Design, dot
+from jaxl0._design.subset import subset
 from jaxl0._design.support import locate
 from jaxl0._problem.blocks import Blocks
 from jaxl0._problem.box import Bounds, Unbounded
@@ -219,6 +220,24 @@ class Problem(PyTree):
             self._box_on(support),
         )
 
+    def narrowed(self, columns: Array, blocks: int) -> "Problem":
+        """The problem on these columns alone. They are a support with room for so many blocks."""
+
+        def taken(vector: Array | None) -> Array | None:
+            if vector is None:
+                return None
+            return self.design.take(vector.astype(self.dtype), columns).astype(vector.dtype)
+
+        means, norms, constant, _ = self.statistics
+        return self.replace(
+            design=subset(self.design, columns),
+            blocks=self.blocks.narrowed(columns, blocks),
+            statistics=Statistics(taken(means), taken(norms), constant),
+            bounds=self.bounds.take(self.design, columns),
+            scales=taken(self.scales),
+            unscaled=taken(self.unscaled),
+        )
+
     def correlate(self, rows: Array, raw: Array | None = None) -> Array:
         """Products of each row with every column. `raw` is `rows @ X`, if that is at hand."""
         if raw is None:
@@ -234,18 +253,25 @@ class Problem(PyTree):
             return self.design.add_at(features[0], support, values[0])[None, :]
         return jax.vmap(self.design.add_at, (0, None, 0))(features, support, values)
 
-    def gradient(self, point: Point) -> Gradient:
-        """One pass over X. `point.support` may repeat an index; the values then add up."""
-        slope = self.loss.slope(point.z)
+    def gradient(
+        self, point: Point, products: Array | None = None, slope: Array | None = None
+    ) -> Gradient:
+        """One pass over X, unless the slope's `products` with it are at hand. `point.support` may
+        repeat an index; the values then add up."""
+        slope = self.loss.slope(point.z) if slope is None else slope
+        products = self.correlate(slope) if products is None else products
         penalty = self._ridge_on(point.support) * point.values[:, :-1]
-        features = self.add_at(self.correlate(slope), point.support, penalty)
+        features = self.add_at(products, point.support, penalty)
         return Gradient(features, self.constant * slope.sum(axis=1))
 
     def largest(self, sizes: Array, count: Array | int, most: int, keep: Array) -> Array:
         """The support of `count` blocks: those in `keep`, and those with the largest `sizes`."""
-        if keep.size:
-            sizes = self.design.add_at(sizes, keep, jnp.full(keep.shape, jnp.inf, sizes.dtype))
-        return self.blocks.largest(self.design, sizes, count, most)
+        return self.blocks.largest(self.design, self.favouring(sizes, keep), count, most)
+
+    def favouring(self, sizes: Array, keep: Array) -> Array:
+        if not keep.size:
+            return sizes
+        return self.design.add_at(sizes, keep, jnp.full(keep.shape, jnp.inf, sizes.dtype))
 
     def strongest(self, point: Point, count: Array | int, most: int, keep: Array) -> Array:
         """`largest` among the blocks of a point."""

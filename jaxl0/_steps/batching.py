@@ -4,8 +4,8 @@ Only the product with X gains from being batched on a CPU. The rest of a batched
 every branch for every element, loop as long as the slowest, and go on for those that have finished.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,51 +14,80 @@ from jax.custom_batching import custom_vmap
 
 from jaxl0._problem.problem import Problem
 from jaxl0._pytree import when
-from jaxl0._steps.state import State
 
+
+class _Ending(Protocol):
+    """A state, or anything else that is stepped until it is done."""
+
+    @property
+    def done(self) -> jax.Array: ...
+
+
+A = TypeVar("A")
+S = TypeVar("S", bound=_Ending)
 T = TypeVar("T")
 
 _FEWEST_TOGETHER = 6  # a matrix product costs about as much as five products with a vector
 
 
-def in_turn(step: Callable[..., State]) -> Callable[..., State]:
+def in_turn(step: Callable[..., S]) -> Callable[..., S]:
     """The same `step(problem, state, ...)`, but `vmap` takes the unfinished states one by one."""
     if jax.default_backend() != "cpu":
         return step
     mappable = _mappable(step)
 
-    def unless_done(problem: Problem, state: State, *more: Any) -> State:
+    def unless_done(problem: Problem, state: S, *more: Any) -> S:
         return when(~state.done, lambda: mappable(problem, state, *more), state)
 
     @mappable.def_vmap
-    def rule(size: int, batched: Any, *arguments: Any) -> tuple[State, Any]:
+    def rule(size: int, batched: Any, *arguments: Any) -> tuple[S, Any]:
         states = lax.map(*_of_own_leaves(unless_done, batched, arguments))
         return states, jax.tree.map(lambda _: True, states)
 
     return mappable
 
 
-def together(product: Callable[[Problem, State], T]) -> Callable[[Problem, State], T]:
-    """The same pass over X. Under `vmap` it serves all the states, until few are unfinished."""
-    if jax.default_backend() != "cpu":
-        return product
-    mappable = _mappable(product)
+def together(
+    product: Callable[[Problem, A], T], problem: Problem, operands: Sequence[A], done: jax.Array
+) -> list[T]:
+    """A pass over X for each operand. Under `vmap` one serves all the elements, until few are not
+    `done`. Elements that are all at one point, as a sweep's are at first, cost no more than one."""
 
-    def unless_done(problem: Problem, state: State) -> T:
-        unused = jax.tree.map(jnp.zeros_like, jax.eval_shape(product, problem, state))
-        return when(~state.done, lambda: product(problem, state), unused)
+    def passes(problem: Problem, operands: Sequence[A], done: jax.Array) -> list[T]:
+        return [product(problem, operand) for operand in operands]
+
+    if jax.default_backend() != "cpu":
+        return passes(problem, operands, done)
+    mappable = _mappable(passes)
+
+    def unless_done(*arguments: Any) -> list[T]:
+        unused = jax.tree.map(jnp.zeros_like, jax.eval_shape(passes, *arguments))
+        return when(~arguments[-1], lambda: passes(*arguments), unused)
 
     @mappable.def_vmap
-    def rule(size: int, batched: Any, problem: Problem, state: State) -> tuple[T, Any]:
-        of_one, own = _of_own_leaves(product, batched, (problem, state))
-        products = lax.cond(
-            jnp.broadcast_to(~state.done, size).sum() >= _FEWEST_TOGETHER,
-            lambda: jax.vmap(of_one)(own),
-            lambda: lax.map(*_of_own_leaves(unless_done, batched, (problem, state))),
-        )
+    def rule(size: int, batched: Any, *arguments: Any) -> tuple[list[T], Any]:
+        of_one, own = _of_own_leaves(passes, batched, arguments)
+
+        def of_the_first() -> list[T]:
+            first = of_one({i: leaf[0] for i, leaf in own.items()})
+            return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (size, *leaf.shape)), first)
+
+        def of_each() -> list[T]:
+            return lax.cond(
+                jnp.broadcast_to(~arguments[-1], size).sum() >= _FEWEST_TOGETHER,
+                lambda: jax.vmap(of_one)(own),
+                lambda: lax.map(*_of_own_leaves(unless_done, batched, arguments)),
+            )
+
+        if any(jax.tree.leaves(batched[0])):
+            products = of_each()
+        else:
+            varying = _of_own_leaves(passes, batched[1], arguments[1])[1].values()
+            alike = jnp.array([jnp.all(leaf == leaf[:1]) for leaf in varying], bool).all()
+            products = lax.cond(alike, of_the_first, of_each)
         return products, jax.tree.map(lambda _: True, products)
 
-    return mappable
+    return mappable(problem, operands, done)
 
 
 def _mappable(f: Callable[..., T]) -> custom_vmap:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxl0._problem.columns import append
-from jaxl0._problem.problem import Point, Problem
+from jaxl0._problem.problem import Gradient, Point, Problem
 from jaxl0._pytree import tree_where
 from jaxl0._steps.projected_gradient import gradient_step, projected_step
 from jaxl0._steps.state import State
@@ -19,18 +19,24 @@ class Momentum(NamedTuple):
 
 
 def start_momentum(problem: Problem, state: State) -> Momentum:
-    return Momentum(state.point, jnp.ones_like(state.unit), jnp.zeros_like(state.unit))
+    """With both weights at one, `state.previous`, which has no support yet, counts for nothing."""
+    return Momentum(state.point, jnp.ones_like(state.unit), jnp.ones_like(state.unit))
 
 
-def li_lin_step(problem: Problem, state: State) -> State:
-    """PG steps from the point and from an extrapolated one; the better result is kept."""
+def li_lin_starts(state: State) -> tuple[Point, Point]:
+    """The point, and an extrapolated one."""
     lookahead, t, t_before = state.memory
-    plain, state = gradient_step(problem, state, problem.gradient(state.point))
     towards, onwards = t_before / t, (t_before - 1) / t
-    start = _combine(
+    return state.point, _combine(
         (1 - towards + onwards, state.point), (towards, lookahead), (-onwards, state.previous)
     )
-    lookahead = projected_step(problem, state, start, problem.gradient(start), state.step_size)
+
+
+def li_lin_step(problem: Problem, state: State, at_point: Gradient, ahead: Gradient) -> State:
+    """A PG step from each of its starts; the better result is kept."""
+    start, t = li_lin_starts(state)[1], state.memory.t
+    plain, state = gradient_step(problem, state, at_point)
+    lookahead = projected_step(problem, state, start, ahead, state.step_size)
     better = tree_where(lookahead.objective <= plain.objective, lookahead, plain)
     lookahead = tree_where(jnp.isfinite(lookahead.objective), lookahead, plain)
     momentum = Momentum(lookahead, (1 + jnp.sqrt(1 + 4 * t**2)) / 2, t)

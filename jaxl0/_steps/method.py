@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxl0._problem.problem import Problem
+from jaxl0._problem.problem import Point, Problem
 from jaxl0._steps.options import Options
 from jaxl0._steps.state import State, Status
 
@@ -110,6 +110,29 @@ class BuiltIn(Method):
 
     def iterate(self, problem: Problem, state: State) -> State:
         return converged_if_still(self.step(problem, state))
+
+
+class BaseMap(NamedTuple):
+    """A projected step, apart from the gradients that it needs."""
+
+    starts: Callable[[State], tuple[Point, ...]]  # where it needs them; first at the state's point
+    step: Callable[..., State]  # of the problem, the state, and those gradients
+    gradients: int  # how many
+    supports: int  # how many different ones its starts are made of
+
+
+class Acceleration(Protocol):
+    """A move within the support."""
+
+    def __call__(self, problem: Problem, state: State, *, where: Array | bool = True) -> State: ...
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Composed(BuiltIn):
+    """Its step is an acceleration and then a base map. Pruning runs the two itself."""
+
+    acceleration: Acceleration
+    base_map: BaseMap
 
 
 def converged_if_still(state: State) -> State:

@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Mapping
 from typing import Any, Literal
 
+import numpy as np
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
@@ -28,6 +30,8 @@ class Options:
         armijo_decrease: sigma_2, the decrease that a Newton step must bring.
         damping: c in the term `c * ||gradient|| ** rho` added to the Hessian's diagonal.
         damping_power: rho in that term.
+        prune: whether the paper's methods skip the passes over X that a bound shows to be
+            needless. The iterates are the same either way.
     """
 
     effort: float = 1.0
@@ -44,6 +48,7 @@ class Options:
     armijo_decrease: float = 0.001
     damping: float = 0.0
     damping_power: float = 0.5
+    prune: bool = True
 
     def __post_init__(self) -> None:
         def check(name: str, holds: bool, expected: str) -> None:
@@ -55,8 +60,9 @@ class Options:
             self.initial_step in ("exact", "spectral", None),
             "'exact', 'spectral' or None",
         )
+        check("prune", isinstance(self.prune, bool | np.bool_), "True or False")
         for name, value in vars(self).items():
-            if name != "initial_step":
+            if name not in ("initial_step", "prune"):
                 number = isinstance(value, numbers.Real) and 0 <= float(value) < math.inf
                 check(name, number, "a finite number, zero or more")
         for name in _FRACTIONS:

@@ -18,11 +18,21 @@ def best_support(problem: Problem, state: State, w: Array) -> Array:
     return problem.largest(sizes, state.s, problem.blocks.limit(state.max_s), state.keep)
 
 
+def trial_of(problem: Problem, start: Point, gradient: Gradient, step_size: Array) -> Array:
+    """The features of `start - step_size * gradient`."""
+    return problem.add_at(-step_size * gradient.features, start.support, start.values[:, :-1])
+
+
+def first_trial(state: State) -> Array:
+    """The step size that the next step tries first."""
+    return _GROWTH * state.step_size if state.backtracks else state.step_size
+
+
 def projected_step(
     problem: Problem, state: State, start: Point, gradient: Gradient, step_size: Array
 ) -> Point:
     """The projection of `start - step_size * gradient`."""
-    trial = problem.add_at(-step_size * gradient.features, start.support, start.values[:, :-1])
+    trial = trial_of(problem, start, gradient, step_size)
     support = best_support(problem, state, trial)
     level = start.values[:, -1] - step_size * gradient.intercept
     subspace = problem.restrict(support)
@@ -43,12 +53,19 @@ def _movement(
     )
 
 
+def residual_scale(
+    state: State, gradient: Gradient, step_size: Array, unseen: Array | float = 0.0
+) -> Array:
+    """The residual's denominator. `unseen` is the squared gradient on any other columns."""
+    steepness = jnp.sqrt(jnp.sum(gradient.features**2) + jnp.sum(gradient.intercept**2) + unseen)
+    return state.unit + jnp.linalg.norm(state.point.values) + step_size * steepness
+
+
 def relative_movement(
     problem: Problem, state: State, end: Point, gradient: Gradient, step_size: Array
 ) -> Array:
     distance = jnp.sqrt(_movement(problem, state.point, end, gradient)[0])
-    steepness = jnp.sqrt(jnp.sum(gradient.features**2) + jnp.sum(gradient.intercept**2))
-    scale = state.unit + jnp.linalg.norm(state.point.values) + step_size * steepness
+    scale = residual_scale(state, gradient, step_size)
     return jnp.where(jnp.isfinite(scale), distance / scale, jnp.nan)
 
 
@@ -69,7 +86,7 @@ def gradient_step(problem: Problem, state: State, gradient: Gradient) -> tuple[P
         _, step_size, end, found = lax.while_loop(
             lambda c: ~c[-1] & (c[0] < _MOST_HALVINGS) & ((c[0] == 0) | ~state.done),
             attempt,
-            (jnp.int32(0), 2 * _GROWTH * state.step_size, start, jnp.array(False)),
+            (jnp.int32(0), 2 * first_trial(state), start, jnp.array(False)),
         )
         state = state.replace(step_size=step_size).ending(~found, Status.NON_FINITE)
     else:

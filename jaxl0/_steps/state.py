@@ -5,6 +5,7 @@ from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxl0._design.support import densify, outputs_last
@@ -92,6 +93,7 @@ class State(PyTree):
     length: int = static()  # of the support that the caller sees
     standardised: bool = static()  # whether it works on columns of unit norm
     shown: Shown | None = None  # None within a built-in method's loop, where nothing reads it
+    spared: Any = np.int32(0)  # the gradients counted, less the passes made
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Earlier releases told the coordinates from the method's name."""
@@ -133,6 +135,10 @@ class State(PyTree):
     @property
     def done(self) -> Array:
         return self.status != int(Status.RUNNING)
+
+    def done_by(self, until: Array | None) -> Array:
+        """Whether it is done, or has made so many iterations."""
+        return self.done if until is None else self.done | (self.stats.iterations >= until)
 
     def view(self, problem: Problem) -> Problem:
         """The problem in this state's coordinates."""

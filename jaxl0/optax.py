@@ -1,5 +1,6 @@
 """Sparsity for models trained with optax."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,8 +17,8 @@ __all__ = ["keep_sparse", "projection_l0_ball"]
 def projection_l0_ball(tree: Any, s: ArrayLike) -> Any:
     """The nearest pytree with at most `s` nonzeros over all its leaves.
 
-    It is called like the functions in `optax.projections`. Ties go to the earlier leaf, then to
-    the lower index.
+    It is called like the functions in `optax.projections`. A complex entry counts as one, and
+    ranks by its modulus. Ties go to the earlier leaf, then to the lower index.
 
     >>> import jax.numpy as jnp
     >>> tree = projection_l0_ball({"a": jnp.array([1.0, -3.0]), "b": jnp.array([2.0])}, 2)
@@ -28,13 +29,14 @@ def projection_l0_ball(tree: Any, s: ArrayLike) -> Any:
     return unravel(project_any(flat, s).astype(flat.dtype)) if flat.size else tree
 
 
-def keep_sparse(s: ArrayLike, mask: Any = None) -> optax.GradientTransformation:
+def keep_sparse(s: ArrayLike | optax.Schedule, mask: Any = None) -> optax.GradientTransformation:
     """Change the updates so that applying them leaves at most `s` nonzero parameters.
 
     Put it last in an `optax.chain`, and pass `params` to `update`.
 
     Args:
-        s: the most nonzeros, over all constrained leaves together.
+        s: the most nonzeros, over all constrained leaves together. For gradual pruning, a schedule:
+            a function from the number of updates made so far to s, which is then rounded.
         mask: as in `optax.masked`, a pytree of booleans, or a function from the parameters to
             one. Leaves marked False are left alone and do not count towards `s`.
 
@@ -46,14 +48,32 @@ def keep_sparse(s: ArrayLike, mask: Any = None) -> optax.GradientTransformation:
     [0.0, 2.0]
     """
 
-    def update(updates: Any, params: Any) -> Any:
+    def sparse_updates(updates: Any, params: Any, s: ArrayLike) -> Any:
         if params is None:
             raise ValueError("keep_sparse needs the parameters: call update(grads, state, params)")
         sparse = projection_l0_ball(optax.apply_updates(params, updates), s)
         return jax.tree.map(_towards, params, updates, sparse, is_leaf=lambda leaf: leaf is None)
 
-    transformation = optax.stateless(update)
+    if callable(s):
+        transformation = _scheduled(sparse_updates, s)
+    else:
+        transformation = optax.stateless(lambda updates, params: sparse_updates(updates, params, s))
     return transformation if mask is None else optax.masked(transformation, mask)
+
+
+def _scheduled(
+    update: Callable[..., Any], schedule: optax.Schedule
+) -> optax.GradientTransformation:
+    def init(params: Any) -> optax.ScaleByScheduleState:
+        return optax.ScaleByScheduleState(jnp.zeros((), jnp.int32))
+
+    def counting(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        # Within jit, so that a new s compiles nothing in a loop that is not compiled itself.
+        updates = traced(updates, params, jnp.round(schedule(state.count)))
+        return updates, optax.ScaleByScheduleState(optax.safe_increment(state.count))
+
+    traced = jax.jit(update)
+    return optax.GradientTransformation(init, counting)
 
 
 def _towards(parameter: Any, update: Any, projected: Any) -> Any:

@@ -50,3 +50,26 @@ def test_a_none_parameter_and_a_nan_gradient_pass_as_they_do_through_optax():
         np.testing.assert_array_equal(moved["w"], [3, 0, np.nan])
     updates = keep_sparse(2).update({"w": jnp.zeros(3), "unused": jnp.ones(1)}, (), params)[0]
     assert updates["w"].tolist() == [0, -1, 0] and updates["unused"] == 1
+
+
+@pytest.mark.slow
+def test_a_complex_entry_ranks_by_its_modulus():
+    assert projection_l0_ball(jnp.array([1, 3j, -2, 0.5]), 2).tolist() == [0, 3j, -2, 0]
+    params = {"complex": jnp.array([1 + 1j, 3j]), "real": jnp.array([-2.0, 0.5])}
+    updates = keep_sparse(2).update(optax.tree.scale(0.5, params), (), params)[0]
+    moved = optax.apply_updates(params, updates)
+    assert moved["complex"].tolist() == [0, 4.5j] and moved["real"].tolist() == [-3, 0]
+    assert jax.tree.map(jnp.result_type, updates) == jax.tree.map(jnp.result_type, params)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("compile", [jax.jit, lambda update: update])
+def test_a_schedule_prunes_gradually(compile):
+    params = {"w": jnp.arange(1.0, 11.0), "free": jnp.ones(2)}
+    optimiser = keep_sparse(optax.linear_schedule(10, 2, 3), {"w": True, "free": False})
+    state, update = optimiser.init(params), compile(optimiser.update)
+    for s in (10, 7, 5, 2, 2):  # 7.33 and 4.67 are rounded
+        updates, state = update(optax.tree.zeros_like(params), state, params)
+        params = optax.apply_updates(params, updates)
+        assert params["w"].tolist() == [0] * (10 - s) + list(range(11 - s, 11))
+    assert params["free"].tolist() == [1, 1]

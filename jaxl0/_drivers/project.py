@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_keep, checked_sizes
-from jaxl0._design.support import largest
+from jaxl0._design.support import is_largest
 
 
 def project(w: Any, s: ArrayLike, *, max_s: int | None = None, keep: Any = None) -> Array:
@@ -32,7 +32,7 @@ def project(w: Any, s: ArrayLike, *, max_s: int | None = None, keep: Any = None)
 
 
 def project_any(w: Array, s: ArrayLike, max_s: int | None = None, keep: Any = None) -> Array:
-    """`project` for a vector that need not be finite."""
+    """`project` for a vector that need not be finite, or real."""
     keep = checked_keep(keep, w.size)
     unbounded = max_s is None and inputs.is_traced(s)
     s, max_s = checked_sizes(s, 2**31 - 1 if unbounded else max_s, keep, many=False)
@@ -41,8 +41,7 @@ def project_any(w: Array, s: ArrayLike, max_s: int | None = None, keep: Any = No
 
 @jax.jit(static_argnames="max_s")
 def _project(w: Array, s: Array, keep: Array, max_s: int) -> Array:
-    w = w if jnp.issubdtype(w.dtype, jnp.floating) else w.astype(float)
+    w = w if jnp.issubdtype(w.dtype, jnp.inexact) else w.astype(float)
     magnitudes = jnp.abs(jax.lax.stop_gradient(w)).at[keep].set(jnp.inf)
-    support = largest(magnitudes, s, max(1, min(max_s, w.size)))
-    chosen = jnp.zeros(w.size, bool).at[support].set(True, mode="drop")
+    chosen = is_largest(magnitudes, s, max(1, min(max_s, w.size)))
     return jnp.where((s >= keep.size) & (s <= max_s), jnp.where(chosen, w, 0), jnp.nan)

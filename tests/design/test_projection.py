@@ -43,3 +43,15 @@ def test_traced_size():
     results = jax.jit(jax.vmap(lambda s: jaxl0.project(w, s)))(np.array([0, 2, 5, -1]))
     np.testing.assert_array_equal(results[:3], [by_sorting(w, s) for s in (0, 2, 5)])
     assert np.isnan(results[3]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+def test_keeping_a_large_share_agrees_with_a_sort(dtype):
+    rng, project = np.random.default_rng(1), jax.jit(jaxl0.project)
+    nearly_equal = 1 + np.finfo(dtype).eps * rng.integers(0, 50, 1024)
+    for w in (rng.normal(size=1024), rng.integers(-2, 3, 1024), nearly_equal, np.ones(1024)):
+        for s in (0, 1, 512, 900, 1023, 1024, 5000):
+            np.testing.assert_array_equal(
+                project(w.astype(dtype), s), by_sorting(w.astype(dtype), s)
+            )

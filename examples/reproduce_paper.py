@@ -19,6 +19,7 @@ import jaxl0
 from jaxl0 import experiments, plot
 
 METHODS = (*experiments.PAPER_METHODS, "grasp")
+ALSO_PRUNED = ("pg", "apg", "apg+")
 SMALL_SETS = ("leukemia", "duke", "colon-cancer")
 STAND_INS = {"news20_unigram": "rcv1", "news20_bigram": "news20.binary", "movie_ratings": "E2006"}
 Panels = dict[str, list[dict[str, Any]]]
@@ -48,12 +49,14 @@ def small_problems(problems: dict[str, tuple], out: Path, methods: tuple, **limi
     transitions, tables = {}, []
     for title, (problem, test) in problems.items():
         transitions[title] = experiments.transition(problem, methods=methods, **limit)
+        pruned = [method for method in methods if method in ALSO_PRUNED]
+        transitions[title] += experiments.transition(
+            problem, methods=pruned, options={"prune": True}, **limit
+        )
         if test:
-            m, largest = problem.shape[0], transitions[title][-1]["s"]
+            m = problem.shape[0]
             sizes = [-(-percent * m // 100) for percent in (1, 5, 10, 50, 100, 110, 150, 200)]
-            rows = experiments.comparison(
-                problem, sizes, methods, test=test, max_s=largest, **limit
-            )
+            rows = experiments.comparison(problem, sizes, methods, test=test, **limit)
             tables.append(f"## {title}\n\n{experiments.as_markdown(rows)}\n")
     save(transitions, plot.transition, out / "transition", min(3, len(transitions)))
     (out / "comparison.md").write_text("\n".join(tables))
@@ -102,7 +105,8 @@ def on_generated_data(out: Path, methods: tuple) -> None:
     X, y, _ = experiments.synthetic(240, 1000, 4, rho=0.5)
     problem, test = jaxl0.least_squares(X[:40], y[:40]), (X[40:], y[40:])
     title = "generated, least squares"
-    small_problems({title: (problem, test)}, out, methods, max_iter=2000)
+    # One max_s for all sizes saves compiling, and adds to the times of the small ones.
+    small_problems({title: (problem, test)}, out, methods, max_iter=2000, max_s=120)
     large_problems({title: (problem, test, 8, {"max_s": 120})}, out, methods)
     recovery(out, ("apg+",), trials=4)
 

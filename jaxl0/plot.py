@@ -45,13 +45,22 @@ _STYLES = {
 }
 _OWN_COLOURS = ("#882255", "#999933", "#332288", "#44AA99", "#AA4499")  # for users' methods
 _OWN_MARKERS = ("X", "<", ">", "p", "d", "8", "H")
+_PRUNED: dict[str, Any] = {"markerfacecolor": "white", "linewidth": 0.8, "markersize": 5}
 _ENDINGS = {"max_iter": ("x", "iteration limit"), "stalled": ("+", "stalled")}
-_LABELS = {"seconds": "time (s)", "cg_steps": "CG steps", "tol": "stopping tolerance"}
+_LABELS = {
+    "seconds": "time (s)",
+    "cg_steps": "CG steps",
+    "passes": "passes over X",
+    "tol": "stopping tolerance",
+}
 _MOST_NAMED, _MOST_BARS = 12, 20
 
 
 def transition(records: Any, ax: "Axes | None" = None, *, y: str | None = None) -> "Axes":
-    """Time against s, on a log axis. `y` names another field; untimed records show gradients."""
+    """Time against s, on a log axis. `y` names another field; untimed records show gradients.
+
+    Pruned runs get lines of their own, with hollow markers.
+    """
     records = as_records(records)
     y = y or ("seconds" if np.isfinite(records[0].get("seconds", np.nan)) else "gradients")
     ax = _lines(records, "s", y, ax)
@@ -302,10 +311,13 @@ def _lines(
     ax = _axes(ax)
     own_styles = zip(cycle(_OWN_COLOURS), cycle(_OWN_MARKERS), cycle(["-."]))
     for method in dict.fromkeys(record["method"] for record in records):
-        points = sorted((r[x], r[y]) for r in records if r["method"] == method)
+        own = [record for record in records if record["method"] == method]
         colour, marker, dashes = _STYLES.get(method) or next(own_styles)
         style = {"color": colour, "marker": marker, "linestyle": dashes, "markersize": 4, **extra}
-        ax.plot(*zip(*points, strict=True), label=method, **style)
+        for pruned in sorted({bool(record.get("pruned")) for record in own}):
+            points = sorted((r[x], r[y]) for r in own if bool(r.get("pruned")) == pruned)
+            label = f"{method}, pruned" if pruned else method
+            ax.plot(*zip(*points, strict=True), label=label, **style | (_PRUNED if pruned else {}))
     for status, (marker, label) in _ENDINGS.items():
         if points := [(r[x], r[y]) for r in records if _status(r) == status]:
             xs, ys = zip(*points, strict=True)

@@ -69,6 +69,35 @@ def test_convergence_follows_one_run(problem, ax):
     assert len(experiments.convergence(problem, MAX_S, "pg", time_limit=1e-9)) == 1
 
 
+def test_runs_are_pruned_only_on_request_and_drawn_apart(ax):
+    wide, settings = jaxl0.least_squares(*data(n=200)), {"max_iter": 60}
+    full = experiments.transition(wide, [2, 3], "pg", **settings)
+    pruned = experiments.transition(wide, [2, 3], "pg", options={"prune": True}, **settings)
+    for one, other in zip(full, pruned, strict=True):
+        assert other["passes"] < other["gradients"] == one["gradients"] == one["passes"]
+        assert other["pruned"] and not one["pruned"]
+    lines = plot.transition(pd.DataFrame(full + pruned), ax, y="passes").lines
+    assert [line.get_label() for line in lines] == ["pg", "pg, pruned"]
+    assert lines[1].get_ydata().tolist() == [record["passes"] for record in pruned]
+
+    run = experiments.convergence(wide, 3, "pg", max_s=4, options={"prune": True}, **settings)
+    assert run[-1] | {"seconds": 0} == pruned[-1] | {"seconds": 0}
+    assert [record["status"] for record in run] == ["running"] * (len(run) - 1) + ["max_iter"]
+
+
+def test_a_size_is_timed_with_the_same_room_in_any_grid(problem, monkeypatch):
+    solution, rooms = jaxl0.solve(problem, 1, max_s=MAX_S, method="apg+"), []
+
+    def timed(problem, s, method, settings):
+        rooms.append(settings["max_s"])
+        return 1.0, solution
+
+    monkeypatch.setattr("jaxl0.experiments._grids._timed", timed)
+    for sizes, settings in (([5], {}), ([5, N], {}), ([5], {"max_s": 9})):
+        experiments.transition(problem, sizes, "pg", **settings)
+    assert rooms == [6, 6, N, 9]
+
+
 def test_tolerance(problem, ax):
     frame = pd.DataFrame(experiments.tolerance(problem, MAX_S, "pg", test=TEST))
     assert frame.tol.tolist() == [1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6]

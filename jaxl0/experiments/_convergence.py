@@ -1,16 +1,12 @@
 """The residual along one run, against measured time."""
 
 import math
-import time
 from typing import Any
 
-import jax
-import numpy as np
-
-from jaxl0._drivers import loop
-from jaxl0._drivers.request import prepare
+from jaxl0._checks.sizes import whole_number
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import progress_bar
+from jaxl0._steps.method import Method
 from jaxl0.experiments._records import (
     PAPER_METHODS,
     Methods,
@@ -18,10 +14,13 @@ from jaxl0.experiments._records import (
     TestData,
     method_list,
     record_of,
-    with_lipschitz,
+    shared_settings,
 )
+from jaxl0.experiments._timing import timed_solve
 
 _GROWTH = 1.1  # of the iteration count from one record to the next
+_LONG_GROWTH = 1.5  # then all the records together take three times as long as the last
+_LONG_SECONDS = 0.05
 
 
 def convergence(
@@ -35,25 +34,42 @@ def convergence(
 ) -> list[Record]:
     """For each method, records taken along one run, with the time and the work so far.
 
-    The run pauses for a record after each of the first ten iterations, and then whenever their
-    number has grown by a tenth. `seconds` leaves out the pauses and compilation. A method stops at
+    A pause would cost more than many iterations do, so each record is a timed `solve` with its own
+    `max_iter`. That grows by a tenth, or by a half once a run takes 0.05 seconds. A method stops at
     the first record past `time_limit` seconds. The other arguments are those of `transition`.
     """
-    settings, methods = with_lipschitz(problem, settings), method_list(methods)
+    settings, methods = shared_settings(problem, settings), method_list(methods)
     records = []
     with progress_bar(len(methods), "solving") as advance:
         for method in methods:
-            size, request = prepare(problem, s, method=method, **settings)
-            state = loop.initial_state(problem, size, request)
-            state, _ = jax.block_until_ready(loop.resume(problem, state, np.int32(0)))
-            seconds, until = 0.0, 0
-            while not state.done and seconds < time_limit:
-                until = max(until + 1, int(_GROWTH * until))
-                began = time.perf_counter()
-                state, solution = jax.block_until_ready(
-                    loop.resume(problem, state, np.int32(until))
-                )
-                seconds += time.perf_counter() - began
-                records.append(record_of(problem, method, s, seconds, solution, test))
+            records += _along_one_run(problem, s, method, test, time_limit, settings)
             advance()
+    return records
+
+
+def _along_one_run(
+    problem: Problem,
+    s: int,
+    method: Method,
+    test: TestData,
+    time_limit: float,
+    settings: dict[str, Any],
+) -> list[Record]:
+    limit = whole_number("max_iter", settings.get("max_iter", 10_000))
+    records: list[Record] = []
+    until, seconds = 0, 0.0
+    while until < limit and seconds < time_limit:
+        growth = min(_LONG_GROWTH, time_limit / seconds) if seconds > _LONG_SECONDS else 1
+        until = min(max(until + 1, int(max(growth, _GROWTH) * until)), limit)
+        seconds, solution = timed_solve(
+            problem, s, method, settings | {"max_iter": until, "trace": False}
+        )
+        records.append(record_of(problem, method, s, seconds, solution, test, settings["options"]))
+        if records[-1]["status"] != "max_iter":
+            break
+        if until < limit:
+            records[-1]["status"] = "running"
+    # A run cannot need longer than one that goes further. If it took longer, it was disturbed.
+    for record in reversed(records):
+        seconds = record["seconds"] = min(record["seconds"], seconds)
     return records

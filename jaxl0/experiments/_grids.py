@@ -1,20 +1,15 @@
 """Experiments that time whole solves over a grid of sizes or tolerances."""
 
 import math
-import statistics
-import time
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-
 from jaxl0._checks.sizes import checked_sizes
 from jaxl0._drivers.request import kept_blocks
-from jaxl0._drivers.solution import Solution
-from jaxl0._drivers.solve import solve, sweep
+from jaxl0._drivers.solve import sweep
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import progress_bar
-from jaxl0._steps.method import Method
+from jaxl0._search.sizes import round_up
 from jaxl0.experiments._records import (
     PAPER_METHODS,
     Methods,
@@ -22,11 +17,11 @@ from jaxl0.experiments._records import (
     TestData,
     method_list,
     record_of,
-    with_lipschitz,
+    shared_settings,
 )
+from jaxl0.experiments._timing import timed_solve as _timed
 
-_MOST_REPEATS = 5
-_ENOUGH_SECONDS = 0.2
+_LEAST_MAX_S = 4
 
 
 def transition(
@@ -49,24 +44,26 @@ def transition(
         timed: time each solve alone, without compilation or the estimate of L; a short solve gets
             the median of up to five runs. If false, one `sweep` per method gives the work counts,
             and `seconds` is NaN.
-        **settings: the keywords of `solve`.
+        **settings: the keywords of `solve`. The runs make every pass over X, as the paper's do,
+            unless `options` has `prune` set.
     """
-    settings, methods = with_lipschitz(problem, settings), method_list(methods)
+    settings, methods = shared_settings(problem, settings), method_list(methods)
     if sizes is None:
         sizes = _shares_of_rows(problem, range(20, 301, 20))
         if len(sizes) < 3:
             sizes = sorted({-(-i * problem.blocks.count // 15) for i in range(1, 16)})
     keep = kept_blocks(problem, settings.get("keep"))
-    sizes, settings["max_s"] = checked_sizes(sizes, settings.get("max_s"), keep, many=True)
+    sizes = checked_sizes(sizes, settings.get("max_s"), keep, many=True)[0]
     records = []
     with progress_bar(len(methods) * sizes.size, "solving") as advance:
         for method in methods:
             swept = None if timed else sweep(problem, sizes, method=method, **settings)
-            for i, s in enumerate(sizes):
-                run = (
-                    _timed(problem, s, method, settings) if swept is None else (math.nan, swept[i])
-                )
-                records.append(record_of(problem, method, s, *run, test))
+            for i, s in enumerate(sizes.tolist()):
+                if swept is None:
+                    run = _timed(problem, s, method, _with_room_for(problem, s, settings))
+                else:
+                    run = math.nan, swept[i]
+                records.append(record_of(problem, method, s, *run, test, settings["options"]))
                 advance()
     return records
 
@@ -97,13 +94,14 @@ def tolerance(
     **settings: Any,
 ) -> list[Record]:
     """One record per method and stopping tolerance, with `tol` and the test score."""
-    settings, methods = with_lipschitz(problem, settings), method_list(methods)
+    settings, methods = shared_settings(problem, settings), method_list(methods)
     records = []
     with progress_bar(len(methods) * len(tolerances), "solving") as advance:
         for method in methods:
             for tol in tolerances:
                 run = _timed(problem, s, method, {**settings, "tol": tol})
-                records.append(record_of(problem, method, s, *run, test) | {"tol": float(tol)})
+                record = record_of(problem, method, s, *run, test, settings["options"])
+                records.append(record | {"tol": float(tol)})
                 advance()
     return records
 
@@ -113,15 +111,10 @@ def _shares_of_rows(problem: Problem, percentages: Sequence[int]) -> list[int]:
     return sorted({min(-(-percent * m // 100), n) for percent in percentages})
 
 
-def _timed(
-    problem: Problem, s: int, method: Method, settings: dict[str, Any]
-) -> tuple[float, Solution]:
-    # max_iter is not part of the program, unless it is the length of a trace.
-    warm_up = settings if settings.get("trace") else {**settings, "max_iter": 1}
-    jax.block_until_ready(solve(problem, s, method=method, **warm_up))
-    times: list[float] = []
-    while len(times) < _MOST_REPEATS and sum(times) < _ENOUGH_SECONDS:
-        began = time.perf_counter()
-        solution = jax.block_until_ready(solve(problem, s, method=method, **settings))
-        times.append(time.perf_counter() - began)
-    return statistics.median(times), solution
+def _with_room_for(problem: Problem, s: int, settings: dict[str, Any]) -> dict[str, Any]:
+    """An iteration's cost grows with `max_s`, so that follows s, and not the rest of the grid.
+    Nearby sizes still share a compiled program."""
+    if settings.get("max_s") is not None:
+        return settings
+    room = round_up(max(s, _LEAST_MAX_S), 2)
+    return {**settings, "max_s": max(s, min(room, problem.blocks.count))}

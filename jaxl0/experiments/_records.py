@@ -1,6 +1,6 @@
 """What the experiments share: their settings, and a solution as a record."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 import jax
@@ -12,7 +12,8 @@ from jaxl0._drivers.solution import Solution
 from jaxl0._problem.lipschitz import lipschitz
 from jaxl0._problem.losses import LogisticLoss, MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._steps.method import Method
+from jaxl0._steps.method import Composed, Method
+from jaxl0._steps.options import Options, as_options
 from jaxl0._steps.state import Status
 
 PAPER_METHODS = ("pg", "pg-ll", "apg", "apg+", "apg-ll+")
@@ -42,24 +43,37 @@ def method_list(methods: Methods) -> list[Method]:
     return listed
 
 
-def with_lipschitz(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
-    """L is estimated once, so that no timing includes it."""
+def shared_settings(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
+    """The paper's runs make every pass, so they are pruned only if `options` says so. L is
+    estimated once, so that no timing includes it."""
     require_problem(problem)
+    options = settings.get("options")
+    if options is None or isinstance(options, Mapping):
+        options = {"prune": False, **(options or {})}
+    settings = {**settings, "options": as_options(options)}
     if settings.get("lipschitz") is None and problem.loss.curvature_bound is not None:
         return {**settings, "lipschitz": float(lipschitz(problem)) or 1.0}
     return settings
 
 
 def record_of(
-    problem: Problem, method: Method, s: int, seconds: float, solution: Solution, test: TestData
+    problem: Problem,
+    method: Method,
+    s: int,
+    seconds: float,
+    solution: Solution,
+    test: TestData,
+    options: Options,
 ) -> Record:
     host = jax.device_get(solution)
     record = {
         "method": method.name,
+        "pruned": bool(options.prune) and isinstance(method, Composed),
         "s": int(s),
         "seconds": float(seconds),
         "iterations": int(host.stats.iterations),
         "gradients": int(host.stats.gradients),
+        "passes": int(host.passes),
         "cg_steps": int(host.stats.cg_steps),
         "objective": float(host.objective),
         "residual": float(host.residual),

@@ -127,3 +127,22 @@ def test_a_healthy_solve_passes_strict_promotion_and_debug_nans():
     with jax.numpy_dtype_promotion("strict"), jax.debug_nans(True):
         solution = jaxl0.solve(problem_of("least_squares", *data()), 3, trace=True, max_iter=9)
         assert solution.converged and solution.trace.objective.min() == solution.objective
+
+
+@pytest.mark.slow
+def test_shard_map_over_solve_needs_its_check_turned_off():
+    X, y = data()
+    targets = np.stack([y, -y, X[:, 0] + y, X[:, 9] - y])
+    mesh, spec = jax.sharding.Mesh(np.array(jax.devices()), ("y",)), jax.sharding.PartitionSpec("y")
+
+    def fit(y):
+        return jaxl0.solve(jaxl0.least_squares(X, y[0]), 2, method="apg+").w[None]
+
+    def mapped(**check):
+        return jax.jit(jax.shard_map(fit, mesh=mesh, in_specs=spec, out_specs=spec, **check))
+
+    for w, target in zip(np.asarray(mapped(check_vma=False)(targets)), targets, strict=True):
+        assert np.count_nonzero(w) == 2
+        np.testing.assert_allclose(w[w != 0], np.linalg.lstsq(X[:, w != 0], target)[0], atol=1e-5)
+    with pytest.raises(TypeError, match="varying"):
+        mapped()(targets)

@@ -15,6 +15,7 @@ import hard_tables
 import picture
 import prediction
 import proofs
+import pruning
 import races
 from bench import Bench
 from races import LOSSES, Rows
@@ -279,6 +280,7 @@ SECTIONS = {
         iterations,
         scaling,
         sweeps,
+        pruning.pruning,
         patches,
         inference,
         memory,

@@ -52,7 +52,7 @@ def drawn(kind, seed):
             return jaxl0.least_squares(X, z, intercept=True, ridge=0.1), {"w0": w0}
         case "groups":
             problem = jaxl0.multinomial(X, classes, feature_groups=GROUPS, ridge=1.0)
-            return problem, {"keep": [2], "w0": np.outer(w0, [0.1, 0, -0.1])}
+            return problem, {"keep": [2], "w0": np.outer(w0, [0.25, 0, -0.25])}
         case "bounds":
             return jaxl0.least_squares(X, z, bounds=bounds), {"w0": w0}
         case "poisson":

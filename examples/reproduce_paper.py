@@ -19,7 +19,7 @@ import jaxl0
 from jaxl0 import experiments, plot
 
 METHODS = (*experiments.PAPER_METHODS, "grasp")
-ALSO_PRUNED = ("pg", "apg", "apg+")
+ALSO_PRUNED = ("pg", "apg+")
 SMALL_SETS = ("leukemia", "duke", "colon-cancer")
 STAND_INS = {"news20_unigram": "rcv1", "news20_bigram": "news20.binary", "movie_ratings": "E2006"}
 Panels = dict[str, list[dict[str, Any]]]

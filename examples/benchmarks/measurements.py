@@ -193,7 +193,8 @@ def iteration(file: str, s: int, method: str = "apg+", max_iter: int = 10_000) -
     bound = None if method == "auto" else jaxl0.lipschitz(problem).block_until_ready()
 
     def call() -> Any:
-        return jaxl0.solve(problem, s, method=method, lipschitz=bound, max_iter=max_iter)
+        settings = {"lipschitz": bound, "max_iter": max_iter, "options": {"prune": False}}
+        return jaxl0.solve(problem, s, method=method, **settings)
 
     first, solution = clock(call)
     warm, one_pass = medians(call, lambda: X.T @ y, least=3 if first < 15 else 1)

@@ -6,6 +6,7 @@ bound shows that the other columns would have changed neither its projection nor
 The first that does not stand is made again, after a pass at its own point.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxl0._design.subset import is_copied
 from jaxl0._design.support import locate
 from jaxl0._problem.columns import magnitudes
 from jaxl0._problem.losses import RowLoss
@@ -25,9 +27,11 @@ from jaxl0._steps.options import Options
 from jaxl0._steps.projected_gradient import first_trial, residual_scale, trial_of
 from jaxl0._steps.state import State
 
-# With fewer columns for each watched one, copying those costs more than the passes that it saves.
+# With fewer columns for each watched one, watching costs more than the passes that it saves.
 _LEAST_COLUMNS = 8
 _LEAST_COLUMNS_IF_BACKTRACKING = 32  # its steps are longer, so the bound decides fewer of them
+# Rows and columns, for a sparse X that is read in place. Its steepest columns are its fullest.
+_LEAST_IF_IN_PLACE = 32
 
 
 class Driver(NamedTuple):
@@ -56,7 +60,8 @@ def watched_columns(
         return 0
     watched = problem.blocks.columns_in(_watched_blocks(problem, method.base_map, max_s))
     least = _LEAST_COLUMNS_IF_BACKTRACKING if backtracks else _LEAST_COLUMNS
-    return watched if problem.shape[1] >= least * watched else 0
+    cheap = is_copied(problem.design, watched) or min(problem.shape) >= _LEAST_IF_IN_PLACE * watched
+    return watched if cheap and problem.shape[1] >= least * watched else 0
 
 
 def _watched_blocks(problem: Problem, base_map: BaseMap, max_s: int) -> int:
@@ -111,14 +116,16 @@ def _until_in_doubt(
     references = [
         reference_at(problem, *one, columns) for one in zip(slopes, products, strict=True)
     ]
+    seen = [problem.design.take(each, columns) for each in products]
 
     def iterate(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
         run, at_pass = carry[0], carry[0].accelerated
         before = method.acceleration(narrow, run.state, where=~at_pass)
         gradients, rests, projects = [], [], jnp.array(True)
-        for start, reference in zip(base_map.starts(before), references, strict=True):
+        for start, reference, known in zip(base_map.starts(before), references, seen, strict=True):
             slope = narrow.loss.slope(start.z)
-            gradients.append(narrow.gradient(start, slope=slope))
+            own = when(~at_pass, functools.partial(narrow.correlate, slope), known)
+            gradients.append(narrow.gradient(start, own, slope))
             rests.append(enclosure(narrow, reference, slope, at_pass))
             projects &= _none_enters(narrow, before, start, gradients[-1], rests[-1])
 

@@ -88,7 +88,8 @@ def _count_recovered(
 
         def recovered(y: Array, truth: Array, s: Array) -> Array:
             problem = least_squares(X, y, weights=weights)
-            w = solve(problem, s, method=method, max_s=max_s, max_iter=max_iter, lipschitz=bound).w
+            settings: dict[str, Any] = {"max_s": max_s, "max_iter": max_iter, "lipschitz": bound}
+            w = solve(problem, s, method=method, options={"prune": False}, **settings).w
             return jnp.all((w != 0) == truth)
 
         return jax.vmap(recovered)(targets, planted, sizes)

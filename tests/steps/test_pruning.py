@@ -200,8 +200,8 @@ def test_a_batch_makes_the_passes_of_its_elements():
 
 def test_sparse_columns_that_are_too_long_to_copy():
     rng = np.random.default_rng(0)
-    X = scipy.sparse.random_array((6000, 400), density=0.01, rng=rng, format="csc")
-    y = X[:, :12] @ rng.normal(size=12) + 0.1 * rng.normal(size=6000)
+    X = scipy.sparse.random_array((6000, 4000), density=0.003, rng=rng, format="csc")
+    y = X[:, :12] @ rng.uniform(1, 2, 12) + 0.01 * rng.normal(size=6000)
     pruned, full = both(jaxl0.least_squares(X, y, intercept=True), 12, method="pg", max_iter=60)
     assert_alike(pruned, full)
     assert pruned.passes < full.passes / 2

@@ -102,13 +102,14 @@ def assert_alike(pruned, full, tolerance=1e-7):
 )
 def test_pruning_changes_no_iterate(kind, method):
     passes = gradients = moves = 0
+    longer = 300 if kind == "groups" else 20
     for seed in range(2 if kind == "mesh" else 8):
         problem, settings = drawn(kind, seed)
         s = 2 + seed % 3
         settings |= {"method": method, "max_s": MAX_S, "tol": 1e-4}
         if problem.loss.curvature_bound:
             # With longer steps than the paper's, the support keeps moving.
-            settings["lipschitz"] = jaxl0.lipschitz(problem) / (20 if seed in (0, 4) else 1)
+            settings["lipschitz"] = jaxl0.lipschitz(problem) / (longer if seed in (0, 4) else 1)
         supports = set()
         # Extrapolation magnifies rounding errors, so that long runs of apg drift apart.
         for max_iter in [*range(1, 21), *[300] * (method != "apg")]:

@@ -16,6 +16,7 @@ import hard_tables
 import picture
 import prediction
 import proofs
+import pruning
 import races
 from bench import Bench
 from races import LOSSES, Rows
@@ -285,6 +286,7 @@ SECTIONS = {
         iterations,
         scaling,
         sweeps,
+        pruning.pruning,
         patches,
         inference,
         inference_time,

@@ -23,8 +23,8 @@ def on_host_unless_traced(array: EitherArray) -> EitherArray:
     return array if is_traced(array) else np.asarray(array)
 
 
-def as_numbers(name: str, value: Any) -> Any:
-    """A real NumPy or JAX array, without copying one that is so already."""
+def as_numbers(name: str, value: Any, complex_too: bool = False) -> Any:
+    """A NumPy or JAX array, by default a real one, without copying one that is so already."""
     array: Any
     jax = if_imported("jax")
     if jax and isinstance(value, jax.Array):
@@ -41,7 +41,8 @@ def as_numbers(name: str, value: Any) -> Any:
                 array = array.astype(np.float64)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of numbers: {error}") from None
-    require_real(name, array.dtype)
+    if not (complex_too and array.dtype.kind == "c"):
+        require_real(name, array.dtype)
     return array
 
 

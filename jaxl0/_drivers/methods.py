@@ -3,7 +3,7 @@
 import copyreg
 
 from jaxl0._search.auto import AUTO
-from jaxl0._steps.method import Method, Step
+from jaxl0._steps.method import BuiltIn, Method, Step
 from jaxl0._steps.paper import PAPER_AND_RIVALS
 
 METHODS: dict[str, Method] = {method.name: method for method in (AUTO, *PAPER_AND_RIVALS)}
@@ -29,5 +29,5 @@ def reference_to(method: Method) -> str | Method:
 
 
 # A stored program's key holds its method, whose step may be a closure. So it pickles by name.
-for _kind in {type(method) for method in METHODS.values()}:
+for _kind in {type(method) for method in METHODS.values() if isinstance(method, BuiltIn)}:
     copyreg.pickle(_kind, lambda method: (as_method, (method.name,)))

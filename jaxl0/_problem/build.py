@@ -336,7 +336,7 @@ def smooth(f: Callable[..., Array], n: int, *, args: tuple[Any, ...] = ()) -> Pr
     """The problem `f(w, *args)` for `w` of length `n`, with derivatives by autodiff.
 
     Pass data through `args`, a tuple of arrays or pytrees of arrays. Data that `f` captures is
-    compiled into the program, so each new `f` compiles anew.
+    compiled into the program, so each new `f` compiles anew. The data may be complex, but w is real.
 
     >>> import jaxl0, jax.numpy as jnp
     >>> def distance(w, target):
@@ -352,14 +352,18 @@ def smooth(f: Callable[..., Array], n: int, *, args: tuple[Any, ...] = ()) -> Pr
         raise ValueError(f"n must be a positive integer, the length of w; got {n!r}")
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple; for a single argument write args=(data,)")
-    args = jax.tree.map(lambda leaf: inputs.as_numbers("args", leaf), tuple(args))
+    args = jax.tree.map(lambda leaf: inputs.as_numbers("args", leaf, complex_too=True), tuple(args))
     args = jax.tree.map(jnp.asarray, args)
-    floats = {a.dtype for a in jax.tree.leaves(args) if a.dtype.kind == "f" and a.ndim}
+    floats = {
+        np.finfo(a.dtype).dtype for a in jax.tree.leaves(args) if a.dtype.kind in "fc" and a.ndim
+    }
     single = floats == {np.dtype(np.float32)}
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float32 if single else np.float64))
-    shape = getattr(jax.eval_shape(f, jax.ShapeDtypeStruct((n,), dtype), *args), "shape", None)
-    if shape != ():
+    result = jax.eval_shape(f, jax.ShapeDtypeStruct((n,), dtype), *args)
+    if (shape := getattr(result, "shape", None)) != ():
         raise ValueError(f"f must return a single number, but returns shape {shape}; sum it")
+    if result.dtype.kind == "c":
+        raise TypeError("f must return a real number, such as a sum of squared moduli")
     f, captured = _opened(f, np.zeros(n, dtype), *args)
     args = (*args, *captured)
     zero: Any = np.zeros((), dtype)

@@ -67,6 +67,8 @@ def _view(problem: Problem, state: State) -> Problem:
 def _in_solver(problem: Problem, state: State, name: str, w: Any) -> Array:
     """From the user's layout and units to the solver's."""
     n, outputs = problem.shape[1], problem.loss.outputs
+    if isinstance(w, tuple) and isinstance(w[-1], State):
+        raise TypeError(f"{name} must be an array; note that gradient returns the pair (g, state)")
     w = jnp.asarray(w, problem.dtype)
     if w.shape != (shape := (n,) if outputs == 1 else (n, outputs)):
         raise ValueError(f"{name} must have the shape of state.w, {shape}, but has {w.shape}")

@@ -19,7 +19,7 @@ from jaxl0.experiments._records import (
     record_of,
     shared_settings,
 )
-from jaxl0.experiments._timing import timed_solve as _timed
+from jaxl0.experiments._timing import timed_solve
 
 _LEAST_MAX_S = 4
 
@@ -60,7 +60,7 @@ def transition(
             swept = None if timed else sweep(problem, sizes, method=method, **settings)
             for i, s in enumerate(sizes.tolist()):
                 if swept is None:
-                    run = _timed(problem, s, method, _with_room_for(problem, s, settings))
+                    run = timed_solve(problem, s, method, _with_room_for(problem, s, settings))
                 else:
                     run = math.nan, swept[i]
                 records.append(record_of(problem, method, s, *run, test, settings["options"]))
@@ -99,7 +99,7 @@ def tolerance(
     with progress_bar(len(methods) * len(tolerances), "solving") as advance:
         for method in methods:
             for tol in tolerances:
-                run = _timed(problem, s, method, {**settings, "tol": tol})
+                run = timed_solve(problem, s, method, {**settings, "tol": tol})
                 record = record_of(problem, method, s, *run, test, settings["options"])
                 records.append(record | {"tol": float(tol)})
                 advance()

@@ -157,3 +157,20 @@ def test_reaching_max_iter_is_reported():
     solution = jaxl0.solve(problem_of("logistic", *data("logistic")), 3, method="pg", max_iter=2)
     assert solution.status == jaxl0.Status.MAX_ITER and solution.stats.iterations == 2
     assert "max_iter" in repr(solution)
+
+
+@pytest.mark.slow
+def test_a_smooth_function_takes_complex_measurements():
+    rng = np.random.default_rng(0)
+    rows = np.fft.fft(np.eye(32))[rng.choice(32, 14, replace=False)]
+    w = np.zeros(32)
+    w[[3, 17]] = 2.0, -1.0
+
+    def misfit(w, rows, measured):
+        error = rows @ w - measured
+        return jnp.sum(error.real**2 + error.imag**2)
+
+    solution = jaxl0.solve(jaxl0.smooth(misfit, 32, args=(rows, rows @ w)), 2, method="apg+")
+    np.testing.assert_allclose(solution.w, w, atol=1e-5)
+    with pytest.raises(TypeError, match="real number"):
+        jaxl0.smooth(lambda w, rows: jnp.sum(rows @ w), 32, args=(rows,))

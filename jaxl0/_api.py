@@ -1,6 +1,7 @@
 """The core interface, which `jaxl0` loads on first use."""
 
 # ruff: noqa: F401
+from jaxl0._checks.patterns import at_most
 from jaxl0._drivers.certify import Certificate, certify
 from jaxl0._drivers.each import solve_each
 from jaxl0._drivers.loop import finish, init, step

@@ -20,6 +20,7 @@ from jaxl0 import _families
 from jaxl0._arrays import BoundsLike, FeatureGroups, MatrixLike
 from jaxl0._checks.domains import checked_survival, shares_and_trials
 from jaxl0._checks.inputs import as_numbers, row_weights
+from jaxl0._checks.patterns import PatternLike
 from jaxl0._estimators import frames, survival
 from jaxl0._estimators.estimator import BestSubset, Reading
 from jaxl0._estimators.task import Data, Scoring
@@ -57,6 +58,8 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
             for each column, or lists of indices or names, alone or in a dict.
         positive: whether no coefficient may be negative.
         bounds: (lower, upper) for the coefficients: numbers, or one for each column.
+        pattern: which subsets are allowed: `jaxl0.at_most(k, labels)`, or a rule of your own.
+        total: the number to which the coefficients must sum.
         missing: "impute" fills a gap in X with the column's mean, or makes it a category's level.
         reference: for `infer`, the level of a category that its others are compared with, as in
             {"arm": "placebo"}. By default it is the first of two levels, or the commonest of more.
@@ -103,6 +106,8 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         feature_groups: FeatureGroups = None,
         positive: bool = False,
         bounds: BoundsLike = None,
+        pattern: PatternLike = None,
+        total: float | None = None,
         missing: str = "error",
         reference: Mapping[str, Any] | None = None,
         criterion: str = "cv",
@@ -228,7 +233,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
 class BestSubsetClassifier(ClassifierMixin, BestSubset):
     """Logistic regression on the best `s` features. It is also a feature selector.
 
-    It has the arguments and attributes of `BestSubsetRegressor`, without those of its losses.
+    It has the arguments and attributes of `BestSubsetRegressor`, without `total` and the losses.
     Folds are stratified. With three or more classes it is multinomial, and they share one subset.
     As in `LogisticRegression`, `coef_` has shape (1, n) for two classes and (k, n) for more,
     `classes_` holds the labels, and `class_weight` is "balanced" or a dict from labels to weights.
@@ -252,6 +257,7 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         feature_groups: FeatureGroups = None,
         positive: bool = False,
         bounds: BoundsLike = None,
+        pattern: PatternLike = None,
         missing: str = "error",
         reference: Mapping[str, Any] | None = None,
         criterion: str = "cv",
@@ -391,8 +397,8 @@ class BestSubsetCox(BestSubset):
 
     y is a structured array of (event, time), as scikit-survival has it, or two columns (time,
     event). `ties` is "efron" or "breslow". The other arguments and attributes are those of
-    `BestSubsetRegressor`, without an intercept or a proof. `event_times_` holds the times of the
-    training events.
+    `BestSubsetRegressor`, without an intercept, a total or a proof. `event_times_` holds the times
+    of the training events.
     """
 
     __metadata_request__fit: ClassVar = {"strata": True, "entry": True}
@@ -410,6 +416,7 @@ class BestSubsetCox(BestSubset):
         feature_groups: FeatureGroups = None,
         positive: bool = False,
         bounds: BoundsLike = None,
+        pattern: PatternLike = None,
         missing: str = "error",
         reference: Mapping[str, Any] | None = None,
         criterion: str = "cv",

@@ -52,7 +52,7 @@ def test_transition_records_match_solve_and_mark_the_limit(problem, ax, capsys):
 def test_the_default_grids_are_the_papers(monkeypatch):
     problem = jaxl0.least_squares(*data(m=38, n=120))
     solution = jaxl0.solve(problem_of("least_squares", *data()), 1, max_s=MAX_S, method="apg+")
-    monkeypatch.setattr("jaxl0.experiments._grids._timed", lambda *_: (1.0, solution))
+    monkeypatch.setattr("jaxl0.experiments._grids.timed_solve", lambda *_: (1.0, solution))
     sizes = [record["s"] for record in experiments.transition(problem, methods="pg")]
     assert sizes == [8, 16, 23, 31, 38, 46, 54, 61, 69, 76, 84, 92, 99, 107, 114]
     assert [record["s"] for record in experiments.comparison(problem, methods="pg")] == [1, 2, 4]
@@ -92,7 +92,7 @@ def test_a_size_is_timed_with_the_same_room_in_any_grid(problem, monkeypatch):
         rooms.append(settings["max_s"])
         return 1.0, solution
 
-    monkeypatch.setattr("jaxl0.experiments._grids._timed", timed)
+    monkeypatch.setattr("jaxl0.experiments._grids.timed_solve", timed)
     for sizes, settings in (([5], {}), ([5, N], {}), ([5], {"max_s": 9})):
         experiments.transition(problem, sizes, "pg", **settings)
     assert rooms == [6, 6, N, 9]

@@ -61,34 +61,51 @@ def column_index(argument: str, column: Any, n: int, names: Sequence[str] = ()) 
 
 
 def group_labels(given: Any, n: int, names: Sequence[str] = ()) -> np.ndarray:
-    """Each column's group, numbered from 0 in the order of first occurrence.
+    """Each column's group, numbered from 0 in the order of first occurrence. A column that is not
+    mentioned is a group of its own."""
+    return numbered_labels("feature_groups", given, n, names)[0]
+
+
+def numbered_labels(
+    argument: str, given: Any, n: int, names: Sequence[str] = ()
+) -> tuple[np.ndarray, list[Any]]:
+    """Each column's label as a number from 0, and the label of each number.
 
     `given` is a label for each column; lists of columns, alone or in a dict; or a dict from columns
-    to labels. A column that is not mentioned is a group of its own.
+    to labels. A column that is not mentioned gets a number of its own, whose label is None.
     """
     if hasattr(given, "to_dict") and all(isinstance(key, str) for key in given.index):  # a Series
         given = given.to_dict() if len(names) else given
     if isinstance(given, Mapping):
-        labels = _from_members(_as_members(given), n, names)
+        labels = _from_members(argument, _as_members(given), n, names)
     elif isinstance(given, str | set) or not np.iterable(given):
-        raise TypeError(f"feature_groups must list a label for each column; got {given!r}")
+        raise TypeError(f"{argument} must list a label for each column; got {given!r}")
     else:
         try:
             labels = np.asarray(given).tolist() if hasattr(given, "__array__") else list(given)
         except TypeError:
             raise TypeError(
-                "feature_groups sets the lengths of arrays, so it cannot be traced"
+                f"{argument} sets the lengths of arrays, so it cannot be traced"
             ) from None
         if any(map(_is_list, labels)):
-            labels = _from_members(dict(enumerate(labels)), n, names)
+            labels = _from_members(argument, dict(enumerate(labels)), n, names)
+        else:
+            _require_present(argument, labels)
     if len(labels) != n:
-        raise ValueError(f"feature_groups has {len(labels)} labels, but X has {n} columns")
-    numbering: dict[Any, int] = {}
+        raise ValueError(f"{argument} has {len(labels)} labels, but X has {n} columns")
+    numbering = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    distinct = [None if isinstance(label, _Unmentioned) else label for label in numbering]
+    return np.array([numbering[label] for label in labels]), distinct
+
+
+def _require_present(argument: str, labels: list[Any]) -> None:
     for j, label in enumerate(labels):
         if not isinstance(label, str) and str(label) in ("None", "nan", "<NA>", "NaT"):
-            raise ValueError(f"feature_groups[{j}] is missing; give the column a label of its own")
-        numbering.setdefault(label, len(numbering))
-    return np.array([numbering[label] for label in labels])
+            raise ValueError(f"{argument}[{j}] is missing; give the column a label of its own")
+
+
+class _Unmentioned:
+    """A label that equals no other."""
 
 
 def _is_list(item: Any) -> bool:
@@ -104,16 +121,13 @@ def _as_members(given: Mapping) -> Mapping:
     return members
 
 
-def _from_members(groups: Mapping, n: int, names: Sequence[str]) -> list[Any]:
+def _from_members(argument: str, groups: Mapping, n: int, names: Sequence[str]) -> list[Any]:
     owners: dict[int, Any] = {}
     for key, members in groups.items():
-        argument, columns = (
-            f"feature_groups[{key!r}]",
-            list(members) if _is_list(members) else [members],
-        )
+        entry, columns = f"{argument}[{key!r}]", list(members) if _is_list(members) else [members]
         if not columns:
-            raise ValueError(f"{argument} is empty; a group needs a column")
+            raise ValueError(f"{entry} is empty; a group needs a column")
         for column in columns:
-            if owners.setdefault(column_index(argument, column, n, names), key) != key:
-                raise ValueError(f"{argument} shares column {column!r} with an earlier group")
-    return [("group", owners[j]) if j in owners else j for j in range(n)]
+            if owners.setdefault(column_index(entry, column, n, names), key) != key:
+                raise ValueError(f"{entry} shares column {column!r} with an earlier group")
+    return [owners[j] if j in owners else _Unmentioned() for j in range(n)]

@@ -23,7 +23,7 @@ def is_asked_for(args: Namespace) -> bool:
 
 def categories_to_test(args: Namespace, data: Training, task: Task) -> list[Category]:
     """It raises for what cannot be tested, so call it before the fit."""
-    require_testable(task.spec.loss, task.outputs, bool(args.positive or args.bounds))
+    require_testable(task.spec.loss, task.outputs, task.spec.constraint)
     columns = {term.column for term in data.features or ()}
     reference: dict[str, str] = {}
     for given in args.reference:

@@ -62,7 +62,8 @@ def certify(
     """The best subset of size `s` by branch and bound, as a `Certificate`; for a list, one of each.
 
     Args:
-        problem: any but `smooth`, `ordinal` and `cox`, and without bounds. It cannot be traced.
+        problem: any but `smooth`, `ordinal` and `cox`, with no bounds, pattern or total. It
+            cannot be traced.
         s: a size, or a list of sizes.
         keep: as in `solve`.
         best: how many subsets of each size to list.

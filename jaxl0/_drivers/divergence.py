@@ -55,7 +55,7 @@ def _is_flat_far_out(problem: Problem, support: Array, w: Array, intercept: Arra
     at_fit = loss.curvature(point.z)
 
     def free_part(v: Array) -> Array:
-        return jnp.where(pinned, 0, loss.identified(v))
+        return problem.plane_on(support).tangent(loss.identified(v), pinned)
 
     def product(v: Array) -> Array:
         z = columns.matvec(v)

@@ -120,6 +120,7 @@ def _plan(problem: Problem, request: Request, count: int) -> tuple[Batch, int]:
         state = ended(with_fit(state, outcome.fit).counting(iterations=1), condition=True)
         solution = loop.conclude(own, state, trace=None)
         scored = outcome.exhausted & (is_plain | scores_every_swap(own, state))
+        scored &= own.pattern.is_explicit
         return solution.replace(swap_optimal=scored & solution.converged)
 
     size = even_batch(count, min(_BATCH_ENTRIES // sum(problem.shape), _MOST_TARGETS))

@@ -31,7 +31,7 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     pinned = append(problem.bounds.take(problem.design, support).touches(w), False)
 
     def freed(v: Array) -> Array:
-        return jnp.where(pinned, 0, v)
+        return problem.plane_on(support).tangent(v, pinned)
 
     # Only the leaves that move, so that a constant X never gets a tangent of zeros.
     structure: Any
@@ -47,6 +47,7 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         changed = _with_fixed_coordinates(changed)
         sides = changed.bounds.take(changed.design, support).nearest_side(w)
         held = jnp.where(pinned, append(sides, 0), values)
+        held = changed.plane_on(support).restored(held, pinned)
         point = changed.restrict(support).point(held)
         gradient = changed.gradient(point)  # the full pass transposes; a sparse block's loop won't
         on_support = changed.design.take(gradient.features, support)

@@ -23,7 +23,7 @@ from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem, Statistics
-from jaxl0._pytree import tree_where, when
+from jaxl0._pytree import when
 from jaxl0._search import budget
 from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
 from jaxl0._search.pool import screening_rows, signs
@@ -173,12 +173,13 @@ def fit_lanes(
         loss = problem.loss.with_weights(at(lanes.train, number))
         statistics = jax.tree.map(lambda field: at(field, number), lanes.statistics)
         own = problem.replace(loss=loss, statistics=statistics).standardised()
-        state = loop.start(own, s, request.replace(tol=at(tolerances, number)))
+        state = loop.at_zero(own, s, request.replace(tol=at(tolerances, number)))
         support, w, intercept, objective, residual = map(jnp.asarray, before.fits.models)
         steps = before.fits.steps
         blank = jnp.isnan(intercept[0]) & (steps < 0)
         point = Point(support, own.from_user(support, w.T, intercept), before.z, objective)
-        fit = Fit.unfitted(tree_where(blank, state.point, point))._replace(residual=residual)
+        point = when(blank, lambda: loop.first_point(own, state), point)
+        fit = Fit.unfitted(point)._replace(residual=residual)
 
         def step() -> tuple[Fit, Array]:
             products = own.correlate(before.rows, raw)
@@ -190,7 +191,7 @@ def fit_lanes(
 
         fit, going = when(steps >= 0, step, (fit, state.tol < jnp.inf))
         subspace = own.restrict(fit.point.support)
-        point = subspace.point(subspace.box.clip(fit.point.values))
+        point = subspace.nearest(fit.point.values)
         rows = loss.slope(point.z)
         if by_rounds:
             rows = screening_rows(own, point.z, subspace.columns.matvec(signs(point.values)))

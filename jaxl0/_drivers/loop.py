@@ -19,7 +19,7 @@ from jaxl0._pytree import tree_where
 from jaxl0._search.auto import is_swap_optimal
 from jaxl0._steps import pruning
 from jaxl0._steps.method import Composed, Method
-from jaxl0._steps.projected_gradient import best_support
+from jaxl0._steps.projected_gradient import best_support, projected_step
 from jaxl0._steps.state import State, Stats, Status, coordinates
 
 _NEARLY_STATIONARY = 1e-4  # a loop of the user's own may stop a little short of `tol`
@@ -98,6 +98,26 @@ def frozen(problem: Problem, request: Request) -> Problem:
 
 def start(problem: Problem, s: Array, request: Request) -> State:
     request = lax.stop_gradient(request)
+    state = at_zero(problem, s, request)
+    if request.w0 is not None:
+        point = _warm_start(problem, state, request.w0, request.intercept0)
+    else:
+        point = first_point(problem, state)
+        state = state.counting(gradients=int(problem.total is not None))
+    valid = problem.valid & _settings_valid(request, problem.shape[1])
+    return begin(problem, state.ending(~valid, Status.INVALID_INPUT), s, point)
+
+
+def first_point(problem: Problem, state: State) -> Point:
+    """From `at_zero`. Zero lacks a total, so a projected gradient step is then taken from it."""
+    if problem.total is None:
+        return state.point
+    gradient = problem.gradient(state.point)
+    return projected_step(problem, state, state.point, gradient, state.step_size)
+
+
+def at_zero(problem: Problem, s: Array, request: Request) -> State:
+    """A state with no features yet, and no memory."""
     (m, n), dtype = problem.shape, problem.dtype
     most, outputs = problem.blocks.limit(request.max_s), problem.loss.outputs
     capacity = problem.blocks.columns_in(most)
@@ -118,7 +138,7 @@ def start(problem: Problem, s: Array, request: Request) -> State:
     unit = jnp.sqrt(2 * magnitude + jnp.finfo(dtype).tiny)
     unit = jnp.where(request.method.standardises & jnp.isfinite(unit), unit, 1)
 
-    state = State(
+    return State(
         point=point,
         anchor=point,
         previous=point,
@@ -127,7 +147,7 @@ def start(problem: Problem, s: Array, request: Request) -> State:
         residual=jnp.full((), jnp.inf, dtype),
         status=jnp.int32(Status.RUNNING),
         stats=Stats(*[jnp.int32(0)] * len(Stats._fields)),
-        s=jnp.clip(s, 0, most),
+        s=_usable_size(problem, s, request.max_s),
         keep=keep,
         tol=request.tol,
         max_iter=request.max_iter,
@@ -140,10 +160,11 @@ def start(problem: Problem, s: Array, request: Request) -> State:
         length=problem.blocks.columns_in(request.max_s),
         standardised=request.method.rescales(problem),
     )
-    if request.w0 is not None:
-        point = _warm_start(problem, state, request.w0, request.intercept0)
-    state = state.ending(~(problem.valid & _settings_valid(request, n)), Status.INVALID_INPUT)
-    return begin(problem, state, s, point)
+
+
+def _usable_size(problem: Problem, s: Array, max_s: int) -> Array:
+    least = 0 if problem.total is None else problem.total.fewest
+    return problem.pattern.attainable(jnp.clip(s, least, problem.blocks.limit(max_s)))
 
 
 def begin(problem: Problem, state: State, s: Array, point: Point) -> State:
@@ -153,11 +174,14 @@ def begin(problem: Problem, state: State, s: Array, point: Point) -> State:
         point=point,
         anchor=point,
         previous=point._replace(support=jnp.full_like(point.support, -1)),
-        s=jnp.clip(s, 0, problem.blocks.limit(state.max_s)),
+        s=_usable_size(problem, s, state.max_s),
         status=jnp.where(refused, state.status, int(Status.RUNNING)),
     )
-    out_of_range = (s < problem.blocks.size(state.keep)) | (s > state.max_s)
+    out_of_range = (s < problem.fewest(state.keep)) | (s > state.max_s)
     state = state.ending(out_of_range, Status.INVALID_SIZE)
+    if problem.pattern.restricts:
+        kept = problem.pattern.admits(problem.blocks.held(state.keep), state.s)
+        state = state.ending(~(kept & problem.pattern.is_sound(state.s)), Status.INVALID_INPUT)
     return _with_limits(_method_of(state).begin(problem, state))
 
 
@@ -190,8 +214,7 @@ def _warm_start(problem: Problem, state: State, w0: Array, intercept: Array | No
     if intercept is not None:  # keep the mean prediction, even if features had to go
         offset = 0 if problem.means is None else jnp.sum(problem.means[None, :] * w0, axis=1)
         level = jnp.where(jnp.isnan(intercept), level, ratio(intercept + offset, problem.constant))
-    subspace = problem.restrict(support)
-    return subspace.point(subspace.box.clip(append(problem.design.take(scaled, support), level)))
+    return problem.restrict(support).nearest(append(problem.design.take(scaled, support), level))
 
 
 def _with_limits(state: State) -> State:

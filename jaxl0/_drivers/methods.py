@@ -1,6 +1,7 @@
 """The one table of methods."""
 
 import copyreg
+from typing import Any
 
 from jaxl0._search.auto import AUTO
 from jaxl0._steps.method import BuiltIn, Method, Step
@@ -28,6 +29,11 @@ def reference_to(method: Method) -> str | Method:
     return method.name if METHODS.get(method.name) is method else method
 
 
+def _by_name(method: Method) -> tuple[Any, ...]:
+    return as_method, (method.name,)
+
+
 # A stored program's key holds its method, whose step may be a closure. So it pickles by name.
-for _kind in {type(method) for method in METHODS.values() if isinstance(method, BuiltIn)}:
-    copyreg.pickle(_kind, lambda method: (as_method, (method.name,)))
+for _method in METHODS.values():
+    if isinstance(_method, BuiltIn):
+        copyreg.pickle(type(_method), _by_name)

@@ -117,15 +117,17 @@ def _point_of(problem: Problem, state: State, source: Solution, s: Array) -> Poi
     """`source` in the solver's coordinates, cut down to s."""
     most = problem.blocks.limit(state.max_s)
     point = problem.point_at(*loop.coefficients(source, state.point.support.size))
-    return moved_to(problem, point, problem.strongest(point, s, most, state.keep))
+    return moved_to(
+        problem, point, problem.largest_allowed(problem.sizes_at(point), s, most, state.keep)
+    )
 
 
 def _search_and_grow(
     problem: Problem, request: Request, first: State, sizes: Array, fits: Solution
 ) -> Solution:
     """Up through sizes that do not depend on the list: every small one, and then a grid."""
-    most, kept = problem.blocks.limit(request.max_s), problem.blocks.size(first.keep)
-    valid = (sizes >= kept) & (sizes <= request.max_s)
+    most = problem.blocks.limit(request.max_s)
+    valid = (sizes >= problem.fewest(first.keep)) & (sizes <= request.max_s)
     sizes = jnp.where(valid, jnp.minimum(sizes, most), -1)
     refused = loop.begin(problem, first, jnp.int32(-1), first.point)
     refusal = loop.conclude(problem, refused, loop.empty_trace(request))

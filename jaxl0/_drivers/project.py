@@ -10,7 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_keep, checked_sizes
+from jaxl0._compiled import is_tracing
 from jaxl0._design.support import is_largest
+from jaxl0._problem.pattern import Pattern, require_room_in
 
 
 def project(w: Any, s: ArrayLike, *, max_s: int | None = None, keep: Any = None) -> Array:
@@ -31,17 +33,28 @@ def project(w: Any, s: ArrayLike, *, max_s: int | None = None, keep: Any = None)
     return project_any(w, s, max_s, keep)
 
 
-def project_any(w: Array, s: ArrayLike, max_s: int | None = None, keep: Any = None) -> Array:
+def project_any(
+    w: Array,
+    s: ArrayLike,
+    max_s: int | None = None,
+    keep: Any = None,
+    pattern: Pattern | None = None,
+) -> Array:
     """`project` for a vector that need not be finite, or real."""
-    keep = checked_keep(keep, w.size)
+    keep, pattern = checked_keep(keep, w.size), pattern or Pattern()
     unbounded = max_s is None and inputs.is_traced(s)
     s, max_s = checked_sizes(s, 2**31 - 1 if unbounded else max_s, keep, many=False)
-    return _project(w, s, keep, max_s)
+    if pattern.restricts and not is_tracing(s, keep):
+        require_room_in(pattern, keep, s)
+    return _project(w, s, keep, pattern, max_s)
 
 
 @jax.jit(static_argnames="max_s")
-def _project(w: Array, s: Array, keep: Array, max_s: int) -> Array:
+def _project(w: Array, s: Array, keep: Array, pattern: Pattern, max_s: int) -> Array:
     w = w if jnp.issubdtype(w.dtype, jnp.inexact) else w.astype(float)
     magnitudes = jnp.abs(jax.lax.stop_gradient(w)).at[keep].set(jnp.inf)
+    if pattern.restricts:
+        magnitudes = jnp.where(pattern.best(magnitudes, s) | jnp.isnan(w), magnitudes, 0)
     chosen = is_largest(magnitudes, s, max(1, min(max_s, w.size)))
-    return jnp.where((s >= keep.size) & (s <= max_s), jnp.where(chosen, w, 0), jnp.nan)
+    valid = (s >= keep.size) & (s <= max_s) & pattern.is_sound(s)
+    return jnp.where(valid, jnp.where(chosen, w, 0), jnp.nan)

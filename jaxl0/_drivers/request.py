@@ -11,11 +11,13 @@ from jax import Array
 from jaxl0 import _fork
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_keep, checked_sizes, whole_number
+from jaxl0._compiled import is_tracing
 from jaxl0._drivers.methods import MethodLike, as_method
 from jaxl0._drivers.solution import Solution, added_constant
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.blocks import Groups
 from jaxl0._problem.lipschitz import estimate as estimate_lipschitz
+from jaxl0._problem.pattern import require_room_in
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._pytree import PyTree, static
 from jaxl0._search.sizes import round_up
@@ -73,12 +75,13 @@ def prepare(
     """The size, or the vector of sizes if `many`, and everything else as a `Request`."""
     require_problem(problem)
     method = as_method(method)
-    if problem.bounds.limits and not method.takes_bounds:
-        raise ValueError(f"{method.name} does not take bounds; choose another method")
+    if (problem.bounds.limits or problem.total is not None) and not method.takes_bounds:
+        raise ValueError(f"{method.name} does not take bounds or a total; choose another method")
     _fork.require_no_fork()
     n, dtype, outputs = problem.shape[1], problem.dtype, problem.loss.outputs
     keep = kept_blocks(problem, keep)
     sizes, max_s = checked_sizes(sizes, max_s, keep, many)
+    require_feasible(problem, sizes, keep)
     options = as_options(options)
 
     intercept0 = None
@@ -109,6 +112,18 @@ def prepare(
     return sizes, Request(
         keep, w0, intercept0, tol, limit, lipschitz, unrecorded, method, options, max_s, length
     )
+
+
+def require_feasible(problem: Problem, sizes: Any, keep: Any) -> None:
+    """Under a trace, `loop.begin` sets a status instead."""
+    if not problem.constraint or is_tracing(problem.total, problem.pattern, sizes, keep):
+        return
+    if problem.total is not None and np.min(sizes) < (fewest := int(problem.total.fewest)):
+        raise ValueError(
+            f"s={np.min(sizes)} is too few for total={float(problem.total.value):g}, which within "
+            f"the bounds needs s of {fewest} or more"
+        )
+    require_room_in(problem.pattern, problem.blocks.numbers(keep) if keep.size else keep, sizes)
 
 
 def kept_blocks(problem: Problem, keep: Any) -> Any:

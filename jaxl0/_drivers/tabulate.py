@@ -42,7 +42,7 @@ def host_problem(problem: Problem, keep: np.ndarray, columns: int | None = None)
     """With all that a proof needs. `columns` counts those that are not padding."""
     loss, n = problem.loss, columns or problem.shape[1]
     assert isinstance(loss, RowLoss)
-    if obstacle := policy.obstacle(problem.bounds.limits, loss.shift_invariant):
+    if obstacle := policy.obstacle(problem.constraint, loss.shift_invariant):
         raise ValueError(f"certify does not take {obstacle}")
     loss = jax.tree.map(lambda leaf: np.asarray(leaf, float), loss)
     penalties = problem.replace(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxl0._arrays import Matrix
 from jaxl0._checks import domains, inputs
 from jaxl0._checks.labels import group_labels
+from jaxl0._checks.patterns import require_pattern
 from jaxl0._checks.sizes import checked_keep, checked_sizes, whole_number
 from jaxl0._estimators.task import Data, Solving, Specification, Task, Tuning
 from jaxl0._families import Classes, Observed
@@ -35,6 +36,9 @@ def _checked_specification(spec: Specification, n: int) -> Specification:
             (None, None) if spec.bounds is None else spec.bounds, n
         )
         bounds = (np.zeros_like(lower) if spec.positive else lower, upper)
+    require_pattern(spec.pattern)
+    if spec.total is not None and not isinstance(spec.total, numbers.Real):
+        raise TypeError(f"total must be a number or None; got {spec.total!r}")
     return spec._replace(keep=keep, feature_groups=groups, bounds=bounds)
 
 
@@ -112,6 +116,6 @@ def _checked_solving(task: Task) -> Solving:
     solving = solving._replace(certify=certify)
     if solving.proof_seconds and task.proof_obstacle:
         raise ValueError(
-            "certify takes neither bounds nor a Cox model nor grades, so no proof can be asked for"
+            f"certify does not take {task.proof_obstacle}, so no proof can be asked for"
         )
     return solving

@@ -46,7 +46,7 @@ def described(
         gap=proof.gap if proof else math.nan,
         optimal=bool(proof and proof.optimal),
         subsets=outcome.subsets(),
-        importances=importances(host, spec.bounds, plain, probe),
+        importances=importances(host, spec, plain, probe),
         shares=solver().stability(penalty, s) if solving.stability else None,
         cautions=_cautions(task, chosen, outcome, diverges),
         notes=[*outcome.notes, *_shortfall(task, chosen.s, model, diverges)],
@@ -84,6 +84,8 @@ def _shortfall(task: Task, s: int, model: LinearModel, diverges: bool) -> list[s
         cause = f"these already {spec.loss.separation[0]}"
     elif task.is_least_squares and model.objective <= 1e-16 * spread:
         cause = "these already fit y exactly"
+    elif spec.pattern is not None:
+        cause = "none of the others both helps and fits the pattern"
     elif spec.bounds is not None:
         cause = "none of the others helps within its bounds"
     else:

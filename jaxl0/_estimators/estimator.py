@@ -20,6 +20,7 @@ from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 from jaxl0._checks.domains import checked_bounds, checked_offset
 from jaxl0._checks.inputs import refuse_operator, require, require_finite, row_weights
 from jaxl0._checks.labels import column_index, group_labels
+from jaxl0._checks.patterns import AtMost, PatternLike
 from jaxl0._checks.sizes import checked_keep
 from jaxl0._estimators import frames
 from jaxl0._estimators.contrasts import categories_of
@@ -320,7 +321,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
             An `Inference`. `summary` makes a table of it.
         """
         task = self._task_again("infer", X, y, sample_weight, per_row)
-        require_testable(task.spec.loss, len(np.atleast_2d(self.coef_)), has_bounds=False)
+        require_testable(task.spec.loss, len(np.atleast_2d(self.coef_)), task.spec.constraint)
         categories = categories_of(self._all_terms(), self.reference)
         fitted = FittedTerms(self.term_names_, self.coef_.ravel(), categories, self._penalty())
         seed = task.tuning.seed if seed is None else seed
@@ -406,7 +407,22 @@ class BestSubset(SelectorMixin, BaseEstimator):
             positive=self.positive,
             bounds=bounds,
             threshold=getattr(self, "huber_delta", None),
+            pattern=self._pattern_of_terms(names),
+            total=getattr(self, "total", None),
         )
+
+    def _pattern_of_terms(self, names: list[str]) -> PatternLike:
+        n, owners = self.n_features_in_, self._owners()
+        if isinstance(self.pattern, AtMost):
+            labels, caps = self.pattern.numbered(n, names)
+            capped = [label for label in np.unique(labels[owners]).tolist() if caps[label] < n]
+            return AtMost({label: int(caps[label]) for label in capped}, labels[owners])
+        if callable(self.pattern) and (absent := np.setdiff1d(np.arange(n), owners)).size:
+            raise ValueError(
+                f"a pattern's rule counts columns, but {names[absent[0]]!r} is left out of the "
+                "model; drop it from X"
+            )
+        return self.pattern
 
     def _linear_part(self, X: Any, offset: Any) -> np.ndarray:
         """`Xw + offset`, with a column for each output."""

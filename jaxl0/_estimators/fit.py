@@ -80,7 +80,8 @@ def _as_fitted(task: Task) -> tuple[Task, float]:
     data = task.data._replace(y=task.data.y / unit)
     scoring = task.tuning.scoring and task.tuning.scoring._replace(unit=unit)
     tuning = task.tuning._replace(scoring=scoring)
-    return task._replace(data=data, spec=task.spec._replace(bounds=bounds), tuning=tuning), unit
+    spec = task.spec._replace(bounds=bounds, total=task.spec.total and task.spec.total / unit)
+    return task._replace(data=data, spec=spec, tuning=tuning), unit
 
 
 def _chosen(

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxl0._estimators.results import Importance
+from jaxl0._estimators.task import Specification
 from jaxl0._linear_model import LinearModel
 from jaxl0._proof.host import HostProblem, centres, moments, without_offsets
 
@@ -31,6 +32,7 @@ class _Expansion(NamedTuple):
     A: np.ndarray
     w: np.ndarray
     root: np.ndarray  # of the inverse Hessian
+    scales: np.ndarray  # of the columns
 
 
 class _Block(NamedTuple):
@@ -44,9 +46,10 @@ class _StandIn(NamedTuple):
 
 
 def importances(
-    host: HostProblem, bounds: Bounds, fit: LinearModel, probe: Probe | None
+    host: HostProblem, spec: Specification, fit: LinearModel, probe: Probe | None
 ) -> list[Importance]:
     """`probe` is None for least squares, where the model is exact unless there are bounds."""
+    bounds = spec.bounds
     # A kept copy may have a coefficient of zero, and yet take over. One at a bound may not.
     used = fit.coefficients.any(axis=1) | (bounds is None)
     columns = fit.support[used]
@@ -60,12 +63,16 @@ def importances(
     probe = probe or _squares_probe(host)
     z = (host.dense(columns) @ fit.coefficients[used] + fit.intercept).T
     model = _model_at(host, columns, fit.coefficients[used], *probe(z)[1:])
+    if spec.total is not None:
+        model = _keeping_the_sum(model)
     labels = host.labels[columns]
     blocks = [_block(model, np.flatnonzero(labels == label)) for label in dict.fromkeys(labels)]
-    stand_ins = _stand_ins(model, blocks, fit.support, bounds)
+    stand_ins = [_StandIn(0.0, None)] * len(blocks)
+    if spec.pattern is None and spec.total is None:  # else the best one might not be allowed
+        stand_ins = _stand_ins(model, blocks, fit.support, bounds)
     # Classes add steps to a refit, as well as making each longer.
     is_cheap = len(blocks) * model.A.size * len(z) ** 2 <= _MOST_REFIT_WORK
-    refits = is_cheap and bounds is None and not model_is_exact
+    refits = is_cheap and bounds is None and spec.total is None and not model_is_exact
 
     def refitted_rise(subset: np.ndarray) -> float:
         start = np.zeros((n, len(z)))
@@ -79,6 +86,8 @@ def importances(
     for block, (gain, stand_in) in zip(blocks, stand_ins, strict=True):
         rise = float(np.sum((block.whitener @ model.w[block.positions]) ** 2) / 2)
         rise *= rise > _FLAT * float(np.sum(model.w[block.positions] ** 2))
+        if spec.total and columns.size == 1:  # no other can take its part
+            rise = math.inf
         left = 0.0 if math.isclose(gain, rise, rel_tol=_ROUNDING) else rise - gain
         if refits:
             rest = np.delete(columns, block.positions)
@@ -120,7 +129,14 @@ def _model_at(
 ) -> _Expansion:
     host = _weighted_by(host, curvature)
     A, scales, root = _unit_columns(host, columns)
-    return _Expansion(host, slope, A, w / scales[:, None], root)
+    return _Expansion(host, slope, A, w / scales[:, None], root, scales)
+
+
+def _keeping_the_sum(model: _Expansion) -> _Expansion:
+    """With the inverse of the Hessian on the plane of a total."""
+    across = model.root.T @ model.scales
+    across /= np.linalg.norm(across)
+    return model._replace(root=model.root - np.outer(model.root @ across, across))
 
 
 def _unit_columns(

@@ -25,20 +25,20 @@ class FittedTerms(NamedTuple):
     penalty: Penalty
 
 
-def require_testable(loss: Family, outputs: int, has_bounds: bool) -> None:
+def require_testable(loss: Family, outputs: int, constraint: str | None) -> None:
     """The command asks before it fits."""
     if not loss.has_likelihood:
         raise ValueError(f"infer needs a likelihood, which the {loss.name} loss does not give")
     if outputs > 1:
         raise ValueError("infer takes one output; fit one target, or two classes, at a time")
-    if has_bounds:
-        raise ValueError("infer does not take bounds, since its tests are of a free fit")
+    if constraint:
+        raise ValueError(f"infer does not take {constraint}, since its tests are of a free fit")
 
 
 def inferred(task: Task, fitted: FittedTerms, s: Any = None, **asked: Any) -> Inference:
     """`asked` holds keywords of `infer`. Without an `s`, halves have room for the fitted terms."""
     task = checked(_against_references(task, fitted.categories))
-    require_testable(task.spec.loss, task.outputs, task.spec.bounds is not None)
+    require_testable(task.spec.loss, task.outputs, task.spec.constraint)
     s = None if s is None else min(whole_number("s", np.asarray(s).item()), task.blocks)
     needed = np.union1d(np.flatnonzero(fitted.coefficients), task.spec.keep).astype(int)
     found = solver_for(task).infer(fitted.penalty, s, needed, **asked)

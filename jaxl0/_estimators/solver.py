@@ -59,7 +59,8 @@ class Solver:
             "options": {"effort": solving.effort},
         }
         with self._running():
-            counts_columns = spec.feature_groups is not None or tuning.criterion == "ebic"
+            of_columns = (spec.feature_groups, spec.pattern, spec.total)
+            counts_columns = any(x is not None for x in of_columns) or tuning.criterion == "ebic"
             X = padded(data.X, task.outputs, pad_columns=not counts_columns)
             self._extra_rows = (0, X.shape[0] - len(data.y))
             self._problem = self._built(X)
@@ -67,7 +68,9 @@ class Solver:
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
         _fork.require_no_fork()
-        with in_float64(), stored_programs(not isinstance(self._task.spec.loss, UserLoss)):
+        spec = self._task.spec
+        has_users_code = isinstance(spec.loss, UserLoss) or callable(spec.pattern)
+        with in_float64(), stored_programs(not has_users_code):
             yield
 
     def _padded(self, per_row: np.ndarray) -> np.ndarray:
@@ -76,6 +79,9 @@ class Solver:
     def _built(self, X: Any) -> Problem:
         data, spec, _, _ = self._task
         settings = {"weights": self._padded(data.weights), "feature_groups": spec.feature_groups}
+        settings["pattern"] = spec.pattern
+        if spec.total is not None:
+            settings["total"] = spec.total
         if spec.bounds is not None:
             settings["bounds"] = [np.pad(side, (0, X.shape[1] - self._n)) for side in spec.bounds]
         if data.offset is not None:

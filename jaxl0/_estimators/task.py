@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxl0._arrays import Matrix
+from jaxl0._checks.patterns import PatternLike, first_constraint
 from jaxl0._families import Family, Observed, Squared
 from jaxl0._progress import Progress
 from jaxl0._proof import policy
@@ -44,6 +45,13 @@ class Specification(NamedTuple):
     positive: bool = False
     bounds: Any = None
     threshold: float | None = None  # of a loss that has one, in the units of y
+    pattern: PatternLike = None
+    total: float | None = None
+
+    @property
+    def constraint(self) -> str | None:
+        bounded = self.bounds is not None or self.positive
+        return first_constraint(self.total is not None, self.pattern is not None, bounded)
 
 
 class Scoring(NamedTuple):
@@ -136,7 +144,7 @@ class Task(NamedTuple):
 
     @property
     def proof_obstacle(self) -> str | None:
-        return policy.obstacle(self.spec.bounds is not None, self.spec.loss.couples_rows)
+        return policy.obstacle(self.spec.constraint, self.spec.loss.couples_rows)
 
     @property
     def may_be_proved(self) -> bool:

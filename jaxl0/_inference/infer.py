@@ -37,7 +37,7 @@ def infer(
 
     Args:
         problem: from `least_squares`, `logistic`, `ordinal`, `glm` or `cox`, with one output and
-            no bounds. It cannot be traced. The tests are of fits without its ridge.
+            no bounds, pattern or total. It cannot be traced. The tests leave out its ridge.
         s: for splits, the size of the subset that each half chooses. They are valid if it holds
             every column that matters, so take `s` on the large side.
         how: "full" tests in the model with all columns, which is valid whatever was selected.
@@ -129,8 +129,10 @@ def _require_testable(problem: Problem, s: Any) -> None:
         )
     if loss.outputs > 1:
         raise ValueError("infer takes one output; give it one target, or two classes, at a time")
-    if problem.bounds.limits:
-        raise ValueError("infer does not take bounds, since its tests are of a free fit")
+    if problem.constraint:
+        raise ValueError(
+            f"infer does not take {problem.constraint}, since its tests are of a free fit"
+        )
 
 
 def _result(

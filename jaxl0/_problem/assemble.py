@@ -12,15 +12,13 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jaxl0 import _fork, _memory
-from jaxl0._arrays import BoundsLike, FeatureGroups
 from jaxl0._checks import domains, inputs
-from jaxl0._checks.labels import group_labels
 from jaxl0._compiled import compiled
 from jaxl0._design.base import Design
 from jaxl0._design.distribute import LocalColumns, on_mesh
 from jaxl0._design.transfer import on_one_device
-from jaxl0._problem.blocks import Blocks, Groups
-from jaxl0._problem.box import Bounds, Box, Unbounded
+from jaxl0._problem.blocks import Blocks
+from jaxl0._problem.constraints import Constraints
 from jaxl0._problem.losses import MultinomialLoss, RowLoss, SquaredLoss
 from jaxl0._problem.matrices import as_matrix, working_dtype
 from jaxl0._problem.problem import Problem, Statistics
@@ -33,8 +31,7 @@ def on_rows(
     ridge: ArrayLike,
     intercept: bool,
     weights: Any,
-    feature_groups: FeatureGroups,
-    bounds: BoundsLike,
+    constraints: Constraints,
     offset: Any,
     mesh: Mesh | None,
 ) -> Problem:
@@ -62,9 +59,7 @@ def on_rows(
         y, weights = y.astype(dtype).T, weights.astype(dtype)
 
     design = on_one_device(X, dtype) if mesh is None else on_mesh(X, dtype, mesh)
-    blocks = Blocks(n := design.shape[1])
-    if feature_groups is not None and (labels := group_labels(feature_groups, n)).max() < n - 1:
-        blocks = Groups.of(labels, design.width)
+    blocks = constraints.blocks(design)
     statistics, valid = _survey(design, blocks, y, weights, ridge, intercept=bool(intercept))
     if not inputs.is_traced(valid) and not valid:
         # The norms see every entry, so X is searched only when something is known to be wrong.
@@ -77,22 +72,8 @@ def on_rows(
             f"X, y or weights hold values too large for {dtype}, or another process has a missing "
             "value; rescale the data" + (", or turn on jax_enable_x64" * (dtype == np.float32))
         )
-    box: Bounds = Unbounded()
-    if bounds is not None:
-        box = _box(bounds, design, dtype)
-        if inputs.is_traced(box):
-            valid &= box.holds_zero()
-    loss = make_loss(y, weights)
-    return Problem(design, blocks, loss, ridge, statistics, valid, offset, box)
-
-
-def _box(bounds: BoundsLike, design: Design, dtype: Any) -> Box:
-    padding = (0, design.width - design.shape[1])
-    lower, upper = (
-        side.__array_namespace__().pad(side.astype(dtype), padding)[None]
-        for side in domains.checked_bounds(bounds, design.shape[1])
-    )
-    return Box(lower, upper)
+    problem = Problem(design, blocks, make_loss(y, weights), ridge, statistics, valid, offset)
+    return constraints.imposed_on(problem)
 
 
 def with_rows(problem: Problem, X: np.ndarray, y: np.ndarray, weights: np.ndarray) -> Problem:

@@ -40,6 +40,14 @@ class Blocks(PyTree):
         """The number of blocks that the solver makes room for."""
         return max(1, min(max_s, self.count))
 
+    def numbers(self, columns: Array) -> Array:
+        """Of each one's block; `count` or more for padding."""
+        return columns
+
+    def held(self, support: Array) -> Array:
+        """The numbers of its blocks, each once, among padding."""
+        return self.numbers(jnp.where(self.leaders(support) == support, support, self.n))
+
     def leaders(self, columns: Array) -> Array:
         """The first column of each one's block, which stands for it; n for padding."""
         return columns
@@ -109,14 +117,14 @@ class Groups(Blocks):
     def most_within(self, columns: int) -> int:
         return int(np.sum(np.repeat(*np.transpose(self.sizes))[::-1].cumsum() <= columns))
 
-    def _labels_of(self, columns: Array) -> Array:
+    def numbers(self, columns: Array) -> Array:
         return jnp.take(self.labels, columns, mode="fill", fill_value=self.count)
 
     def _at(self, positions: Array) -> Array:
         return jnp.take(self.order, positions, mode="fill", fill_value=self.n)
 
     def leaders(self, columns: Array) -> Array:
-        return self._at(jnp.take(self.starts, self._labels_of(columns), mode="clip"))
+        return self._at(jnp.take(self.starts, self.numbers(columns), mode="clip"))
 
     def _columns_of(self, groups: Array) -> Array:
         first, end = (jnp.take(self.starts, groups + i, mode="clip") for i in (0, 1))
@@ -128,7 +136,7 @@ class Groups(Blocks):
         )
 
     def whole(self, columns: Array) -> Array:
-        return self._columns_of(supports.without_repeats(self._labels_of(columns), self.count))
+        return self._columns_of(supports.without_repeats(self.numbers(columns), self.count))
 
     def _squared_norms(self, magnitudes: Array) -> tuple[Array, Array]:
         """In a unit in which no square overflows, and floored so that none underflows to zero."""
@@ -145,7 +153,7 @@ class Groups(Blocks):
         return unit * jnp.sqrt(squares)
 
     def narrowed(self, columns: Array, count: int) -> "Groups":
-        given = self._labels_of(columns)
+        given = self.numbers(columns)
         present = supports.without_repeats(given, self.count)
         labels = jnp.where(columns < self.n, supports.locate(present, given)[0], count)
         ordered, order = lax.sort((labels, jnp.arange(columns.size, dtype=jnp.int32)), num_keys=1)
@@ -174,7 +182,7 @@ class Groups(Blocks):
         return tuple(map(of_bucket, self.buckets))
 
     def whitened(self, design: Design, whiteners: tuple[Array, ...], products: Array) -> Array:
-        for bucket, whitener in zip(self.buckets, whiteners, strict=True):
+        for bucket, whitener in zip(self.buckets, whiteners, strict=False):  # `smooth` has none
             given = jnp.take(products, bucket, axis=1, mode="fill", fill_value=0)
             white = jnp.einsum("gij,ogj->ogi", whitener, given, precision="highest")
             products = products.at[:, bucket].set(white, mode="drop")

@@ -4,7 +4,7 @@ The steps and the search call these methods whether or not there are bounds. `Un
 answers for none, at no cost in the compiled program.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -88,6 +88,9 @@ class Box(NamedTuple):
 
 
 class Unbounded(PyTree):
+    lower: ClassVar[float] = -np.inf
+    upper: ClassVar[float] = np.inf
+
     @property
     def limits(self) -> bool:
         return False

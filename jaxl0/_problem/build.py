@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 from jaxl0 import _families, _fork, _memory
 from jaxl0._arrays import BoundsLike, FeatureGroups, MatrixLike
 from jaxl0._checks import domains, inputs
+from jaxl0._checks.patterns import PatternLike
 from jaxl0._design.identity import Identity
 from jaxl0._problem.assemble import on_rows
-from jaxl0._problem.blocks import Blocks
+from jaxl0._problem.constraints import Constraints
 from jaxl0._problem.losses import (
     ElementwiseLoss,
     FunctionLoss,
@@ -43,6 +44,8 @@ def least_squares(
     weights: ArrayLike | None = None,
     feature_groups: FeatureGroups = None,
     bounds: BoundsLike = None,
+    pattern: PatternLike = None,
+    total: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
@@ -58,6 +61,9 @@ def least_squares(
             leaves as one, and s counts groups.
         bounds: (lower, upper) for the coefficients: numbers, or one for each column, with zero
             between them.
+        pattern: which subsets are allowed: `at_most(k, labels)`, or a function of
+            `(squared_sizes, s)` that returns a mask of the best allowed subset.
+        total: the number to which the coefficients must sum. It takes one output.
         offset: m numbers that are added to the linear predictor.
         mesh: a mesh with one axis, over which the columns of X are split.
 
@@ -65,9 +71,8 @@ def least_squares(
     >>> jaxl0.least_squares(np.eye(4), [3.0, 0.5, -2.0, 1.0], intercept=True).shape
     (4, 4)
     """
-    return on_rows(
-        SquaredLoss, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh
-    )
+    constraints = Constraints(feature_groups, bounds, pattern, total)
+    return on_rows(SquaredLoss, X, y, ridge, intercept, weights, constraints, offset, mesh)
 
 
 def logistic(
@@ -79,6 +84,8 @@ def logistic(
     weights: ArrayLike | None = None,
     feature_groups: FeatureGroups = None,
     bounds: BoundsLike = None,
+    pattern: PatternLike = None,
+    total: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
@@ -87,9 +94,8 @@ def logistic(
     `y` holds -1 and 1, or 0 and 1, or booleans. The tiny default ridge keeps the coefficients
     finite when the classes can be separated. The other arguments are those of `least_squares`.
     """
-    problem = on_rows(
-        LogisticLoss, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh
-    )
+    constraints = Constraints(feature_groups, bounds, pattern, total)
+    problem = on_rows(LogisticLoss, X, y, ridge, intercept, weights, constraints, offset, mesh)
     assert isinstance(problem.loss, RowLoss)
     y = problem.loss.y
     traced = inputs.is_traced(y)
@@ -117,6 +123,7 @@ def multinomial(
     weights: ArrayLike | None = None,
     feature_groups: FeatureGroups = None,
     bounds: BoundsLike = None,
+    pattern: PatternLike = None,
     offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
@@ -137,9 +144,8 @@ def multinomial(
             "multinomial takes no bounds: only differences between classes have meaning"
         )
     y = inputs.as_indicators(y)
-    problem = on_rows(
-        MultinomialLoss, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh
-    )
+    constraints = Constraints(feature_groups, bounds, pattern)
+    problem = on_rows(MultinomialLoss, X, y, ridge, intercept, weights, constraints, offset, mesh)
     if inputs.is_traced(y):
         return problem.replace(valid=problem.valid & inputs.is_indicator(y).all())
     return problem
@@ -153,6 +159,8 @@ def ordinal(
     weights: ArrayLike | None = None,
     feature_groups: FeatureGroups = None,
     bounds: BoundsLike = None,
+    pattern: PatternLike = None,
+    total: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
@@ -166,7 +174,8 @@ def ordinal(
     counted = inputs.row_weights(weights, getattr(X, "block", X).shape[0])
     numbers, count, sound = domains.checked_grades(grades, counted)
     make = functools.partial(OrdinalLoss, grades=count)
-    problem = on_rows(make, X, numbers, ridge, True, weights, feature_groups, bounds, offset, mesh)
+    constraints = Constraints(feature_groups, bounds, pattern, total)
+    problem = on_rows(make, X, numbers, ridge, True, weights, constraints, offset, mesh)
     needed = _COPIES_BY_GRADE * count * problem.shape[0] * problem.dtype.itemsize
     remedy = "merge grades, or fit them as numbers"
     _memory.require(needed, f"a model of {count:,} grades", remedy, on_device=True)
@@ -185,6 +194,8 @@ def glm(
     weights: ArrayLike | None = None,
     feature_groups: FeatureGroups = None,
     bounds: BoundsLike = None,
+    pattern: PatternLike = None,
+    total: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
@@ -206,7 +217,8 @@ def glm(
     if isinstance(found, _families.Binomial) and np.shape(y)[1:] == (2,):
         y, weights = domains.shares_and_trials(y, weights)
     make = functools.partial(GlmLoss, kind=type(found), parameters=found.parameters)
-    problem = on_rows(make, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh)
+    constraints = Constraints(feature_groups, bounds, pattern, total)
+    problem = on_rows(make, X, y, ridge, intercept, weights, constraints, offset, mesh)
     assert isinstance(problem.loss, RowLoss)
     inside = found.in_domain(problem.loss.y[0])
     return problem.replace(valid=problem.valid & inside) if inputs.is_traced(inside) else problem
@@ -224,6 +236,8 @@ def cox(
     weights: ArrayLike | None = None,
     feature_groups: FeatureGroups = None,
     bounds: BoundsLike = None,
+    pattern: PatternLike = None,
+    total: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
@@ -248,7 +262,8 @@ def cox(
         unweighted = RiskSets(timeline, y.T, y.T, y.T)
         return CoxLoss(y, weights, unweighted, ties == "efron").with_weights(weights)
 
-    problem = on_rows(make, X, event, ridge, True, weights, feature_groups, bounds, offset, mesh)
+    constraints = Constraints(feature_groups, bounds, pattern, total)
+    problem = on_rows(make, X, event, ridge, True, weights, constraints, offset, mesh)
     if inputs.is_traced(time, event, entry):
         sound = jnp.isfinite(time) & ((event == 0) | (event == 1))
         if entry is not None:
@@ -267,6 +282,8 @@ def erm(
     weights: ArrayLike | None = None,
     feature_groups: FeatureGroups = None,
     bounds: BoundsLike = None,
+    pattern: PatternLike = None,
+    total: ArrayLike | None = None,
     offset: ArrayLike | None = None,
     mesh: Mesh | None = None,
 ) -> Problem:
@@ -289,7 +306,8 @@ def erm(
             )
         return ElementwiseLoss(y, weights, *_opened(loss, y[0], y[0]))
 
-    return on_rows(make, X, y, ridge, intercept, weights, feature_groups, bounds, offset, mesh)
+    constraints = Constraints(feature_groups, bounds, pattern, total)
+    return on_rows(make, X, y, ridge, intercept, weights, constraints, offset, mesh)
 
 
 def _opened(function: Callable[..., Array], *example: Any) -> tuple[Callable[..., Array], tuple]:
@@ -332,11 +350,21 @@ def problem_of(family: _families.Family, X: MatrixLike, y: np.ndarray, **setting
     return builders[type(family)](X, y, **settings)
 
 
-def smooth(f: Callable[..., Array], n: int, *, args: tuple[Any, ...] = ()) -> Problem:
+def smooth(
+    f: Callable[..., Array],
+    n: int,
+    *,
+    args: tuple[Any, ...] = (),
+    feature_groups: FeatureGroups = None,
+    bounds: BoundsLike = None,
+    pattern: PatternLike = None,
+    total: ArrayLike | None = None,
+) -> Problem:
     """The problem `f(w, *args)` for `w` of length `n`, with derivatives by autodiff.
 
     Pass data through `args`, a tuple of arrays or pytrees of arrays. Data that `f` captures is
-    compiled into the program, so each new `f` compiles anew. The data may be complex, but w is real.
+    compiled into the program, so each new `f` compiles anew. The data may be complex, while w is
+    real. The other arguments are those of `least_squares`.
 
     >>> import jaxl0, jax.numpy as jnp
     >>> def distance(w, target):
@@ -369,4 +397,6 @@ def smooth(f: Callable[..., Array], n: int, *, args: tuple[Any, ...] = ()) -> Pr
     zero: Any = np.zeros((), dtype)
     valid: Any = np.array(True)
     design, statistics = Identity(int(n), dtype), Statistics(None, None, zero)
-    return Problem(design, Blocks(int(n)), FunctionLoss(args, f), zero, statistics, valid)
+    constraints = Constraints(feature_groups, bounds, pattern, total)
+    blocks, loss = constraints.blocks(design), FunctionLoss(args, f)
+    return constraints.imposed_on(Problem(design, blocks, loss, zero, statistics, valid))

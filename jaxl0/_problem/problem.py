@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxl0._checks import inputs
+from jaxl0._checks.patterns import first_constraint
 from jaxl0._design.base import OWN_PRODUCTS, CompilerSettings, CopiedBlock, Design, dot
 from jaxl0._design.subset import subset
 from jaxl0._design.support import locate
@@ -21,6 +22,8 @@ from jaxl0._problem.box import Bounds, Unbounded
 from jaxl0._problem.columns import Columns, append, magnitudes, ratio
 from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL, Curvature
 from jaxl0._problem.losses import Loss, RowLoss
+from jaxl0._problem.pattern import Pattern
+from jaxl0._problem.total import NoPlane, Plane, Total
 from jaxl0._pytree import PyTree, static
 from jaxl0._scaling import Penalty, column_penalties
 
@@ -47,6 +50,7 @@ class Subspace(PyTree):
     ridge: Array  # (1, k + 1)
     offset: Array | None
     box: Bounds
+    plane: Plane | NoPlane
 
     def objective(self, values: Array, z: Array) -> Array:
         return self.loss.value(z) + 0.5 * jnp.vdot(self.ridge * values, values)
@@ -55,6 +59,18 @@ class Subspace(PyTree):
         z = self.columns.matvec(values)
         z = z if self.offset is None else z + self.offset
         return Point(self.columns.indices, values, z, self.objective(values, z))
+
+    def nearest(self, values: Array) -> Point:
+        """The nearest feasible point. If there is none, its objective is infinite."""
+        point = self.point(self.plane.nearest(self.box, values))
+        if isinstance(self.plane, NoPlane):
+            return point
+        objective = jnp.where(self.plane.is_within_reach, point.objective, jnp.inf)
+        return point._replace(objective=objective)
+
+    def reduced_gradient(self, point: Point) -> Array:
+        """Less the part that a total's multiplier takes up."""
+        return self.plane.reduced(self.box, point.values, self.gradient(point))
 
     def gradient(self, point: Point) -> Array:
         return self.columns.rmatvec(self.loss.slope(point.z)) + self.ridge * point.values
@@ -108,6 +124,8 @@ class Problem(PyTree):
     scales: Array | None = None  # set by `standardised`
     unit_free: bool = static(default=False)  # the ridge acts on columns of unit variance
     unscaled: Array | None = None  # with `unit_free`: a mask of columns on which it does not
+    pattern: Pattern = Pattern()
+    total: Total | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release has None for no bounds."""
@@ -147,7 +165,17 @@ class Problem(PyTree):
     @property
     def is_quadratic(self) -> bool:
         """Whether a quadratic model, minimised freely, gives the true fit of a subset."""
-        return self.loss.quadratic and not self.bounds.limits
+        return self.loss.quadratic and not self.bounds.limits and self.total is None
+
+    @property
+    def constraint(self) -> str | None:
+        """The name of any that it has, for the functions that take none."""
+        return first_constraint(self.total is not None, self.pattern.restricts, self.bounds.limits)
+
+    def fewest(self, keep: Array) -> Array:
+        """The least size that has a feasible point."""
+        kept = self.blocks.size(keep)
+        return kept if self.total is None else jnp.maximum(kept, self.total.fewest)
 
     @property
     def has_intercept(self) -> bool:
@@ -200,9 +228,16 @@ class Problem(PyTree):
         """The bounds on every column, in the solver's coordinates."""
         return self.bounds if self.scales is None else self.bounds.in_units_of(self.scales)
 
-    def _box_on(self, support: Array) -> Bounds:
+    def box_on(self, support: Array) -> Bounds:
         taken = self.bounds.take(self.design, support)
         return taken.in_units_of(self._scales_of(support)).with_free_intercept()
+
+    def plane_on(self, support: Array) -> Plane | NoPlane:
+        if self.total is None:
+            return NoPlane()
+        scale = 1 if self.scales is None else self.scales[0]
+        members = append(support < self.shape[1], False)[None, :]
+        return Plane(members, self.total.value / scale, self.total.fewest)
 
     def restrict(self, support: Array, within: Subspace | None = None) -> Subspace:
         """If `within` holds a copy of these columns among others, X is not read again."""
@@ -217,7 +252,8 @@ class Problem(PyTree):
             self.loss,
             append(self._ridge_on(support), 0),
             self.offset,
-            self._box_on(support),
+            self.box_on(support),
+            self.plane_on(support),
         )
 
     def narrowed(self, columns: Array, blocks: int) -> "Problem":
@@ -264,20 +300,41 @@ class Problem(PyTree):
         features = self.add_at(products, point.support, penalty)
         return Gradient(features, self.constant * slope.sum(axis=1))
 
+    def reduced(self, point: Point, products: Array) -> Array:
+        """The loss's gradient on every column, less any total's multiplier at the point."""
+        if self.total is None:
+            return products
+        subspace = self.restrict(point.support)
+        assert isinstance(subspace.plane, Plane)
+        return products - subspace.plane.multiplier(
+            subspace.box, point.values, subspace.gradient(point)
+        )
+
     def largest(self, sizes: Array, count: Array | int, most: int, keep: Array) -> Array:
         """The support of `count` blocks: those in `keep`, and those with the largest `sizes`."""
         return self.blocks.largest(self.design, self.favouring(sizes, keep), count, most)
+
+    def allowed(self, sizes: Array, count: Array | int, keep: Array) -> Array:
+        """`sizes`, with zero for the columns that the pattern bars from the best subset."""
+        if not self.pattern.restricts:
+            return sizes
+        norms = self.blocks.norms(self.favouring(sizes, keep))[: self.blocks.count]
+        numbers = self.blocks.numbers(jnp.arange(self.design.width, dtype=jnp.int32))
+        best = jnp.take(self.pattern.best(norms, count), numbers, mode="fill", fill_value=False)
+        return jnp.where(best, sizes, 0)
+
+    def largest_allowed(self, sizes: Array, count: Array | int, most: int, keep: Array) -> Array:
+        return self.largest(self.allowed(sizes, count, keep), count, most, keep)
 
     def favouring(self, sizes: Array, keep: Array) -> Array:
         if not keep.size:
             return sizes
         return self.design.add_at(sizes, keep, jnp.full(keep.shape, jnp.inf, sizes.dtype))
 
-    def strongest(self, point: Point, count: Array | int, most: int, keep: Array) -> Array:
-        """`largest` among the blocks of a point."""
+    def sizes_at(self, point: Point) -> Array:
+        """Of every column's coefficients."""
         zeros = jnp.zeros(self.design.width, self.dtype)
-        sizes = self.design.add_at(zeros, point.support, magnitudes(point.values[:, :-1]))
-        return self.largest(sizes, count, most, keep)
+        return self.design.add_at(zeros, point.support, magnitudes(point.values[:, :-1]))
 
     def to_user(self, support: Array, values: Array) -> tuple[Array, Array]:
         """Coefficients and intercepts on the columns as they were given."""
@@ -293,8 +350,7 @@ class Problem(PyTree):
 
     def point_at(self, support: Array, w: Array, intercept: Array) -> Point:
         """From coefficients and intercepts on the columns as they were given."""
-        subspace = self.restrict(support)
-        return subspace.point(subspace.box.clip(self.from_user(support, w, intercept)))
+        return self.restrict(support).nearest(self.from_user(support, w, intercept))
 
     def predictor(self, support: Array, w: Array) -> Array:
         """`Xw + offset` for one output. Unlike a sparse block's, this product can be transposed."""
@@ -318,16 +374,22 @@ class Problem(PyTree):
                 at_zero = self.loss.curvature(jnp.zeros((1, n), self.dtype))
                 probed = at_zero.along_every_column(self.design, None)
                 norms = jnp.where((probed > 0) & jnp.isfinite(probed), probed, 1)
-            return self.replace(scales=norms**-0.5)
+            return self._scaled_by(norms**-0.5)
         assert norms is not None
         total = self.loss.weights.sum()
         noise = 0 if self.means is None else total * (4 * eps * self.means) ** 2
         scales = lax.rsqrt(norms + self.penalties() / (self.loss.curvature_bound or 1))
         constant = jnp.where(self.constant > 0, total**-0.5, 0)
-        return self.replace(
-            scales=jnp.where(norms > noise, scales, 0),
-            statistics=self.statistics._replace(constant=constant),
-        )
+        centred = self.replace(statistics=self.statistics._replace(constant=constant))
+        return centred._scaled_by(jnp.where(norms > noise, scales, 0))
+
+    def _scaled_by(self, scales: Array) -> "Problem":
+        """Under a total, all columns take the scale of the longest. Even one of zeros is of use."""
+        if self.total is not None:
+            least = jnp.min(scales, where=scales > 0, initial=jnp.inf)
+            real = jnp.arange(scales.size, dtype=jnp.int32) < self.shape[1]
+            scales = jnp.where(real, jnp.where(least < jnp.inf, least, 1), 0)
+        return self.replace(scales=scales)
 
 
 def require_problem(problem: Any) -> None:

@@ -20,11 +20,9 @@ _SMALLEST_TREE = 1e4
 _GROUPS_COST = 30
 
 
-def obstacle(bounded: bool, couples_rows: bool) -> str | None:
+def obstacle(constraint: str | None, couples_rows: bool) -> str | None:
     """What rules out any proof, if anything does. A proof needs a term for each row."""
-    if couples_rows:
-        return "a Cox model or an ordinal one"
-    return "bounds" if bounded else None
+    return "a Cox model or an ordinal one" if couples_rows else constraint
 
 
 class Allowance(NamedTuple):

@@ -92,9 +92,11 @@ def _descend(problem: Problem, state: State, best: Fit, restarting: Array, rough
     leading = magnitudes(values_at(support, best.point.values, problem.blocks.leaders(support)))
     leaving = restarting & discarded(jnp.where(support < n, leading, 0), state.memory.restarts)
     leaving &= ~among(state.keep, support)
+    if problem.total is not None:  # the rest must still reach it
+        leaving &= jnp.sum((support < n) & ~leaving, dtype=jnp.int32) >= problem.total.fewest
     allowance = budget.alone(problem, state.s, effort)
     rough &= not problem.is_quadratic
-    if problem.is_quadratic:
+    if problem.is_quadratic and not problem.pattern.restricts:
         # Among nearly dependent columns, many swaps can wear the tableau's digits away and leave
         # places empty. The next round then only adds, which is stable.
         is_short = problem.blocks.size(support) < state.s
@@ -123,7 +125,7 @@ def _descend(problem: Problem, state: State, best: Fit, restarting: Array, rough
 
 
 def moved_to(problem: Problem, point: Point, support: Array) -> Point:
-    return problem.restrict(support).point(carried_over(point.support, point.values, support))
+    return problem.restrict(support).nearest(carried_over(point.support, point.values, support))
 
 
 def scores_every_swap(problem: Problem, state: State, scanned: int = 0) -> Array:
@@ -134,7 +136,7 @@ def scores_every_swap(problem: Problem, state: State, scanned: int = 0) -> Array
 
 
 def is_swap_optimal(problem: Problem, state: State) -> Array:
-    if not isinstance(state.memory, Search):
+    if not (isinstance(state.memory, Search) and problem.pattern.is_explicit):
         return jnp.array(False)
     scanned = budget.largest_scanned(problem, state.options.effort)
     return state.memory.stuck & state.memory.exhausted & scores_every_swap(problem, state, scanned)

@@ -70,7 +70,7 @@ def scaled_step(
     if exchanging is None:
         start = point._replace(support=support, values=values)
     else:
-        start = subspace.point(values)
+        start = subspace.nearest(values)
 
     def preconditioner(point: Point, curvature: Curvature) -> LinearMap | None:
         if isinstance(curvature, ProbedCurvature):  # its diagonal costs a product for each entry

@@ -96,7 +96,8 @@ def local_search(
         number = jnp.where(finished, last + 1, number)
 
         def with_the_best_pair() -> Array:
-            return flipped(model, t.chosen, *best_pair(model, t)[:2])
+            larger = flipped(model, t.chosen, *best_pair(model, t)[:2])
+            return jnp.where(model.allowed.admits(larger), larger, t.chosen)
 
         members = t.chosen & pick(model.movable, model.leader)
         values = jnp.where(members, pick(magnitudes(t.sides), model.leader), 0)

@@ -9,9 +9,10 @@ from jaxl0._design.base import dot
 from jaxl0._design.support import among, locate
 from jaxl0._problem.columns import append, carried_over
 from jaxl0._problem.problem import Point, Problem, Subspace
+from jaxl0._problem.total import Plane
 from jaxl0._search.budget import window
 from jaxl0._search.refit import precision_at
-from jaxl0._search.tableau import NONE, QuadraticModel, Tableau, at
+from jaxl0._search.tableau import NONE, Allowed, QuadraticModel, Tableau, at
 from jaxl0._steps.state import State
 
 
@@ -50,6 +51,10 @@ def neighbourhood(
     gradient = pool.gradient(point._replace(values=values))
     position, real = jnp.arange(columns.size + 1, dtype=jnp.int32), columns < problem.shape[1]
     members = append(real & among(point.support, columns), True)
+    stiffness: Array | float = 0.0
+    if isinstance(pool.plane, Plane):
+        assert hessian is not None
+        gradient, hessian, stiffness = _on_the_plane(pool, members, values, gradient, hessian)
     # The model takes a member to be at rest where its bound holds it.
     gradient = jnp.where(members[None, :] & pool.box.blocks(values, -gradient), 0, gradient)
 
@@ -75,6 +80,7 @@ def neighbourhood(
         )
     else:
         diagonal, bent = jnp.diagonal(hessian), dot(values, hessian)
+    numbers = append(problem.blocks.held(columns), problem.blocks.count)
     threshold = precision_at(problem, state, point, curvature).threshold
     model = QuadraticModel(
         hessian=hessian,
@@ -88,14 +94,33 @@ def neighbourhood(
         worthless=threshold * (0.5 if problem.is_quadratic else 0),
         bins=bins,
         box=pool.box,
+        allowed=Allowed(problem.pattern, numbers, problem.blocks.held(fixed), state.s),
+        stiffness=stiffness,
     )
-    if measures is not None and not problem.is_quadratic:
+    if measures is not None and not problem.is_quadratic and problem.total is None:
         ratios = _understatement(problem, point, pool, model, values, gradient, measures)
         model = model._replace(understatement=ratios)
 
     most = min(point.support.size, problem.blocks.columns_in(window(problem)) + state.keep.size)
     slots = min(most + 2 * problem.blocks.widest, columns.size) + 1  # a pair may enter beyond s
     return Neighbourhood(pool, fixed, model, Tableau.empty(model, bent - gradient, slots), members)
+
+
+def _on_the_plane(
+    pool: Subspace, members: Array, values: Array, gradient: Array, hessian: Array
+) -> tuple[Array, Array, Array]:
+    """The gradient and the Hessian of the augmented Lagrangian, and its stiffness.
+
+    A stiff penalty on any change in the sum lets the model's moves stay as they are. It takes a
+    quarter of the digits, and lets the model err by as small a share. A refit is exact.
+    """
+    assert isinstance(pool.plane, Plane)
+    real = pool.plane.members
+    held = pool.plane._replace(members=real & members[None, :])
+    gradient -= jnp.where(real, held.multiplier(pool.box, values, gradient), 0)
+    largest = jnp.max(jnp.diagonal(hessian), where=real[0], initial=0)
+    stiffness = float(jnp.finfo(values.dtype).eps) ** -0.25 * jnp.where(largest > 0, largest, 1)
+    return gradient, hessian + jnp.where(real & real.T, stiffness, 0), stiffness
 
 
 def _bins(leader: Array, widest: int) -> Array:

@@ -65,7 +65,8 @@ def best_flip(
     enters = model.movable & ~t.chosen & (excess < 0) & (alone > model.threshold)
     enters &= t.gain < model.ceiling
     gains = _favouring_the_first(model, alone) * jnp.where(barred, 1e-9, 1).astype(alone.dtype)
-    return first_largest(jnp.where(leaves, -costs, jnp.where(enters, gains, -jnp.inf)), -jnp.inf)
+    gains = model.allowed.entries(jnp.where(enters, gains, -jnp.inf), t.chosen)
+    return first_largest(jnp.where(leaves, -costs, gains), -jnp.inf)
 
 
 def best_swap(
@@ -113,7 +114,8 @@ def best_swap(
     allowed &= (entries > jnp.maximum(promising * costs, 0)[:, None]) & (gains < below)
     # A column that the members span, such as a copy of one, leaves the fit as it is.
     allowed &= (gains > model.threshold) | (alone != 0)[None, :] | model.box.limits
-    row, entering, gain = _best_entry(jnp.where(allowed & (gains > above), gains, -jnp.inf))
+    gains = jnp.where(allowed & (gains > above), gains, -jnp.inf)
+    row, entering, gain = _best_entry(model.allowed.swaps(gains, t.chosen, rows))
     return Move(jnp.where(row == NONE, NONE, at(rows, row)), entering, gain)
 
 

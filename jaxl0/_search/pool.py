@@ -52,7 +52,7 @@ def screening_products(problem: Problem, point: Point) -> Array:
 def scores_from(problem: Problem, point: Point, products: Array) -> ColumnScores:
     """Adding a column gains its squared slope over the share of it that the members leave
     unexplained. So one that resembles a member can gain much though it is not steep."""
-    steep = steepness(problem, products[:-1])
+    steep = steepness(problem, problem.reduced(point, products[:-1]))
     whitened = problem.blocks.whitened(problem.design, problem.statistics.whiteners, products[-1:])
     likeness = magnitudes(whitened) / problem.rough_diagonal(point.z)
     # The other members blur the likeness, so a column half explained may be wholly so.
@@ -70,7 +70,8 @@ def screen(problem: Problem, state: State, point: Point, scores: ColumnScores) -
     if most > window:
         held = problem.blocks.size(members)
         room = jnp.clip(state.s - held, 0, window // 2)
-        fixed = problem.strongest(point, jnp.maximum(held + room - window, 0), most, state.keep)
+        count = jnp.maximum(held + room - window, 0)
+        fixed = problem.largest(problem.sizes_at(point), count, most, state.keep)
         members = jnp.where(among(fixed, members), n, members)
 
     def filled(taken: Array, ranking: Array, size: Array) -> Array:
@@ -85,5 +86,15 @@ def screen(problem: Problem, state: State, point: Point, scores: ColumnScores) -
 
     held = problem.blocks.size(members)
     size = jnp.maximum(budget.pool_size(problem, state.s), held)
-    half = filled(members, scores.first, (size + held) // 2)
+    half = filled(members, _usable_first(problem, state, point, scores.first), (size + held) // 2)
     return Pool(filled(half, scores.second, size), fixed)
+
+
+def _usable_first(problem: Problem, state: State, point: Point, ranking: Array) -> Array:
+    """Under a pattern, the steepest columns may all be rivals for one place. So those lead that
+    could join the members, and those that could stand together in their stead."""
+    if not problem.pattern.restricts:
+        return ranking
+    joining, instead = (problem.allowed(ranking, state.s, k) for k in (point.support, state.keep))
+    usable = jnp.maximum(joining, instead)
+    return jnp.where(usable > 0, usable + ranking.max(), ranking)

@@ -81,7 +81,7 @@ def minimiser(
     if fixed.size:
         stays = append(among(fixed, support), False)[None, :]
         values = jnp.where(stays, carried_over(point.support, point.values, support), values)
-    return subspace, subspace.point(subspace.box.clip(problem.loss.identified(values)))
+    return subspace, subspace.nearest(problem.loss.identified(values))
 
 
 def refit(
@@ -99,7 +99,7 @@ def refit(
     subspace, start = minimiser(problem, fit.point, pool, fixed, t)
     support, columns = start.support, pool.columns.indices
     if not problem.is_quadratic:  # far from the point, the model's minimiser can be wild
-        carried = subspace.point(carried_over(fit.point.support, fit.point.values, support))
+        carried = subspace.nearest(carried_over(fit.point.support, fit.point.values, support))
         start = tree_where(start.objective <= carried.objective, start, carried)
 
     # The tableau holds the inverse of the model's Hessian, which preconditions CG.
@@ -111,7 +111,7 @@ def refit(
     def preconditioner(point: Point, curvature: Curvature) -> LinearMap:
         spanned: Array | float = 0.0
         if problem.bounds.limits:  # a spanned column is of use once one that spans it meets a bound
-            pressing = subspace.box.blocks(point.values, -subspace.gradient(point))
+            pressing = subspace.box.blocks(point.values, -subspace.reduced_gradient(point))
             held = pick(pressing, places, 1).astype(problem.dtype)
             needed = pick(dot(held, jnp.abs(t.rows)), positions, 1) > _LEAST_SHARE_OF_SPAN
             spanned = ratio(needed.astype(problem.dtype), pick(model.diagonal, positions)[None, :])
@@ -130,6 +130,8 @@ def refit(
         # factor at every Newton step.
         diagonal = subspace.hessian_diagonal(curvature)
         drift = jnp.sqrt(ratio(pick(model.diagonal, positions)[None, :], diagonal))
+        if problem.total is not None:  # the model's diagonal is then mostly stiffness
+            drift = jnp.ones_like(drift)
         if not fixed.size:
             return lambda r: drift * solve_model(drift * r)
         elsewhere = diagonal_preconditioner(diagonal)
@@ -198,8 +200,8 @@ def minimise(
 
 
 def without_zeros(problem: Problem, state: State, point: Point) -> Point:
-    """A block that its bounds hold at zero gives up its place."""
-    if not problem.bounds.limits:
+    """A block that its constraints hold at zero gives up its place."""
+    if not problem.bounds.limits and problem.total is None:
         return point
     n, leaders = problem.shape[1], problem.blocks.leaders(point.support)
     alive = jnp.any(point.values[:, :-1] != 0, axis=0) | among(state.keep, point.support)

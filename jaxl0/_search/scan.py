@@ -29,11 +29,14 @@ def scan(
 
     curvature = problem.curvature(point.z).shared()
     cross = problem.correlate(curvature.apply(problem.restrict(members).columns.dense_rows()))
+    if problem.total is not None:
+        products = problem.reduced(point, products)
+        cross += jnp.where(append(members < n, False), model.stiffness, 0)[:, None]
     coupling = dot(inverse, cross)
     diagonal = problem.statistics.norms
     if diagonal is None or not problem.loss.quadratic:
         diagonal = curvature.along_every_column(problem.design, problem.means)
-    diagonal = (diagonal + problem.penalties()) * problem.scales**2
+    diagonal = (diagonal + problem.penalties()) * problem.scales**2 + model.stiffness
     pivots = diagonal - dot(jnp.ones_like(inverse[0]), cross * coupling)
 
     box = problem.box()
@@ -41,7 +44,16 @@ def scan(
     gains = entry_gains_after_flip(own_pivots, values, coupling, pivots, -products, diagonal, box)
     costs = model.threshold - 0.5 * jnp.sum(values**2, axis=0) / own_pivots
     movable = present & model.movable[positions]
-    ratios = jnp.where(movable[:, None], gains / costs[:, None], 0).max(axis=0)
+    ratios = jnp.where(movable[:, None], gains / costs[:, None], 0)
     has_room = movable.sum(dtype=jnp.int32) < quota
     alone = box.gains(-products, pivots[None, :]).sum(axis=0) / model.threshold
-    return jnp.maximum(ratios, jnp.where(has_room & independent(pivots, diagonal), alone, 0))
+    alone = jnp.where(has_room & independent(pivots, diagonal), alone, 0)
+
+    def best_allowed(ratios: Array, leaving: Array) -> Array:
+        every = jnp.arange(problem.design.width, dtype=jnp.int32)
+        ratios = problem.pattern.masked(ratios, point.support, leaving, every, model.allowed.s)
+        return ratios.max(axis=0, initial=0)
+
+    leaving = append(members, n)
+    best = jnp.maximum(best_allowed(ratios, leaving), best_allowed(alone[None, :], leaving[-1:]))
+    return jnp.where(problem.scales > 0, best, 0)

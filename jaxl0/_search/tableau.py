@@ -17,8 +17,33 @@ from jaxl0._design.base import dot
 from jaxl0._design.support import pick
 from jaxl0._problem.blocks import whiten
 from jaxl0._problem.box import Bounds
+from jaxl0._problem.pattern import Pattern
 
 NONE = -1
+
+
+class Allowed(NamedTuple):
+    """The pattern, asked in terms of positions in the pool."""
+
+    pattern: Pattern
+    numbers: Array  # of the block that each position leads; padding for the others
+    fixed: Array  # of the members outside the pool
+    s: Array
+
+    def held(self, chosen: Array) -> Array:
+        return jnp.append(jnp.where(chosen, self.numbers, self.numbers[-1]), self.fixed)
+
+    def admits(self, chosen: Array) -> Array:
+        return self.pattern.admits(self.held(chosen), self.s)
+
+    def swaps(self, gains: Array, chosen: Array, leaving: Array) -> Array:
+        """With minus infinity where a position cannot take the place of one that is `leaving`."""
+        held, leaving = self.held(chosen), pick(self.numbers, leaving)
+        return self.pattern.masked(gains, held, leaving, self.numbers, self.s)
+
+    def entries(self, gains: Array, chosen: Array) -> Array:
+        nothing = jnp.full(1, self.numbers.size - 1, jnp.int32)  # the intercept leads no block
+        return self.swaps(gains[None, :], chosen, nothing)[0]
 
 
 class QuadraticModel(NamedTuple):
@@ -35,6 +60,8 @@ class QuadraticModel(NamedTuple):
     worthless: Array  # a block that costs no more than this leaves
     bins: Array | None  # rows of positions, padded with NONE, with each group in one row
     box: Bounds  # it limits what a column gains on entering; only a refit holds members to it
+    allowed: Allowed
+    stiffness: Array | float  # what a total adds to the Hessian between any two columns
 
 
 class Tableau(NamedTuple):

@@ -183,7 +183,7 @@ class ByLanes:
 
         kept, last = self._request.keep.size, lanes.reach_of(self._problem, self._request)
         prunable = range(min(kept + (size - kept) * 3 // 2 + 1, last), last + 1)
-        if size < last and (larger := nearest(prunable)):
+        if size < last and self._problem.pattern.is_explicit and (larger := nearest(prunable)):
             return larger, _Reached(penalty, size)
         grid = [each for each in size_grid(kept, size) if each < size]
         origin = nearest(grid)

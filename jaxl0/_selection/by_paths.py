@@ -138,6 +138,8 @@ def _information(
         kept=problem.blocks.size(problem.blocks.whole(keep) if keep.size else keep),
         candidates=candidates,
     )
+    if problem.total is not None:  # it fixes one coefficient
+        counts = counts._replace(columns=jnp.maximum(counts.columns - 1, 0))
     if loss.quadratic:
         mean = jnp.maximum(mean, noise_floor(loss.y, loss.weights))
         deviance = criteria.gaussian_deviance(

@@ -53,15 +53,18 @@ class Plan(NamedTuple):
         ridges: Sequence[float] | Literal["auto"],
         standardize: Standardize | None,
         max_s: int | None = None,
+        fewest: int = 0,
     ) -> "Plan":
-        """From the arguments of `select`. Columns of zeros play no part."""
+        """From the arguments of `select`. Columns of zeros play no part. An automatic range starts
+        at the `fewest` blocks that reach a total."""
         columns = automatic_ridges.ColumnUse.of(host, standardize)
         plan = self._replace(unscaled=None if standardize is None else columns.unscaled)
         if sizes is None:
             blocks = np.union1d(host.labels[columns.nonzero], host.kept).size
             rows = distinct_rows(host.X, host.y, host.weights)
             by_loss = bool(self.folds) and not self.scoring
-            kept = len(host.kept)
+            kept = max(len(host.kept), fewest)
+            blocks = host.blocks if fewest else blocks  # a column of zeros can hold a part of it
             sizing = AutomaticRange.of(rows, columns.used, blocks, kept, by_loss)
             if not any(ridges):  # without a ridge, scaling makes no difference
                 sizing = sizing._replace(rows=sizing.identified)

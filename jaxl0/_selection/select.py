@@ -10,7 +10,7 @@ from jaxl0._checks.sizes import checked_sizes
 from jaxl0._compiled import is_tracing
 from jaxl0._drivers.certify import certify as certified
 from jaxl0._drivers.path import path as fit_path
-from jaxl0._drivers.request import kept_blocks, prepare
+from jaxl0._drivers.request import kept_blocks, prepare, require_feasible
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.tabulate import on_host
 from jaxl0._problem.losses import RowLoss
@@ -99,6 +99,7 @@ def select(
         max_s = None if max_s is None else checked_sizes(max_s, max_s, keep, many=False)[1]
     else:
         sizes = checked_sizes(sizes, max_s, keep, many=True)[0]
+        require_feasible(problem, sizes, keep)
     ridges = _checked_ridges(problem, ridges)
     if isinstance(ridges, str) or standardize is not None:
         standardize = checked_standardize("auto" if standardize is None else standardize)
@@ -117,9 +118,11 @@ def select(
         plan = plan._replace(sizes=sizes, penalties=[Penalty(ridge, False) for ridge in ridges])
         return select_by_search(problem, plan, settings, path, progress)
     host = on_host(problem, keep)
-    plan = plan.completed(host, problem.loss.family, sizes, ridges, standardize, max_s)
+    fewest = 0 if problem.total is None else int(problem.total.fewest)
+    plan = plan.completed(host, problem.loss.family, sizes, ridges, standardize, max_s, fewest)
     searches = certify and prepare(problem, plan.largest, **settings)[1].searches
-    if searches and problem.is_quadratic and (proved := choose_by_proof(host, plan, progress)):
+    provable = problem.loss.quadratic and not problem.constraint
+    if searches and provable and (proved := choose_by_proof(host, plan, progress)):
         choice, fold_models = proved
         best = problem.penalised(choice.penalty, plan.unscaled)
         if path:

@@ -25,9 +25,9 @@ def extrapolate(problem: Problem, state: State, *, where: Array | bool = True) -
 def _extrapolate(problem: Problem, state: State, active: Array) -> State:
     options, point, previous = state.options, state.point, state.previous
     subspace = problem.restrict(point.support)
-    gradient = subspace.gradient(point)
+    gradient = subspace.reduced_gradient(point)
     direction = point.values - previous.values
-    direction = jnp.where(subspace.box.blocks(point.values, direction), 0, direction)
+    direction = subspace.plane.inward(subspace.box, point.values, direction)
     # Not point.z - previous.z: t can be in the millions, and would magnify its rounding error.
     z_direction = subspace.columns.matvec(direction)
 

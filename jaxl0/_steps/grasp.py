@@ -39,9 +39,8 @@ def grasp_step(problem: Problem, state: State, gradient: Gradient) -> State:
     start = carried_over(point.support, point.values, merged)
     fitted = _minimise(problem.restrict(merged), start, state.tol, ~settled & ~state.done)
 
-    support = problem.strongest(
-        point._replace(support=merged, values=fitted), state.s, most, state.keep
-    )
+    sizes = problem.sizes_at(point._replace(support=merged, values=fitted))
+    support = problem.largest_allowed(sizes, state.s, most, state.keep)
     pruned = problem.restrict(support).point(carried_over(merged, fitted, support))
 
     memory: Pursuit = state.memory

@@ -36,7 +36,7 @@ def newton_update(
 
     `unit` is the objective's scale in CG's stopping rule. A rise by `rounding` or less is let pass.
     """
-    gradient = subspace.gradient(point)
+    gradient = subspace.reduced_gradient(point)
     damping: Array | float = 0.0
     if options.damping:
         damping = options.damping * jnp.linalg.norm(gradient) ** options.damping_power
@@ -45,7 +45,7 @@ def newton_update(
     gradient = jnp.where(pressing, 0, gradient)
 
     def free_part(v: Array) -> Array:
-        return jnp.where(pressing, 0, subspace.loss.identified(v))
+        return subspace.plane.tangent(subspace.loss.identified(v), pressing)
 
     if precondition is None:
         precondition = diagonal_preconditioner(subspace.hessian_diagonal(curvature) + damping)
@@ -58,7 +58,7 @@ def newton_update(
         jnp.where(active, jnp.minimum(dimension.astype(jnp.int32), most_cg_steps), 0),
         float(jnp.finfo(gradient.dtype).eps),
     )
-    direction = jnp.where(subspace.box.blocks(point.values, direction), 0, direction)
+    direction = subspace.plane.inward(subspace.box, point.values, direction, pressing)
     decrement = -jnp.vdot(gradient, direction)
     point, moved = backtrack(
         subspace,

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 from jaxl0._design.support import outputs_last
 from jaxl0._problem.columns import append, ratio
 from jaxl0._problem.problem import Point, Problem, Subspace
+from jaxl0._problem.total import NoPlane
 from jaxl0._steps.newton import newton_update
 from jaxl0._steps.projected_gradient import best_support
 from jaxl0._steps.state import State
@@ -33,7 +34,7 @@ def gradient(problem: Problem, state: State, *, at: ArrayLike | None = None) -> 
 
 
 def move_to(problem: Problem, state: State, w: ArrayLike, *, memory: Any = None) -> State:
-    """The state at the projection of w: its s largest blocks, within `keep` and any bounds.
+    """The state at the projection of w: the nearest point that meets every constraint.
 
     An intercept is refitted. The residual becomes `||new - old|| / (1 + ||old|| + ||w - old||)`,
     which for a gradient step is the paper's. `memory` replaces `state.memory`.
@@ -43,7 +44,7 @@ def move_to(problem: Problem, state: State, w: ArrayLike, *, memory: Any = None)
     support = best_support(problem, state, target)
     subspace = problem.restrict(support)
     values = append(problem.design.take(target, support), state.point.values[:, -1])
-    point = subspace.point(subspace.box.clip(values))
+    point = subspace.nearest(values)
     if problem.has_intercept:
         values = point.values.at[:, -1].add(_intercept_shift(problem, state, point.z)[0])
         point = subspace.point(values)
@@ -98,7 +99,7 @@ def _gradient_at(problem: Problem, state: State, values: Array) -> Array:
 def _intercept_shift(problem: Problem, state: State, z: Array) -> tuple[Array, Array]:
     """The change in the intercept that minimises the loss from this predictor, and the new one."""
     no_columns = jnp.full(1, problem.shape[1], jnp.int32)
-    alone: Subspace = problem.restrict(no_columns).replace(offset=z)
+    alone: Subspace = problem.restrict(no_columns).replace(offset=z, plane=NoPlane())
     rounding = 8 * jnp.finfo(problem.dtype).eps * problem.loss.magnitude(z)
 
     def newton(carry: tuple[Array, Point, Array]) -> tuple[Array, Point, Array]:

@@ -4,8 +4,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._design.support import among
-from jaxl0._problem.columns import append, carried_over, magnitudes
+from jaxl0._problem.columns import append, carried_over
 from jaxl0._problem.problem import Gradient, Point, Problem
+from jaxl0._problem.projection import nearest_support
 from jaxl0._steps.state import State, Status
 
 _GROWTH = 1.5  # tried on a backtracked step at each iteration, since curvature can fall too
@@ -13,9 +14,7 @@ _MOST_HALVINGS = 100
 
 
 def best_support(problem: Problem, state: State, w: Array) -> Array:
-    """The kept blocks, and up to s, those that bring the projection nearest to w."""
-    sizes = magnitudes(problem.box().usable(w, 1.0))
-    return problem.largest(sizes, state.s, problem.blocks.limit(state.max_s), state.keep)
+    return nearest_support(problem, w, state.s, problem.blocks.limit(state.max_s), state.keep)
 
 
 def trial_of(problem: Problem, start: Point, gradient: Gradient, step_size: Array) -> Array:
@@ -35,8 +34,7 @@ def projected_step(
     trial = trial_of(problem, start, gradient, step_size)
     support = best_support(problem, state, trial)
     level = start.values[:, -1] - step_size * gradient.intercept
-    subspace = problem.restrict(support)
-    return subspace.point(subspace.box.clip(append(problem.design.take(trial, support), level)))
+    return problem.restrict(support).nearest(append(problem.design.take(trial, support), level))
 
 
 def _movement(

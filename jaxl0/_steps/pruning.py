@@ -58,6 +58,8 @@ def watched_columns(
     """Zero if the run is not pruned. Only a loss of a linear predictor has the bound."""
     if not (options.prune and isinstance(method, Composed) and isinstance(problem.loss, RowLoss)):
         return 0
+    if problem.pattern.restricts or problem.total is not None:  # the largest need not enter
+        return 0
     watched = problem.blocks.columns_in(_watched_blocks(problem, method.base_map, max_s))
     least = _LEAST_COLUMNS_IF_BACKTRACKING if backtracks else _LEAST_COLUMNS
     cheap = is_copied(problem.design, watched) or min(problem.shape) >= _LEAST_IF_IN_PLACE * watched

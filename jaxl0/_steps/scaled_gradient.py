@@ -30,7 +30,7 @@ def scaled_support(
     """
     design = problem.design
     inverse_root = lax.rsqrt(problem.rough_diagonal(point.z))
-    entering = steepness(problem, products) * inverse_root
+    entering = steepness(problem, problem.reduced(point, products)) * inverse_root
     entering = jnp.where(entering**2 > 2 * noise, entering, 0)
 
     staying = magnitudes(point.values[:, :-1]) / design.take(inverse_root, point.support)
@@ -38,4 +38,4 @@ def scaled_support(
     sizes = design.add_at(entering, point.support, staying - design.take(entering, point.support))
     # Ranking needs few digits, and float32 is much the quicker.
     sizes = (sizes / state.unit).astype(jnp.float32)
-    return problem.largest(sizes, state.s, problem.blocks.limit(state.max_s), state.keep)
+    return problem.largest_allowed(sizes, state.s, problem.blocks.limit(state.max_s), state.keep)

@@ -35,7 +35,7 @@ _MESSAGES = {
     Status.MAX_ITER: "reached max_iter; raise it, or choose a faster method",
     Status.STALLED: "stopped improving before tol was met; loosen tol, add a ridge or use float64",
     Status.NON_FINITE: "the objective or gradient is not finite; add a ridge, or check the loss",
-    Status.INVALID_SIZE: "s must be a whole number from len(keep) to max_s",
+    Status.INVALID_SIZE: "s must be a whole number from len(keep) to max_s, and reach any total",
     Status.INVALID_INPUT: "bad data or settings; make the same call outside jit to see which",
     Status.RUNNING: "not finished",
 }

@@ -132,7 +132,7 @@ def test_non_negative_deconvolution(seed):
             lambda X, y: jaxl0.solve(jaxl0.least_squares(X, y, bounds=(0, 1)), 1, method="grasp"),
             "grasp",
         ),
-        (lambda X, y: BestSubsetRegressor(positive=True, certify=5).fit(X, y), "neither bounds"),
+        (lambda X, y: BestSubsetRegressor(positive=True, certify=5).fit(X, y), "not take bounds"),
     ],
 )
 def test_bad_bounds(build, message):

@@ -50,9 +50,7 @@ def small_problems(problems: dict[str, tuple], out: Path, methods: tuple, **limi
     for title, (problem, test) in problems.items():
         transitions[title] = experiments.transition(problem, methods=methods, **limit)
         pruned = [method for method in methods if method in ALSO_PRUNED]
-        transitions[title] += experiments.transition(
-            problem, methods=pruned, options={"prune": True}, **limit
-        )
+        transitions[title] += experiments.transition(problem, methods=pruned, prune=True, **limit)
         if test:
             m = problem.shape[0]
             sizes = [-(-percent * m // 100) for percent in (1, 5, 10, 50, 100, 110, 150, 200)]

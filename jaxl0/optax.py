@@ -96,7 +96,7 @@ def _scheduled(
 
     def counting(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
         # Within jit, so that a new s compiles nothing in a loop that is not compiled itself.
-        updates = traced(updates, params, jnp.round(schedule(state.count)))
+        updates = traced(updates, params, jnp.round(jnp.maximum(schedule(state.count), 0)))
         return updates, optax.ScaleByScheduleState(optax.safe_increment(state.count))
 
     traced = jax.jit(update)

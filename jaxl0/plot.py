@@ -315,8 +315,8 @@ def _lines(
         own = [record for record in records if record["method"] == method]
         colour, marker, dashes = _STYLES.get(method) or next(own_styles)
         style = {"color": colour, "marker": marker, "linestyle": dashes, "markersize": 4, **extra}
-        for pruned in sorted({bool(record.get("pruned")) for record in own}):
-            points = sorted((r[x], r[y]) for r in own if bool(r.get("pruned")) == pruned)
+        for pruned in sorted(set(map(_is_pruned, own))):
+            points = sorted((r[x], r[y]) for r in own if _is_pruned(r) == pruned)
             label = f"{method}, pruned" if pruned else method
             ax.plot(*zip(*points, strict=True), label=label, **style | (_PRUNED if pruned else {}))
     for status, (marker, label) in _ENDINGS.items():
@@ -329,6 +329,10 @@ def _lines(
     ax.grid(color="0.92")
     ax.legend(fontsize="small", frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def _is_pruned(record: dict[str, Any]) -> bool:
+    return record.get("pruned") in (True, "True")  # a frame has NaN where older records lack it
 
 
 def _status(record: dict[str, Any]) -> str:

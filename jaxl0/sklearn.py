@@ -203,7 +203,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         several = family == Squared() or not self.shared_support or np.asarray(y).shape[1:] > (1,)
         gaps = np.array(False)
         if not self.shared_support and self.missing == "impute" and np.ndim(y) == 2:
-            gaps = np.isnan(y := np.asarray(y, float))
+            gaps = np.isnan(y := _with_nan_for_gaps(y))
             y = np.where(gaps, 0, y)
         terms, y = self._validated(X, y, weights, y_numeric=True, multi_output=several)
         y = np.where(gaps, np.nan, y.toarray() if hasattr(y, "toarray") else y).astype(float)
@@ -227,7 +227,15 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         """R squared of `predict(X, offset)` against y, with the rows weighted if so asked."""
         if self._are_counts(y):
             y, sample_weight = shares_and_trials(y, sample_weight)
-        return r2_score(y, self.predict(X, offset), sample_weight=sample_weight)
+        predicted = self.predict(X, offset)
+        if self.shared_support or self.missing != "impute" or predicted.ndim == 1:
+            return r2_score(y, predicted, sample_weight=sample_weight)
+        y, weights = _with_nan_for_gaps(y), row_weights(sample_weight, len(predicted))
+        scores = [
+            r2_score(own[known], guess[known], sample_weight=weights[known])
+            for own, guess, known in zip(y.T, predicted.T, ~np.isnan(y.T), strict=True)
+        ]
+        return float(np.mean(scores))
 
 
 class BestSubsetClassifier(ClassifierMixin, BestSubset):
@@ -307,6 +315,7 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
             return None
         is_list = np.iterable(self.ordered) and not isinstance(self.ordered, str | Set | Mapping)
         listed = list(self.ordered) if is_list else []
+        listed = [grade.item() if isinstance(grade, np.generic) else grade for grade in listed]
         if len(set(listed)) != len(listed) or len(listed) < 2:
             raise ValueError(
                 "ordered must be True or False, or list each grade once from the lowest to the "
@@ -537,6 +546,11 @@ class BestSubsetCox(BestSubset):
 def _as_given(given: Any, read: Any) -> Any:
     """What a scorer sees: a frame or a series as it is, and anything else as it was read."""
     return given if frames.is_frame(given) else read
+
+
+def _with_nan_for_gaps(y: Any) -> np.ndarray:
+    is_pandas = hasattr(y, "iloc")
+    return y.to_numpy(float, na_value=np.nan) if is_pandas else np.asarray(y, float)
 
 
 def _only(per_row: dict[str, Any], *names: str) -> dict[str, Any]:

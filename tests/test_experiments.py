@@ -72,15 +72,19 @@ def test_convergence_follows_one_run(problem, ax):
 def test_runs_are_pruned_only_on_request_and_drawn_apart(ax):
     wide, settings = jaxl0.least_squares(*data(n=200)), {"max_iter": 60}
     full = experiments.transition(wide, [2, 3], "pg", **settings)
-    pruned = experiments.transition(wide, [2, 3], "pg", options={"prune": True}, **settings)
+    pruned = experiments.transition(wide, [2, 3], "pg", prune=True, **settings)
     for one, other in zip(full, pruned, strict=True):
         assert other["passes"] < other["gradients"] == one["gradients"] == one["passes"]
         assert other["pruned"] and not one["pruned"]
-    lines = plot.transition(pd.DataFrame(full + pruned), ax, y="passes").lines
+    assert not experiments.transition(wide, [2], "pg", options=jaxl0.Options(), **settings)[0][
+        "pruned"
+    ]
+    older = [{key: value for key, value in one.items() if key != "pruned"} for one in full]
+    lines = plot.transition(pd.DataFrame(older + pruned), ax, y="passes").lines
     assert [line.get_label() for line in lines] == ["pg", "pg, pruned"]
     assert lines[1].get_ydata().tolist() == [record["passes"] for record in pruned]
 
-    run = experiments.convergence(wide, 3, "pg", max_s=4, options={"prune": True}, **settings)
+    run = experiments.convergence(wide, 3, "pg", max_s=4, prune=True, **settings)
     assert run[-1] | {"seconds": 0} == pruned[-1] | {"seconds": 0}
     assert [record["status"] for record in run] == ["running"] * (len(run) - 1) + ["max_iter"]
 

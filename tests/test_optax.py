@@ -4,6 +4,7 @@ import numpy as np
 import optax
 import pytest
 
+import jaxl0
 from jaxl0.optax import keep_sparse, projection_l0_ball
 
 
@@ -73,3 +74,23 @@ def test_a_schedule_prunes_gradually(compile):
         params = optax.apply_updates(params, updates)
         assert params["w"].tolist() == [0] * (10 - s) + list(range(11 - s, 11))
     assert params["free"].tolist() == [1, 1]
+
+
+def test_a_schedule_below_zero_leaves_nothing():
+    optimiser, params = keep_sparse(lambda count: 2 - 2 * count), jnp.arange(1.0, 5)
+    state, counts = optimiser.init(params), []
+    for _ in range(3):
+        updates, state = optimiser.update(jnp.ones(4), state, params)
+        counts.append(jnp.count_nonzero(params := optax.apply_updates(params, updates)))
+    assert counts == [2, 0, 0]
+
+
+def test_a_pattern_holds_over_all_leaves():
+    params = {"a": jnp.array([4.0, -3, 2, 1]), "b": jnp.array([[0.1, 0.4], [-0.3, 0.2]])}
+    two_in_four = jaxl0.at_most(2, np.arange(8) // 4)
+    sparse = projection_l0_ball(params, 8, two_in_four)
+    assert sparse["a"].tolist() == [4, -3, 0, 0] and sparse["b"].tolist() == [[0, 0.4], [-0.3, 0]]
+    optimiser = keep_sparse(3, pattern=two_in_four)
+    still = jax.tree.map(jnp.zeros_like, params)
+    updates = jax.jit(optimiser.update)(still, optimiser.init(params), params)[0]
+    assert optax.apply_updates(params, updates)["b"].tolist() == [[0, 0.4], [0, 0]]

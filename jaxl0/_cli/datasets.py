@@ -64,7 +64,9 @@ class Training(NamedTuple):
 class TableFile:
     def __init__(self, table: Table, args: Namespace, na: Sequence[str]) -> None:
         self.as_written = Cells(table, args.decimal)
-        self.cells = without_codes(self.as_written, na) if na else self.as_written
+        self.cells, self._unused_codes = (
+            without_codes(self.as_written, na) if na else (self.as_written, [])
+        )
         self.missing = args.missing
         self._if_missing = _IF_MISSING if args.missing == "error" else None
         self.rows_left_out: tuple[dict[str, Any], ...] = ()
@@ -77,6 +79,12 @@ class TableFile:
         table = self.table
         if len(table.columns) < 2:
             raise ValueError(f"{table.source} seems to have one column; give its --delimiter")
+        for code in self._unused_codes:
+            warnings.warn(
+                f"no cell of {table.source} holds {code!r}; give --na once for each code, as the "
+                "file spells it",
+                stacklevel=2,
+            )
         dropped, categorical, numeric = (
             {table.name_of(name) for name in self.names(given)}
             for given in (args.drop, args.categorical, args.numeric)
@@ -91,7 +99,7 @@ class TableFile:
         needed = [*targets, *sorted(roles.columns - {*targets})]
         others = [name for name in table.columns if name not in {*needed, *dropped}]
         is_apart = len(targets) > 1 and not getattr(args, "shared_support", True)
-        wanted = needed[len(targets) * (is_apart and not self._if_missing) :]
+        wanted = needed[len(targets) :] if is_apart and not self._if_missing else needed
         self.drop_rows_that_lack(wanted + others * (self.missing == "drop"), categorical)
 
         weights = roles.read_weights(self.cells)
@@ -347,6 +355,9 @@ def loss_and_classes(
     classes = [int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct]
     if isinstance(asked, Ordinal):
         return asked, _in_order(classes, grades, target, data.grade_codes)
+    labels = [label for label in classes if label in data.grade_codes]
+    if len(labels) == len(classes) == 2 and not all(is_number(label, ".") for label in labels):
+        classes.sort(key=data.grade_codes.__getitem__)  # the higher code is the one predicted
     return for_classes(len(classes)), classes
 
 

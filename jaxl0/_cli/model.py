@@ -206,6 +206,7 @@ def _is_sound(model: SavedModel) -> bool:
             and math.isfinite(f.fill or 0)
             and f.date in (None, "ymd", "dmy", "mdy")
             and f.kind in (None, *terms.KINDS)
+            and isinstance(f.codes, dict | None)
             and f.zoned in (None, False, True)
             and f.decimal in (None, ".", ",")
             for f in model.features

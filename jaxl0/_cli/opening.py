@@ -30,11 +30,14 @@ def open_data(
         raise ValueError(f"--sheet is for workbooks, and {source} is not one")
     if raw.startswith(typed.PARQUET) and b"\0" in raw:
         return TableFile(typed.read_parquet(raw, source), args, na)
-    if reader := statistical.reader_of(raw):
-        return TableFile(statistical.read_statistical(raw, source, reader, args.encoding), args, na)
 
     given = _given(args)
     stored = model.layout if model else Layout(delimiter=None)
+    if reader := statistical.reader_of(raw):
+        encoding = given.encoding or (
+            None if statistical.states_its_encoding(raw) else stored.encoding
+        )
+        return TableFile(statistical.read_statistical(raw, source, reader, encoding), args, na)
     text = ""
     if not is_workbook:
         encoding = given.encoding

@@ -60,7 +60,10 @@ class Roles(NamedTuple):
         cells.refuse_gaps(name, "fill it in, or delete the row")
         if self.event_value is not None:
             event = words == self.event_value.lower()
-            are_numbers = name in cells.table.codes or apparent_kind(cells, name) == NUMBER
+            if name in cells.table.codes:  # a label wins over a code that is spelt alike
+                are_numbers = not event.any()
+            else:
+                are_numbers = apparent_kind(cells, name) == NUMBER
             if are_numbers and is_number(self.event_value, "."):
                 event = cells.complete_numbers(name) == float(self.event_value)
         elif np.isin(words, ["true", "false"]).all():

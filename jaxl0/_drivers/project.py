@@ -52,7 +52,9 @@ def project_any(
 @jax.jit(static_argnames="max_s")
 def _project(w: Array, s: Array, keep: Array, pattern: Pattern, max_s: int) -> Array:
     w = w if jnp.issubdtype(w.dtype, jnp.inexact) else w.astype(float)
-    magnitudes = jnp.abs(jax.lax.stop_gradient(w)).at[keep].set(jnp.inf)
+    # The modulus of a complex NaN keeps its sign, which would rank it last.
+    magnitudes = jnp.where(jnp.isnan(w), jnp.nan, jnp.abs(jax.lax.stop_gradient(w)))
+    magnitudes = magnitudes.at[keep].set(jnp.inf)
     if pattern.restricts:
         magnitudes = jnp.where(pattern.best(magnitudes, s) | jnp.isnan(w), magnitudes, 0)
     chosen = is_largest(magnitudes, s, max(1, min(max_s, w.size)))

@@ -185,9 +185,8 @@ class BestSubset(SelectorMixin, BaseEstimator):
             if hasattr(folds, "__len__") and len(folds) and np.isscalar(next(iter(folds))):
                 folds = PredefinedSplit(np.unique(folds, return_inverse=True)[1])
             y = data.y[:, 0] if data.y.shape[1] == 1 else data.y
-            folds = list(
-                check_cv(folds, y, classifier=is_classifier(self)).split(data.X, y, data.groups)
-            )
+            splitter = check_cv(folds, y, classifier=is_classifier(self))
+            folds = list(splitter.split(scoring.X, scoring.y, data.groups))
         return Tuning(
             s=self.s,
             ridge=self.ridge,
@@ -286,7 +285,9 @@ class BestSubset(SelectorMixin, BaseEstimator):
             "entry": data.entry,
         }
         fitted._held_out = {
-            name: np.asarray(given)[held_out] for name, given in per_row.items() if np.ndim(given)
+            name: np.asarray(given)[held_out] if np.ndim(given) else np.full(held_out.size, given)
+            for name, given in per_row.items()
+            if given is not None
         }
         fitted._fitted_with = tuple(fitted._held_out)
         return fitted

@@ -38,7 +38,8 @@ class FoldScoring:
             )
         self._scorer = get_scorer(scoring.scorer)
         self._weights = row_weights(scoring.weights, len(task.data.y))
-        self._is_weighted = _takes_weights(self._scorer, scoring.weights is not None)
+        differ = np.ptp(self._weights[self._weights > 0]) > 0
+        self._is_weighted = _takes_weights(self._scorer, differ)
 
     def __call__(self, model: LinearModel, fold: Fold) -> float:
         """NaN only for a model with no features, whose constant a scorer may be unable to judge."""
@@ -78,8 +79,8 @@ class FoldScoring:
     ) -> float:
         scoring = self._scoring
         estimator = scoring.estimator._as_of_fold(self._task, model, fold.train, rows)
-        matter = scoring.weights is not None or np.ptp(weights[rows]) > 0
-        weighted = {"sample_weight": weights[rows]} if self._is_weighted and matter else {}
+        has_weights = scoring.weights is not None or np.ptp(weights[rows]) > 0
+        weighted = {"sample_weight": weights[rows]} if self._is_weighted and has_weights else {}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UndefinedMetricWarning)
             warnings.simplefilter("ignore", ColumnNote)  # the fit has given them
@@ -87,7 +88,7 @@ class FoldScoring:
             return float(self._scorer(estimator, X, y, **weighted))
 
 
-def _takes_weights(scorer: Any, are_given: bool) -> bool:
+def _takes_weights(scorer: Any, weights_differ: bool) -> bool:
     if get_config()["enable_metadata_routing"] and hasattr(scorer, "set_score_request"):
         requests = scorer.get_metadata_routing().score.requests
         if requests.get("sample_weight") is False:
@@ -96,7 +97,7 @@ def _takes_weights(scorer: Any, are_given: bool) -> bool:
     takes = "sample_weight" in parameters or any(
         each.kind == each.VAR_KEYWORD for each in parameters.values()
     )
-    if are_given and not takes:
+    if weights_differ and not takes:
         warnings.warn(
             f"the scorer {scorer} takes no sample_weight, so it counts the held-out rows equally; "
             "choose one that does, if they should be weighted",

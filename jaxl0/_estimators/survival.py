@@ -45,10 +45,14 @@ class Baseline(NamedTuple):
         labels, curves = self.strata_of(strata, z.size), np.empty((z.size, times.size))
         for label in np.unique(labels).tolist():
             steps, hazards = self.hazards[label]
-            steps = steps - 1e-12 * np.abs(steps)  # an event at 0.1 + 0.2 has happened by 0.3
-            baseline = np.append(0, hazards)[np.searchsorted(steps, times, "right")]
+            baseline = np.append(0, hazards)[_passed(steps, times)]
             curves[labels == label] = np.outer(np.exp(z[labels == label] - self.level), baseline)
         return curves
+
+
+def _passed(steps: np.ndarray, times: Any) -> np.ndarray:
+    """How many ascending steps each time has passed. One at 0.1 + 0.2 is passed by 0.3."""
+    return np.searchsorted(steps * (1 - 1e-12 * np.sign(steps)), times, "right")
 
 
 def _labels(strata: Any, count: int) -> np.ndarray:
@@ -91,7 +95,7 @@ class Curves(np.ndarray):
             raise TypeError("only whole rows of the predicted functions can be called")
         order = np.argsort(self.x)
         values = np.insert(np.asarray(self)[..., order], 0, self.initial, axis=-1)
-        return values[..., np.searchsorted(self.x[order], times, "right")]
+        return values[..., _passed(self.x[order], times)]
 
 
 def cumulative_hazard(

@@ -1,5 +1,6 @@
 """The data files of Stata, SPSS and SAS as tables. pyreadstat parses them."""
 
+import codecs
 import datetime
 import io
 import re
@@ -9,8 +10,9 @@ from typing import Any
 import pyarrow as pa
 
 from jaxl0 import _memory
-from jaxl0._checks.labels import label_text
+from jaxl0._checks.labels import label_text, meaning
 from jaxl0._extras import require_extra
+from jaxl0._files.numbers import is_number
 from jaxl0._files.table import Codes, Table, as_floats, is_text
 from jaxl0._files.typed import BYTES_PER_CELL, from_arrow
 
@@ -25,6 +27,10 @@ _BEGINNINGS = {
 _XPT_RECORD = 80  # bytes
 _XPT_DATA = re.compile(rb"HEADER RECORD\*{7}OBS(?:V8)? +HEADER RECORD!{7}(.{32})", re.DOTALL)
 _XPT_MEMBER = re.compile(rb"HEADER RECORD\*{7}MEMB")
+# pyreadstat knows only the commonest spellings of these.
+_DATE_FORMAT = re.compile(r"%-?t?d|MONYY|YYMM|YYMON|YYQ|MMYY|WORDDAT|MOYR|QYR|WKYR")
+_DATETIME_FORMAT = re.compile(r"%-?t[cC].*(YY|yy|DD|dd)|%-?t[cC]$")
+_NO_STATED_ENCODING = re.compile(rb"[\x68-\x73]|<stata_dta><header><release>117|HEADER")
 _SECONDS_IN_A_DAY = 86_400
 
 
@@ -32,9 +38,15 @@ def reader_of(raw: bytes) -> str | None:
     return next((name for name, start in _BEGINNINGS.items() if start.match(raw)), None)
 
 
+def states_its_encoding(raw: bytes) -> bool:
+    return not _NO_STATED_ENCODING.match(raw)
+
+
 def read_statistical(raw: bytes, source: str, reader: str, encoding: str | None) -> Table:
     """Values that the file declares missing are null, and labelled values are their labels."""
     pyreadstat = require_extra("pyreadstat", "readstat", "reading Stata, SPSS or SAS files")
+
+    encoding = encoding and codecs.lookup(encoding).name  # a name that iconv knows too
 
     def read(**options: Any) -> tuple[dict[str, list[Any]], Any]:
         try:
@@ -47,7 +59,7 @@ def read_statistical(raw: bytes, source: str, reader: str, encoding: str | None)
             ValueError,
             OverflowError,
         ) as error:
-            if re.search("encod|codec|byte sequence", str(error)):
+            if re.search("encod|codec|byte sequence|character set", str(error)):
                 raise ValueError(
                     f"{source} has text that cannot be read ({error}); give its --encoding"
                 ) from None
@@ -58,7 +70,11 @@ def read_statistical(raw: bytes, source: str, reader: str, encoding: str | None)
     outline = read(metadataonly=True)[1]
     cells = max(outline.number_rows or 0, 0) * outline.number_columns or len(raw) / 8
     _memory.require(2 * BYTES_PER_CELL * cells, source, "use fewer rows or columns")
-    values, about = read()
+    formats = set(filter(None, outline.original_variable_types.values()))
+    values, about = read(
+        extra_date_formats=list(filter(_DATE_FORMAT.match, formats)),
+        extra_datetime_formats=list(filter(_DATETIME_FORMAT.match, formats)),
+    )
     rows = len(next(iter(values.values()), ()))
     if not _is_whole(raw, reader, rows, sum(about.variable_storage_width.values())):
         raise ValueError(f"{source} is damaged or cut short: it does not end as it should")
@@ -104,7 +120,11 @@ def _labelled(table: Table, labels: dict[str, dict[Any, str]]) -> Table:
         }
         encoded = column.dictionary_encode()
         found = encoded.dictionary.to_pylist()
-        if not is_text(column):
+        # Labels that are other numerals are the true values, as where pandas saved a categorical.
+        are_values = all(is_number(label, ".") for label in texts.values()) and any(
+            meaning(label) != code for code, label in texts.items()
+        )
+        if not (is_text(column) or are_values):
             codes[name] = Codes(as_floats(column), texts)
         words = pa.array([texts.get(code, label_text(code)) for code in found], pa.string())
         columns[name] = words.take(encoded.indices).dictionary_encode()

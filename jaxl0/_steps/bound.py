@@ -64,7 +64,11 @@ def reference_at(problem: Problem, slope: Array, products: Array, watched: Array
     sizes = extents(magnitudes(allowed), lengths, means)
     squares = tuple(v**2 for v in extents(magnitudes(products), lengths, means))
     found = lax.reduce(sizes + squares, (dtype.type(0),) * 6, combine, (0,))
-    return Reference(slope, *map(Extent, found[:3], found[3:]))
+    gradient, of_lengths, of_means = map(Extent, found[:3], found[3:])
+    if len(products) > 1:  # a norm over the outputs loses entries whose squares underflow
+        lost = (len(products) * problem.blocks.widest * jnp.finfo(dtype).tiny) ** 0.5
+        gradient = gradient._replace(largest=gradient.largest + lost)
+    return Reference(slope, gradient, of_lengths, of_means)
 
 
 def enclosure(problem: Problem, reference: Reference, slope: Array, at_pass: Array) -> Enclosure:

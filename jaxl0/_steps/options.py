@@ -31,7 +31,7 @@ class Options:
         damping: c in the term `c * ||gradient|| ** rho` added to the Hessian's diagonal.
         damping_power: rho in that term.
         prune: whether the paper's methods skip the passes over X that a bound shows to be
-            needless. The iterates are the same either way.
+            needless. The iterates are the same either way, but for rounding.
     """
 
     effort: float = 1.0

@@ -30,8 +30,9 @@ from jaxl0._steps.state import State
 # With fewer columns for each watched one, watching costs more than the passes that it saves.
 _LEAST_COLUMNS = 8
 _LEAST_COLUMNS_IF_BACKTRACKING = 32  # its steps are longer, so the bound decides fewer of them
-# Rows and columns, for a sparse X that is read in place. Its steepest columns are its fullest.
-_LEAST_IF_IN_PLACE = 32
+# Rows, and columns, for each watched column of a sparse X that is too large to copy. Its steepest
+# columns are its fullest, so reading many of them in place costs as much as a pass.
+_LEAST_SIDE_IF_IN_PLACE = 32
 
 
 class Driver(NamedTuple):
@@ -45,7 +46,7 @@ class _Run(NamedTuple):
     state: State
     log: Any
     until: Array | None  # the count of iterations at which to pause
-    accelerated: Array  # the iteration has made its acceleration, and waits for a pass
+    awaits_pass: Array  # the iteration has made its acceleration, and needs a pass to go on
 
     @property
     def done(self) -> Array:
@@ -62,8 +63,11 @@ def watched_columns(
         return 0
     watched = problem.blocks.columns_in(_watched_blocks(problem, method.base_map, max_s))
     least = _LEAST_COLUMNS_IF_BACKTRACKING if backtracks else _LEAST_COLUMNS
-    cheap = is_copied(problem.design, watched) or min(problem.shape) >= _LEAST_IF_IN_PLACE * watched
-    return watched if cheap and problem.shape[1] >= least * watched else 0
+    is_cheap = (
+        is_copied(problem.design, watched)
+        or min(problem.shape) >= _LEAST_SIDE_IF_IN_PLACE * watched
+    )
+    return watched if is_cheap and problem.shape[1] >= least * watched else 0
 
 
 def _watched_blocks(problem: Problem, base_map: BaseMap, max_s: int) -> int:
@@ -85,9 +89,11 @@ def run_pruned(
         products = together(Problem.correlate, problem, slopes, run.done)
         return in_turn(until_in_doubt)(problem, run, slopes, products), passes + len(slopes)
 
-    unmoved = state.stats.iterations == 0  # so there is nothing to accelerate
+    awaits_pass = state.stats.iterations == 0  # at the start there is nothing to accelerate
     run, passes = lax.while_loop(
-        lambda carry: ~carry[0].done, after_a_pass, (_Run(state, log, until, unmoved), jnp.int32(0))
+        lambda carry: ~carry[0].done,
+        after_a_pass,
+        (_Run(state, log, until, awaits_pass), jnp.int32(0)),
     )
     spared = run.state.stats.gradients - state.stats.gradients - passes
     return run.state.replace(spared=run.state.spared + spared), run.log
@@ -111,7 +117,7 @@ def _until_in_doubt(
     # At the point of the pass, the watched columns hold the projection by their choice. But
     # bounded columns rank differently at each step size that backtracking tries.
     if run.state.backtracks and problem.bounds.limits:
-        run = when(run.accelerated, on_every_column, run)
+        run = when(run.awaits_pass, on_every_column, run)
 
     columns = _watch(problem, base_map, run.state, products)
     narrow = problem.narrowed(columns, _watched_blocks(problem, base_map, run.state.max_s))
@@ -121,7 +127,7 @@ def _until_in_doubt(
     seen = [problem.design.take(each, columns) for each in products]
 
     def iterate(carry: tuple[_Run, Array]) -> tuple[_Run, Array]:
-        run, at_pass = carry[0], carry[0].accelerated
+        run, at_pass = carry[0], carry[0].awaits_pass
         before = method.acceleration(narrow, run.state, where=~at_pass)
         gradients, rests, projects = [], [], jnp.array(True)
         for start, reference, known in zip(base_map.starts(before), references, seen, strict=True):
@@ -150,8 +156,10 @@ def _watch(problem: Problem, base_map: BaseMap, state: State, products: list[Arr
     """The starts' supports, and for each gradient at least the s other blocks that it favours."""
     columns = jnp.concatenate([start.support for start in base_map.starts(state)])
     most = problem.blocks.limit(state.max_s)
-    for supports, gradient in enumerate(products, base_map.supports + 1):
-        sizes = magnitudes(problem.box().usable(-first_trial(state) * gradient, 1.0))
+    supports = base_map.supports
+    for product in products:
+        supports += 1
+        sizes = magnitudes(problem.box().usable(-first_trial(state) * product, 1.0))
         columns = problem.largest(sizes, supports * state.s, supports * most, columns)
     return columns
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxl0._checks.labels import matching
 from jaxl0._files.table import is_text
 from jaxl0._tables.cells import Cells
 from jaxl0._tables.levels import as_in_training
@@ -79,6 +80,12 @@ def _dummies(cells: Cells, name: str, terms: list[Term]) -> np.ndarray:
     known = set(terms[0].levels or ())
     if terms[0].kind:
         levels = as_in_training(levels, cells.table.columns[name].type, terms[0])
+    # One file may have value labels where the other has only their codes.
+    other = {label: code for code, label in cells.labels_by_code(name).items()}
+    other |= terms[0].codes or {}
+    for i, spelling in enumerate(matching(levels, list(other))):
+        if levels[i] not in known and other.get(spelling) in known:
+            levels[i] = other[spelling]
     table = np.array([[level == term.level for term in terms] for level in levels], float)
     unseen = np.array([level not in known for level in levels])
     if unseen.any():

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from jaxl0._checks.labels import label_text
 from jaxl0._files.numbers import is_missing, is_number
 from jaxl0._files.table import Table, as_arrow, as_floats, as_text, is_text
 from jaxl0._tables import dates, numeric, times
@@ -104,6 +105,11 @@ class Cells:
             if is_text(column)
             else as_floats(column.is_null(nan_is_null=True)) > 0
         )
+
+    def labels_by_code(self, name: str) -> dict[str, str]:
+        """Empty unless the column has value labels."""
+        labels = self.table.codes[name].labels if name in self.table.codes else {}
+        return {label_text(code): label for code, label in labels.items()}
 
     def refuse_gaps(self, name: str, remedy: str, declared: bool = False) -> None:
         if (gaps := self.gaps(name, declared)).any():

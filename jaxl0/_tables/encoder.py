@@ -160,8 +160,9 @@ def _learn_levels(
     is_boolean = {word.casefold() for word in words} <= {"true", "false"}
     levels = [level or MISSING_LEVEL for level in levels]
     shares = np.bincount(codes, weights) / weights.sum()
+    kind, labels = BOOLEAN if is_boolean else CATEGORY, cells.labels_by_code(name) or None
     terms = [
-        Term(name, level, levels, float(share), kind=BOOLEAN if is_boolean else CATEGORY)
+        Term(name, level, levels, float(share), kind=kind, codes=labels)
         for level, share in zip(levels, shares, strict=True)
     ]
     # A dummy for every level, so that no baseline is imposed; of two, either says it all.

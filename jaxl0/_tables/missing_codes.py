@@ -9,47 +9,54 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from jaxl0._checks.labels import meaning
+from jaxl0._files.numbers import is_number
 from jaxl0._files.table import Table, as_arrow, is_text
+from jaxl0._tables import dates, times
 from jaxl0._tables.cells import Cells
 
 
-def without_codes(cells: Cells, codes: Sequence[str]) -> Cells:
-    """With gaps in their place, and a note for each column that held one."""
-    table, numbers = cells.table, _numbers_among(codes)
+def without_codes(cells: Cells, codes: Sequence[str]) -> tuple[Cells, list[str]]:
+    """With gaps in their place, and a note for each column that held one; and the unused codes."""
+    table, unused = cells.table, list(codes)
     for name in list(table.columns):
-        if pa.types.is_temporal(table.columns[name].type):
-            continue
         found = np.zeros(table.rows.size, bool)
-        with warnings.catch_warnings(action="ignore"):  # the column may play no part
-            # By the text first, since a word or a bare -99 keeps a column from reading as numbers.
-            with contextlib.suppress(ValueError):
-                found |= _spelt_as(Cells(table), name, codes)
+        # By the text first, since a word or a bare -99 keeps a column from reading as numbers.
+        for matches in (_by_text, _by_value):
+            alone = Cells(table._replace(columns=dict(table.columns)), cells.decimal)
+            # The column may play no part, so nothing is said of what it holds.
+            with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError):
+                for code, rows in matches(alone, name, codes).items():
+                    unused = [other for other in unused if other != code or not rows.any()]
+                    found |= rows
             table = _blanked(table, name, found)
-            with contextlib.suppress(ValueError):
-                alone = Cells(table._replace(columns=dict(table.columns)), cells.decimal)
-                found |= np.isin(alone.numbers(name), numbers)
         if found.any():
-            table = _blanked(table, name, found)
             remark = f"has {found.sum()} cells with a code of --na, taken as missing"
             cells.note(name, remark, "have codes of --na, taken as missing")
-    return Cells(table, cells.decimal)
+    return Cells(table, cells.decimal), unused
 
 
-def _numbers_among(codes: Sequence[str]) -> list[float]:
-    numbers = []
-    for code in codes:
-        with contextlib.suppress(ValueError):
-            numbers.append(float(code))
-    return numbers
-
-
-def _spelt_as(cells: Cells, name: str, codes: Sequence[str]) -> np.ndarray | bool:
+def _by_text(cells: Cells, name: str, codes: Sequence[str]) -> dict[str, np.ndarray]:
     column = cells.table.columns[name]
     if not pa.types.is_dictionary(column.type) and cells.is_wholly_numeric(name):
-        return False
+        codes = [code for code in codes if is_text(column) and not is_number(code, ".")]
+    if not codes or pa.types.is_temporal(column.type):
+        return {}
     levels, places = cells.words(name)
-    meant = set(map(meaning, codes))
-    return np.array([bool(level) and meaning(level) in meant for level in levels])[places]
+    meant = np.array([meaning(level) if level else None for level in levels], object)
+    return {code: (meant == meaning(code))[places] for code in codes}
+
+
+def _by_value(cells: Cells, name: str, codes: Sequence[str]) -> dict[str, np.ndarray]:
+    column = cells.table.columns[name]
+    if pa.types.is_temporal(column.type):
+        if times.is_typed(column):
+            return {}
+        days = dates.typed_days(column)
+        return {code: days == dates.days_in(code, "ymd") for code in codes if dates.is_plain(code)}
+    values = cells.numbers(name)
+    numbers = {code: float(code) for code in codes if is_number(code, ".")}
+    # A file may have held its numbers in single precision.
+    return {code: np.isin(values, [x, float(np.float32(x))]) for code, x in numbers.items()}
 
 
 def _blanked(table: Table, name: str, rows: np.ndarray) -> Table:

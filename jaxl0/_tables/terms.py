@@ -37,6 +37,7 @@ class Term(NamedTuple):
     decimal: str | None = None  # the mark, if training showed one
     symbol: str | None = None  # % or a currency sign
     zoned: bool | None = None  # whether its dates had a time zone
+    codes: dict[str, str] | None = None  # if its levels were value labels, that of each code
 
     @property
     def name(self) -> str:

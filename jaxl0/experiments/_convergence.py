@@ -30,6 +30,7 @@ def convergence(
     *,
     test: TestData = None,
     time_limit: float = math.inf,
+    prune: bool = False,
     **settings: Any,
 ) -> list[Record]:
     """For each method, records taken along one run, with the time and the work so far.
@@ -38,7 +39,7 @@ def convergence(
     `max_iter`. That grows by a tenth, or by a half once a run takes 0.05 seconds. A method stops at
     the first record past `time_limit` seconds. The other arguments are those of `transition`.
     """
-    settings, methods = shared_settings(problem, settings), method_list(methods)
+    settings, methods = shared_settings(problem, settings, prune), method_list(methods)
     records = []
     with progress_bar(len(methods), "solving") as advance:
         for method in methods:

@@ -31,6 +31,7 @@ def transition(
     *,
     test: TestData = None,
     timed: bool = True,
+    prune: bool = False,
     **settings: Any,
 ) -> list[Record]:
     """One record per method and size, to show how the work grows with s.
@@ -44,10 +45,10 @@ def transition(
         timed: time each solve alone, without compilation or the estimate of L; a short solve gets
             the median of up to five runs. If false, one `sweep` per method gives the work counts,
             and `seconds` is NaN.
-        **settings: the keywords of `solve`. The runs make every pass over X, as the paper's do,
-            unless `options` has `prune` set.
+        prune: whether to allow pruned passes. By default every pass is made, as in the paper.
+        **settings: the keywords of `solve`.
     """
-    settings, methods = shared_settings(problem, settings), method_list(methods)
+    settings, methods = shared_settings(problem, settings, prune), method_list(methods)
     if sizes is None:
         sizes = _shares_of_rows(problem, range(20, 301, 20))
         if len(sizes) < 3:
@@ -91,10 +92,11 @@ def tolerance(
     *,
     test: tuple[Any, Any],
     tolerances: Sequence[float] = (1e-1, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6),
+    prune: bool = False,
     **settings: Any,
 ) -> list[Record]:
     """One record per method and stopping tolerance, with `tol` and the test score."""
-    settings, methods = shared_settings(problem, settings), method_list(methods)
+    settings, methods = shared_settings(problem, settings, prune), method_list(methods)
     records = []
     with progress_bar(len(methods) * len(tolerances), "solving") as advance:
         for method in methods:

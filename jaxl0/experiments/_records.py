@@ -1,5 +1,6 @@
 """What the experiments share: their settings, and a solution as a record."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
@@ -43,14 +44,13 @@ def method_list(methods: Methods) -> list[Method]:
     return listed
 
 
-def shared_settings(problem: Problem, settings: dict[str, Any]) -> dict[str, Any]:
-    """The paper's runs make every pass, so they are pruned only if `options` says so. L is
-    estimated once, so that no timing includes it."""
+def shared_settings(problem: Problem, settings: dict[str, Any], prune: bool) -> dict[str, Any]:
+    """L is estimated once, so that no timing includes it."""
     require_problem(problem)
     options = settings.get("options")
-    if options is None or isinstance(options, Mapping):
-        options = {"prune": False, **(options or {})}
-    settings = {**settings, "options": as_options(options)}
+    if isinstance(options, Mapping) and options.get("prune", prune) != prune:
+        raise ValueError("an experiment takes prune= as a keyword of its own, not in options")
+    settings = {**settings, "options": dataclasses.replace(as_options(options), prune=prune)}
     if settings.get("lipschitz") is None and problem.loss.curvature_bound is not None:
         return {**settings, "lipschitz": float(lipschitz(problem)) or 1.0}
     return settings

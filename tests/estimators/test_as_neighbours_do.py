@@ -24,6 +24,7 @@ from sklearn.model_selection import (
 )
 
 import jaxl0
+from jaxl0._estimators.survival import Curves
 from jaxl0._families.concordance import concordance
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetCox, BestSubsetRegressor
 
@@ -231,3 +232,38 @@ def test_a_kept_copy_can_be_dropped_at_no_cost(estimator):
     X[:, 1] = X[:, 0]
     rows = estimator(3, keep=[0, 1]).fit(X, y > 0).summary()
     assert [row["rise"] for row in rows[:2]] == [0, 0] and rows[2]["rise"] > 0.5
+
+
+def test_a_scorer_knows_an_offset_that_is_one_number():
+    X, y = data()
+    model = BestSubsetRegressor([2], cv=FOLDS, scoring="r2")
+    assert model.fit(X, y + 5, offset=5.0).cv_score_ == pytest.approx(model.fit(X, y).cv_score_)
+
+
+def test_a_splitter_sees_the_frame_as_it_was_given():
+    X, y = data()
+    frame = pd.DataFrame({"site": np.resize(["a", "b", "c"], M), "x": X[:, 0]})
+
+    class BySite(KFold):
+        def split(self, X, y, groups=None):
+            return GroupKFold(3).split(X, y, X["site"])
+
+    by_site = BestSubsetRegressor([1], cv=BySite(3), ridge=0).fit(frame, y)
+    assert by_site.cv_score_ == clone(by_site).set_params(cv=frame.site).fit(frame, y).cv_score_
+
+
+def test_outputs_with_gaps_are_scored_on_their_own_rows():
+    X, y = data()
+    Y = pd.DataFrame({"a": y, "b": y + X[:, 0]}, dtype="Float64")
+    Y.loc[:9, "a"] = pd.NA
+    model = BestSubsetRegressor(2, shared_support=False, missing="impute").fit(X, Y)
+    alone = [
+        BestSubsetRegressor(2).fit(*rows).score(*rows)
+        for rows in ((X[10:], y[10:]), (X, y + X[:, 0]))
+    ]
+    assert model.score(X, Y) == pytest.approx(np.mean(alone))
+
+
+def test_a_called_curve_counts_an_event_within_rounding():
+    curve = Curves.of(np.array([0.9, 0.8]), np.array([0.1, 0.1 + 0.2]), initial=1.0)
+    assert curve([0.05, 0.2, 0.3]).tolist() == [1, 0.9, 0.8]

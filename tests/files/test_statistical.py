@@ -129,3 +129,50 @@ def test_a_code_is_not_confused_with_grouped_thousands(run):
     lines = [f'"{cell}",{cell.replace(",", "")}.5'.replace(".5.5", ".5") for cell in rows]
     Path("t.csv").write_text("\n".join(["x,y", *lines]))
     assert "'x' has 1 cells with a code" in run("fit", "t.csv", "--na", 999, "-s", 1)[2]
+
+
+def test_labels_and_their_codes_predict_alike(run, coded):
+    coded.to_csv("codes.csv", index=False)
+    for file, flags in (("t.sav", []), ("codes.csv", ["--categorical", "arm"])):
+        fitted(run, file, *flags, "-o", "m.json")
+        pd.testing.assert_frame_equal(predicted(run, "codes.csv"), predicted(run, "t.dta"))
+
+
+def test_labels_that_are_other_numerals_are_the_values(run):
+    frame = pd.DataFrame({"cylinders": np.resize([4, 6, 8], 12)})
+    frame.assign(y=2.0 * frame.cylinders).to_csv("t.csv", index=False)
+    fitted(run, "t.csv", "-s", 1, "-o", "m.json")
+    frame.astype(str).astype("category").to_stata("t.dta", write_index=False)
+    np.testing.assert_allclose(predicted(run, "t.dta").prediction, 2 * frame.cylinders)
+
+
+@pytest.mark.slow
+def test_the_higher_code_of_two_is_predicted(run, coded):
+    labels = {"variable_value_labels": {"y": {0: "control", 1: "case"}}}
+    pyreadstat.write_dta(coded.assign(y=np.arange(M) % 2), "t.dta", **labels)
+    assert json.loads(run("fit", "t.dta", "-s", 1, "--json")[1])["classes"] == ["control", "case"]
+
+
+@pytest.mark.parametrize("form", ["%tdDD/NN/CCYY", "%-td", "%tdDDmonCCYY"])
+def test_a_date_in_any_of_statas_formats(run, coded, form):
+    days = [(day - datetime.date(1960, 1, 1)).days for day in coded.seen]
+    labels = {"variable_value_labels": {"arm": LABELS}, "variable_format": {"seen": form}}
+    pyreadstat.write_dta(coded.assign(seen=np.array(days, float)), "t.dta", **labels)
+    fitted(run, "t.csv", "-o", "m.json")
+    pd.testing.assert_frame_equal(predicted(run, "t.dta"), predicted(run, "t.csv"))
+
+
+def test_codes_match_single_precision_dates_and_decimal_commas(run, coded):
+    frame = coded.assign(age=coded.age.fillna(-99.9).astype("float32"))
+    frame.loc[5, "seen"] = datetime.date(1900, 1, 1)
+    frame.to_parquet("t.parquet")
+    notes = run("fit", "t.parquet", "-s", 1, "--na=-99.9", "--na", "1900-01-01", "--na", 777)[2]
+    notes = " ".join(notes.split())
+    assert "'age' has 2 cells with a code" in notes and "'seen' has 1 cells with a code" in notes
+    assert "holds '777'" in notes and "holds '-99.9'" not in notes
+    coded.fillna(-99.9).to_csv("t.csv", sep=";", decimal=",", index=False)
+    assert "'age' has 2 cells with a code" in run("fit", "t.csv", "-s", 1, "--na=-99,9")[2]
+
+
+def test_pythons_name_for_an_encoding_serves(run, coded):
+    assert fitted(run, "t.xpt", "--encoding", "latin-1") == fitted(run, "t.xpt")

@@ -1,10 +1,11 @@
-"""Train a small network, then go on training with all but 40 of its 672 weights held at zero."""
+"""Train a small network, prune it to 2 weights in every 4, and then to 40 of its 672 weights."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
+import jaxl0
 from jaxl0.optax import keep_sparse
 
 Params = dict[str, jax.Array]
@@ -41,5 +42,7 @@ params = {
 optimiser = optax.adamw(0.01, weight_decay=0.1)
 params = train(params, optimiser, 1000)
 only_weights = {"inner": True, "bias": False, "outer": True}
-for s in (160, 40):
-    params = train(params, optax.chain(optimiser, keep_sparse(s, only_weights)), 1000)
+two_in_four = jaxl0.at_most(2, np.arange(672) // 4)  # neighbours along each matrix's last axis
+for s in (336, optax.linear_schedule(336, 40, 1000)):
+    params = train(params, optax.chain(optimiser, keep_sparse(s, only_weights, two_in_four)), 2000)
+assert np.count_nonzero(params["inner"].reshape(-1, 4), axis=1).max() <= 2

@@ -276,6 +276,21 @@ def infer_beside_solve(m: int, n: int, s: int) -> Figures:
     return dict(zip(("infer", "solve"), medians(*calls), strict=True))
 
 
+def reading_statistical(kind: str, folder: str) -> Figures:
+    import pandas
+    import pyreadstat
+
+    from jaxl0._files.statistical import read_statistical
+
+    file, values = Path(folder) / "table", np.random.default_rng(0).normal(size=(200_000, 50))
+    getattr(pyreadstat, f"write_{kind}")(pandas.DataFrame(values).add_prefix("x"), file)
+    calls = (
+        lambda: read_statistical(file.read_bytes(), "table", f"read_{kind}", None).rows,
+        lambda: getattr(pyreadstat, f"read_{kind}")(file),
+    )
+    return dict(zip(("own", "its"), medians(*calls), strict=True))
+
+
 def quality(loss: str, m: int, n: int, k: int, seeds: int) -> Figures:
     """Our loss over the better of abess's and OMP's, on each problem of the grid."""
     ratios = []

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import constraints
 import default_fit
 import error_rates
 import hard_tables
@@ -154,6 +155,13 @@ def reading(bench: Bench) -> Rows:
         yield race(f"{m:,} x {n:,}", [file, "-s", "5"], file, 1 if m > 1e6 else 3)
 
 
+def statistical(bench: Bench) -> Rows:
+    """Reading 200,000 x 50 into a table, beside pyreadstat's own reader."""
+    for kind in ("dta", "sav", "xport"):
+        found = bench.measure("reading_statistical", kind=kind, folder=str(bench.scratch))
+        yield {"format": kind, "s": found["own"], "times pyreadstat": found["own"] / found["its"]}
+
+
 def certify(bench: Bench) -> Rows:
     cases = [
         (name, "jaxl0")
@@ -281,12 +289,14 @@ SECTIONS = {
         races.paths,
         growth,
         reading,
+        statistical,
         certify,
         quality,
         iterations,
         scaling,
         sweeps,
         pruning.pruning,
+        constraints.constraints,
         patches,
         inference,
         inference_time,

@@ -24,6 +24,14 @@ def load_libsvm(
     Args:
         n_features: the width, if the last features may be absent from the training file.
         zero_based: whether indices start at 0. By default they do if either file has an index 0.
+
+    >>> import jaxl0, pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     file = pathlib.Path(folder, "small.txt")
+    ...     _ = file.write_text("-1 1:0.5 3:2")
+    ...     X, y = jaxl0.io.load_libsvm(file)
+    >>> X.toarray().tolist(), y.tolist()
+    ([[0.5, 0.0, 2.0]], [-1.0])
     """
     paths = [path] if test_path is None else [path, test_path]
     parsed = [parse_libsvm(read_text(p), p) for p in paths]

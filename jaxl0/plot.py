@@ -60,6 +60,13 @@ def transition(records: Any, ax: "Axes | None" = None, *, y: str | None = None) 
     """Time against s, on a log axis. `y` names another field; untimed records show gradients.
 
     Pruned runs get lines of their own, with hollow markers.
+
+    It takes the records of `jaxl0.experiments.transition`, draws on `ax` or on a new figure, and
+    returns the axes.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> ax = jaxl0.plot.transition(jaxl0.experiments.transition(problem, [1, 2], "pg"))
     """
     records = as_records(records)
     y = y or ("seconds" if np.isfinite(records[0].get("seconds", np.nan)) else "gradients")
@@ -70,14 +77,32 @@ def transition(records: Any, ax: "Axes | None" = None, *, y: str | None = None) 
 
 
 def convergence(records: Any, ax: "Axes | None" = None, *, x: str = "seconds") -> "Axes":
-    """The residual against time, or against `x="gradients"`, on log axes."""
+    """The residual against time, or against `x="gradients"`, on log axes.
+
+    It takes the records of `jaxl0.experiments.convergence`, draws on `ax` or on a new figure, and
+    returns the axes.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> ax = jaxl0.plot.convergence(jaxl0.experiments.convergence(problem, 1, "pg"))
+    """
     ax = _lines(as_records(records), x, "residual", ax, markevery=0.15)
     ax.set(xscale="log", yscale="log")
     return ax
 
 
 def tolerance(records: Any, ax: "Axes | None" = None) -> "Axes":
-    """The test score as the stopping tolerance tightens."""
+    """The test score as the stopping tolerance tightens.
+
+    It takes the records of `jaxl0.experiments.tolerance`, draws on `ax` or on a new figure, and
+    returns the axes.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> test = np.eye(3), np.ones(3)
+    >>> records = jaxl0.experiments.tolerance(problem, 1, "pg", test=test, tolerances=[0.1, 0.01])
+    >>> ax = jaxl0.plot.tolerance(records)
+    """
     records = as_records(records)
     ax = _lines(records, "tol", "test_score", ax)
     ax.set(xscale="log", ylabel=f"test {records[0].get('test_metric', 'score')}")
@@ -86,7 +111,14 @@ def tolerance(records: Any, ax: "Axes | None" = None) -> "Axes":
 
 
 def recovery(records: Any, ax: "Axes | None" = None, *, method: str | None = None) -> "Axes":
-    """The share of supports recovered over m and s, for `method` or else the first one."""
+    """The share of supports recovered over m and s, for `method` or else the first one.
+
+    It takes the records of `jaxl0.experiments.recovery`, draws on `ax` or on a new figure, and
+    returns the axes.
+
+    >>> import jaxl0
+    >>> ax = jaxl0.plot.recovery(jaxl0.experiments.recovery(8, [40], [1], "pg", trials=2))
+    """
     records = as_records(records)
     method = method or records[0]["method"]
     shares = {(r["m"], r["s"]): r["recovered"] for r in records if r["method"] == method}
@@ -114,6 +146,13 @@ def path(
     """Each chosen feature's coefficient against the size. The first twelve to enter are named.
 
     With several outputs, or given a label for each column, a line is the norm of a block.
+
+    It draws on `ax` or on a new figure, labels the columns by `feature_names`, and returns the
+    axes.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> ax = jaxl0.plot.path(jaxl0.sweep(problem, [1, 2], method="pg"))
     """
     fits: Any = getattr(solutions, "path", solutions)
     if np.ndim(getattr(fits, "support", 0)) != 2:
@@ -175,7 +214,14 @@ def _group_names(given: Any, labels: np.ndarray, names: list[Any]) -> list[Any]:
 
 
 def selection(choice: Any, ax: "Axes | None" = None) -> "Axes":
-    """The scores, with their standard errors, of a `Selection` or of a fitted estimator."""
+    """The scores, with their standard errors, of a `Selection` or of a fitted estimator.
+
+    It draws on `ax`, or on a new figure, and returns the axes.
+
+    >>> import jaxl0
+    >>> X, y, _ = jaxl0.experiments.synthetic(60, 14, 2, snr=20)
+    >>> ax = jaxl0.plot.selection(jaxl0.sklearn.BestSubsetRegressor().fit(X, y))
+    """
     suffix = "_" if hasattr(choice, "s_") else ""
     s, *curve = (getattr(choice, name + suffix) for name in ("s", "sizes", "scores", "spread"))
     if curve[0] is None:
@@ -204,6 +250,13 @@ def subsets(
     """Which features are in which subset: a row for each, from `certify`, `path` or `select`.
 
     Features stand in the order in which they first appear. A size that is not proved is paler.
+
+    It draws on `ax` or on a new figure, labels the columns by `feature_names`, and returns the
+    axes.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(4), np.array([3.0, 0.5, -2.0, 1.0]))
+    >>> ax = jaxl0.plot.subsets(jaxl0.certify(problem, [1, 2]))
     """
     found = getattr(found, "path", found)
     single = hasattr(found, "subsets") or (
@@ -239,7 +292,14 @@ def subsets(
 def stability(
     shares: Any, ax: "Axes | None" = None, *, feature_names: Sequence[str] | None = None
 ) -> "Axes":
-    """The shares from `jaxl0.stability`, for the twenty columns that were chosen most often."""
+    """The shares from `jaxl0.stability`, for the twenty columns that were chosen most often.
+
+    It draws on `ax` or on a new figure, labels the columns by `feature_names`, and returns the
+    axes.
+
+    >>> import jaxl0
+    >>> ax = jaxl0.plot.stability([0.9, 0.1, 0.4], feature_names=["age", "sex", "dose"])
+    """
     shares = np.asarray(shares)
     names, ax = _names(feature_names, shares.size), _axes(ax)
     shown = np.argsort(-shares, kind="stable")[: min(np.count_nonzero(shares), _MOST_BARS)]
@@ -253,7 +313,15 @@ def stability(
 def intervals(
     found: "Inference", ax: "Axes | None" = None, *, feature_names: Sequence[str] | None = None
 ) -> "Axes":
-    """The twenty finite intervals from `infer` with the lowest p-values. Grey ones hold zero."""
+    """The twenty finite intervals from `infer` with the lowest p-values. Grey ones hold zero.
+
+    It draws on `ax` or on a new figure, labels the columns by `feature_names`, and returns the
+    axes.
+
+    >>> import jaxl0
+    >>> X, y, _ = jaxl0.experiments.synthetic(60, 14, 2, snr=20)
+    >>> ax = jaxl0.plot.intervals(jaxl0.infer(jaxl0.least_squares(X, y), 2))
+    """
     names = _names(found.names if feature_names is None else feature_names, found.p_values.size)
     ranked = np.argsort(found.own_p_values, kind="stable")
     has_interval = np.isfinite(found.upper) & (found.lower < found.upper)  # a reference has none

@@ -88,6 +88,13 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
             choice flatters a little. None unless cross-validation chose it.
         sizes_, scores_, spread_: the sizes compared, as in `jaxl0.Selection`; None for one `s`.
         n_iter_, n_features_in_, feature_names_in_: as elsewhere in scikit-learn.
+
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(60, 14))
+    >>> y = X[:, 3] - X[:, 7] + rng.normal(size=60) / 2
+    >>> BestSubsetRegressor(2).fit(X, y).get_support(indices=True).tolist()
+    [3, 7]
     """
 
     def __init__(
@@ -250,6 +257,13 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
     `grades_` lists them from the lowest: numbers ascend, and an ordered categorical keeps its
     order. `ordered` may instead be the list of grades, and any other label is then refused.
     `coef_` has shape (1, n), and `intercept_` holds the thresholds between the grades.
+
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(60, 14))
+    >>> y = X[:, 3] - X[:, 7] + rng.normal(size=60) / 2
+    >>> BestSubsetClassifier(2, ridge=1).fit(X, y > 0).get_support(indices=True).tolist()
+    [3, 7]
     """
 
     def __init__(
@@ -408,6 +422,14 @@ class BestSubsetCox(BestSubset):
     event). `ties` is "efron" or "breslow". The other arguments and attributes are those of
     `BestSubsetRegressor`, without an intercept, a total or a proof. `event_times_` holds the times
     of the training events.
+
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(60, 14))
+    >>> y = X[:, 3] - X[:, 7] + rng.normal(size=60) / 2
+    >>> times_and_events = np.column_stack([np.exp(-y), np.ones(60)])
+    >>> BestSubsetCox(2).fit(X, times_and_events).get_support(indices=True).tolist()
+    [3, 7]
     """
 
     __metadata_request__fit: ClassVar = {"strata": True, "entry": True}

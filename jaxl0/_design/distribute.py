@@ -21,6 +21,12 @@ class LocalColumns:
     """This process's columns of an X that has `n` in all. Pass it as `X`, together with `mesh=`.
 
     `block` is a NumPy array or SciPy sparse matrix that holds `X[:, column_range(n, mesh)]`.
+
+    >>> import jax, jaxl0, numpy as np
+    >>> mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("columns",))
+    >>> block = np.eye(3)[:, jaxl0.distributed.column_range(3, mesh)]
+    >>> jaxl0.least_squares(jaxl0.distributed.LocalColumns(block, 3), np.ones(3), mesh=mesh).shape
+    (3, 3)
     """
 
     block: Any
@@ -28,7 +34,13 @@ class LocalColumns:
 
 
 def column_range(n: int, mesh: Mesh) -> slice:
-    """The columns, out of `n`, that the calling process holds on this mesh."""
+    """The columns, out of `n`, that the calling process holds on this mesh.
+
+    >>> import jax, jaxl0, numpy as np
+    >>> mesh = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("columns",))
+    >>> np.arange(3)[jaxl0.distributed.column_range(3, mesh)].tolist()
+    [0, 1, 2]
+    """
     mesh = column_mesh(mesh)
     positions = _own_positions(mesh)
     if not positions or positions[-1] - positions[0] >= len(positions):

@@ -1,7 +1,12 @@
 """A design matrix whose columns are split over the devices of a one-axis mesh.
 
 Each device holds an ordinary dense or sparse design of equal width. Per-column vectors are split
-the same way, and everything else is replicated. Only row vectors and per-support values travel.
+the same way, and everything else is replicated. Only row vectors and per-support values travel:
+
+- a product with the support's columns, m numbers, for each PG step, extrapolation and CG step;
+- each device's s best candidates, for each projection;
+- for each round of the search, the pool's columns in tiles, and unless the loss is quadratic, each
+  member under review.
 """
 
 from collections.abc import Callable

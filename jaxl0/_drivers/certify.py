@@ -36,6 +36,11 @@ class Certificate:
         optimal: whether the gap is 1e-6 or less.
         subsets: the `best` best subsets of exactly this size, as (columns, objective) pairs, best
             first. If time ran out, they are the best that were seen.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(4), np.array([3.0, 0.5, -2.0, 1.0]))
+    >>> jaxl0.certify(problem, 2).optimal
+    True
     """
 
     solution: Solution

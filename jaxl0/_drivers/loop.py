@@ -28,6 +28,8 @@ _NEARLY_STATIONARY = 1e-4  # a loop of the user's own may stop a little short of
 def init(problem: Problem, s: Any, **settings: Any) -> State:
     """The state from which `solve` starts. It takes the keywords of `solve`, except `trace`.
 
+    It returns a `State`, for `step` and the other steps.
+
     >>> import jaxl0, numpy as np
     >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
     >>> state = jaxl0.init(problem, 1, method="pg")
@@ -55,7 +57,16 @@ def _init(problem: Problem, s: Array, request: Request) -> State:
 
 
 def step(problem: Problem, state: State) -> State:
-    """One iteration of the state's method, with its stopping tests. A state that is done stays."""
+    """One iteration of the state's method, with its stopping tests. A state that is done stays.
+
+    It takes the problem and a state, and returns the next state.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> state = jaxl0.init(problem, 1, method="pg")
+    >>> int(jaxl0.step(problem, state).stats.iterations)
+    1
+    """
     after = _step(problem, state)
     return after if state.backtracks else after.replace(step_size=state.step_size)
 
@@ -82,6 +93,12 @@ def finish(problem: Problem, state: State) -> Solution:
 
     Its derivatives are those of the minimiser on its support. If the state is not done, and its
     residual shows that it is far from that minimiser, they are NaN.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> state = jaxl0.init(problem, 1, method="pg")
+    >>> jaxl0.finish(problem, jaxl0.step(problem, state)).support.tolist()
+    [1]
     """
     solution = differentiable(problem, conclude(state.view(problem), state, None))
     unfinished = ~state.done & ~(state.residual <= jnp.maximum(state.tol, _NEARLY_STATIONARY))

@@ -49,6 +49,12 @@ class Solution(PyTree):
         n: the number of features.
         passes: the passes over X that the gradients took. Pruning makes it less than
             `stats.gradients`.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> solution = jaxl0.solve(problem, 1, method="pg")
+    >>> solution.support.tolist(), bool(solution.converged)
+    ([1], True)
     """
 
     support: Array

@@ -93,6 +93,11 @@ def sweep(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     It takes the keywords of `solve`. For the paper's methods on a large dense X it is a `vmap`, so
     that one pass over X serves many sizes, in batches that bound the memory. Otherwise the sizes
     run in turn within one compiled program.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> jaxl0.sweep(problem, [1, 2], method="pg").size.tolist()
+    [1, 2]
     """
     sizes, request = prepare(problem, sizes, many=True, **settings)
     require_room(problem, request, sizes.size)

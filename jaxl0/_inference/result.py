@@ -31,6 +31,11 @@ class Inference:
         names, coefficients: from an estimator, its terms and `coef_`; otherwise None.
         references: from an estimator, the level that each level is compared with, or None for a
             number. A reference level has an estimate of 0, and the interval from 0 to 0.
+
+    >>> import jaxl0
+    >>> X, y, _ = jaxl0.experiments.synthetic(60, 14, 2, snr=20)
+    >>> jaxl0.infer(jaxl0.least_squares(X, y), 2).how
+    'full'
     """
 
     p_values: np.ndarray

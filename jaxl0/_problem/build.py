@@ -67,6 +67,9 @@ def least_squares(
         offset: m numbers that are added to the linear predictor.
         mesh: a mesh with one axis, over which the columns of X are split.
 
+    Returns:
+        A `Problem`, for `solve` and the other drivers.
+
     >>> import jaxl0, numpy as np
     >>> jaxl0.least_squares(np.eye(4), [3.0, 0.5, -2.0, 1.0], intercept=True).shape
     (4, 4)
@@ -93,6 +96,10 @@ def logistic(
 
     `y` holds -1 and 1, or 0 and 1, or booleans. The tiny default ridge keeps the coefficients
     finite when the classes can be separated. The other arguments are those of `least_squares`.
+
+    >>> import jaxl0, numpy as np
+    >>> jaxl0.logistic(np.eye(3), [0, 1, 1], ridge=1.0).shape
+    (3, 3)
     """
     constraints = Constraints(feature_groups, bounds, pattern, total)
     problem = on_rows(LogisticLoss, X, y, ridge, intercept, weights, constraints, offset, mesh)
@@ -169,6 +176,10 @@ def ordinal(
     `grades` numbers the k grades from 0, and each needs a row. Traced grades cannot tell k, so give
     them as an (m, k) array of indicators. A solution has the k - 1 ascending thresholds as its
     `intercept`, and its `predict` gives Xw. The other arguments are those of `logistic`.
+
+    >>> import jaxl0, numpy as np
+    >>> jaxl0.ordinal(np.eye(3), [0, 2, 1], ridge=1.0).shape
+    (3, 3)
     """
     X = as_matrix(X)
     counted = inputs.row_weights(weights, getattr(X, "block", X).shape[0])
@@ -208,6 +219,10 @@ def glm(
     "binomial" has the logit link instead. Its y holds shares from 0 to 1, and `weights` the numbers
     of trials; or y has two columns, of successes and of failures. The other arguments are those of
     `least_squares`.
+
+    >>> import jaxl0, numpy as np
+    >>> jaxl0.glm(np.eye(3), [0, 4, 1], "poisson", offset=np.log([1.0, 2.0, 1.0])).shape
+    (3, 3)
     """
     offered = _families.names(lambda each: isinstance(each, _families.Glm))
     if family not in offered:
@@ -247,6 +262,10 @@ def cox(
     is "efron" or "breslow". `strata` gives each row a label, and each label has a baseline hazard
     of its own. With `entry`, a row is at risk only on (entry, time], so a subject whose covariates
     change can have a row for each interval. The other arguments are those of `logistic`.
+
+    >>> import jaxl0, numpy as np
+    >>> jaxl0.cox(np.eye(3), time=[2.0, 5.0, 3.0], event=[1, 0, 1]).shape
+    (3, 3)
     """
     if ties not in ("efron", "breslow"):
         raise ValueError(f"ties must be 'efron' or 'breslow'; got {ties!r}")
@@ -292,6 +311,10 @@ def erm(
     `loss(predictions, targets)` returns one value per row, and is convex and differentiable in
     the predictions, as `optax.losses.huber_loss` is. A new function object compiles anew, so
     define it once. The other arguments are those of `least_squares`.
+
+    >>> import jaxl0, numpy as np, optax
+    >>> jaxl0.erm(optax.losses.huber_loss, np.eye(3), [1.0, 3.0, 2.0]).shape
+    (3, 3)
     """
     if not callable(loss):
         raise TypeError("loss must be a function of (predictions, targets), and comes before X")

@@ -111,6 +111,11 @@ class Problem(PyTree):
 
     It is a pytree, so it can be an argument of `jit`, `vmap` and `grad`. Apart from `shape` and
     `dtype`, its attributes are internal.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> problem.shape
+    (3, 3)
     """
 
     design: Design

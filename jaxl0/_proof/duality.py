@@ -1,8 +1,22 @@
 """Lower bounds on a convex fit that hold whether or not it has converged.
 
-Any slopes a give one: each row's loss lies above its tangent of slope a_i, and the ridge above its
-own. Newton's step predicts slopes that sum to nearly nothing against the columns, which makes the
-bound close. docs/proof.md has the argument.
+Write the objective as F(v) = sum l_i(z_i) + sum ridge_j v_j**2 / 2, with z = Av. Take any v, and
+any slopes a_i. A convex function lies above each of its tangents, so no coefficients do better than
+
+    F(v) - sum e_i - sum r_j**2 / (2 ridge_j),  where r = A'a + ridge v.
+
+Here e_i is how far the tangent of slope a_i lies below l_i at z_i, and a column with no ridge needs
+r_j = 0. The slopes are those that Newton's step predicts, a = l'(z) + l''(z) u for a move u in z,
+since they all but cancel r.
+
+With one output, the slope is evaluated again at z_i + t_i, about twice as far as the step goes. If
+it has passed a_i, the tangent touches on the way, and e_i <= |a_i - l'(z_i)| |t_i|. This needs only
+convexity, so it holds for a user's loss. With classes, the slopes stand for chances q in place of
+the fitted p. If no row's u spreads over more than 1/2, q is positive, and e_i is the divergence of
+q from p, which is at most sum (q - p)**2 / p.
+
+If a check fails, Newton's method goes on. If it still fails, the node keeps its parent's bound. The
+bound is lowered by what rounding could hide along the flattest direction of X, and in z.
 """
 
 from typing import NamedTuple

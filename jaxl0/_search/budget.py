@@ -136,7 +136,8 @@ def _refits(problem: Problem, effort: float) -> int:
 
 
 def largest_scanned(problem: Problem, effort: float) -> int:
-    """The largest s at which every swap is scored; 0 if that is needless or cannot be done."""
+    """The largest s at which every swap is scored; 0 if that is needless or cannot be done.
+    A scan costs s products with X, and holds s times the longer side of X."""
     unprobed = not isinstance(problem.loss, RowLoss) and problem.shape[1] > LARGEST_PROBED_DIAGONAL
     if pools_every_column(problem) or unprobed or problem.blocks.widest > 1:
         return 0

@@ -2,7 +2,10 @@
 
 Sizes grow geometrically until the score has stopped falling. The best ridge changes slowly with the
 size, so each size scores the best one so far, and every other size a neighbour too. Small sizes
-score the least one as well. docs/selection.md has the rules.
+score the least one as well, since a large ridge wins while they see only noise.
+
+The gaps around the best size are then halved until it is known within about 3%. The smallest size
+within a flat margin of the lowest score wins, and on a wide table a large one pays a price too.
 """
 
 import dataclasses
@@ -22,10 +25,10 @@ _EVERY_SIZE_UP_TO = 32  # free blocks
 _LEAST_RANGE = 34  # free blocks; columns that help only together may not show any sooner
 _PATIENCE, _PATIENCE_IF_FLAT = 2, 8  # the factors by which the size may grow without a gain
 _TRAILING = 0.05  # a scaling whose lowest score is this share above the other's is given up
-_REFINED_UP_TO = 256
+_REFINED_UP_TO = 256  # beyond it, a neighbour on the grid predicts about as well
 _MARGINS_FOR_ALL_ROWS = 30  # the price of a model with as many columns as rows
-_FLAT_OF_SCORE = 0.005
-_FLAT_OF_GAIN = 0.01
+_FLAT_OF_SCORE = 0.005  # the flat margin is this share of the lowest score,
+_FLAT_OF_GAIN = 0.01  # or this share of what the features have gained, if that is less
 _FEW_ROWS = 1000
 
 
@@ -43,6 +46,7 @@ class AutomaticRange(NamedTuple):
         if columns <= rows:
             return AutomaticRange(kept, blocks - kept, math.inf, math.inf, by_loss)
         in_blocks = rows * blocks / columns
+        # A third of the rows on a very wide table, rising to all of them on a square one.
         identified = in_blocks * max(1 / 3, (rows / columns) ** 2)
         return AutomaticRange(kept, blocks - kept, in_blocks, identified, by_loss)
 

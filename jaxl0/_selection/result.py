@@ -24,6 +24,11 @@ class Selection(PyTree):
             except that each size of an automatic range has its own best ridge.
         standardize: whether that ridge acts on standardised columns alone.
         fold_fits: in place of a `path`, each fold's fit of the chosen size.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(4), np.array([3.0, 0.5, -2.0, 1.0]))
+    >>> jaxl0.select(problem, [0, 1, 2], criterion="ebic").sizes.tolist()
+    [0, 1, 2]
     """
 
     s: int

@@ -13,9 +13,10 @@ from jaxl0._scaling import Penalty
 Standardize = bool | Literal["auto"]
 
 _ROWS_PER_COLUMN = 10  # with fewer, a ridge is worth choosing
-_SHARES_OF_ROWS = (0, 0.03, 0.1, 0.3, 1, 3)
+_SHARES_OF_ROWS = (0, 0.03, 0.1, 0.3, 1, 3)  # the ridges, over the curvature along a unit column
 # Folds of a few rows often separate, and would always favour the smallest ridge.
 _SMALLEST_FOR_CLASSES, _SMALLEST_TIMES_ROWS = (0.05, 0.5), 25
+# A ridge on a standardised column hardly shrinks a rare word or level, so these get their own.
 _FEWEST_ROWS, _ROWS_FACTOR = 0.3, 10**0.5
 _ENTRIES_AT_A_TIME = 2**20
 

@@ -38,6 +38,12 @@ def stability(
 
     Returns:
         n shares, from 0 to 1.
+
+    >>> import jaxl0
+    >>> X, y, _ = jaxl0.experiments.synthetic(60, 14, 2, snr=20)
+    >>> shares = jaxl0.stability(jaxl0.least_squares(X, y), 2, resamples=4, method="pg")
+    >>> float(shares.sum())
+    2.0
     """
     require_problem(problem)
     loss, n = problem.loss, problem.shape[1]

@@ -16,6 +16,15 @@ def extrapolate(problem: Problem, state: State, *, where: Array | bool = True) -
     The first trial t minimises a quadratic model along d, within the paper's safeguard, and is
     shortened until `f(w + t d) <= f(w) - sigma * t**2 * ||d||**2`. It reads only the support's
     columns. Nothing changes if d does not descend, or if `where` is false.
+
+    It takes the problem and a state, and returns the next state.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> state = jaxl0.init(problem, 1, method="pg")
+    >>> state = jaxl0.pg_step(problem, jaxl0.pg_step(problem, state))
+    >>> bool(jaxl0.extrapolate(problem, state).objective <= state.objective)
+    True
     """
     problem = state.view(problem)
     active = where & ~state.done & jnp.all(state.point.support == state.previous.support)

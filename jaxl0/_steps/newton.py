@@ -78,6 +78,15 @@ def newton_step(problem: Problem, state: State, *, where: Array | bool = True) -
 
     If one fails, the point stays where it was and `state.unchanged` goes back to zero, which sends
     the "+" methods back to their first stage.
+
+    It takes the problem and a state, and returns the next state.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> state = jaxl0.init(problem, 1, method="pg")
+    >>> state = jaxl0.newton_step(problem, jaxl0.pg_step(problem, state))
+    >>> round(float(state.w[1]), 4)
+    3.0
     """
     problem = state.view(problem)
     active = where & ~state.done

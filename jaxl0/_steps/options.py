@@ -32,6 +32,10 @@ class Options:
         damping_power: rho in that term.
         prune: whether the paper's methods skip the passes over X that a bound shows to be
             needless. The iterates are the same either way, but for rounding.
+
+    >>> import jaxl0
+    >>> jaxl0.Options(effort=4).newton_after
+    5
     """
 
     effort: float = 1.0

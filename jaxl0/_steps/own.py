@@ -22,6 +22,13 @@ def gradient(problem: Problem, state: State, *, at: ArrayLike | None = None) -> 
 
     `at` is any other n coefficients, sparse or not, which costs a second pass over X. An intercept
     is then the best one for them.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> state = jaxl0.init(problem, 1, method="pg")
+    >>> g, state = jaxl0.gradient(problem, state)
+    >>> g.tolist()
+    [-1.0, -3.0, -2.0]
     """
     problem = _view(problem, state)
     if at is None:
@@ -38,6 +45,12 @@ def move_to(problem: Problem, state: State, w: ArrayLike, *, memory: Any = None)
 
     An intercept is refitted. The residual becomes `||new - old|| / (1 + ||old|| + ||w - old||)`,
     which for a gradient step is the paper's. `memory` replaces `state.memory`.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> state = jaxl0.init(problem, 1, method="pg")
+    >>> jaxl0.move_to(problem, state, np.array([4.0, 1.0, 2.0])).w.tolist()
+    [4.0, 0.0, 0.0]
     """
     problem = _view(problem, state)
     target = _in_solver(problem, state, "w", w)

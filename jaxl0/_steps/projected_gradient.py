@@ -98,6 +98,14 @@ def pg_step(problem: Problem, state: State) -> State:
 
     It costs one pass over X, and sets `state.residual` for the point that it started from. Without
     a Lipschitz constant, the step is halved until the objective lies under its quadratic bound.
+
+    It takes the problem and a state, and returns the next state.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> state = jaxl0.init(problem, 1, method="pg")
+    >>> jaxl0.pg_step(problem, state).support.tolist()
+    [1]
     """
     problem = state.view(problem)
     return pg_step_along(problem, state, problem.gradient(state.point)).refreshed(problem)
@@ -112,6 +120,12 @@ def residual(problem: Problem, state: State) -> Array:
     """The paper's measure of stationarity, `||w - T(w)|| / (1 + ||w|| + step * ||grad f(w)||)`.
 
     T is the PG operator. This costs one pass over X; `pg_step` gives the same number for free.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> state = jaxl0.init(problem, 1, method="pg")
+    >>> round(float(jaxl0.residual(problem, state)), 1)
+    0.6
     """
     problem = state.view(problem)
     return gradient_step(problem, state, problem.gradient(state.point))[1].residual

@@ -15,7 +15,12 @@ from jaxl0._steps.options import Options
 
 
 class Status(enum.IntEnum):
-    """Why a solve ended. `Status(int(solution.status)).message` says what to do about it."""
+    """Why a solve ended. `Status(int(solution.status)).message` says what to do about it.
+
+    >>> import jaxl0
+    >>> jaxl0.Status(0).message
+    'converged'
+    """
 
     CONVERGED = 0
     MAX_ITER = 1
@@ -70,6 +75,12 @@ class State(PyTree):
 
     `w`, `intercept`, `support`, `objective`, `residual`, `step_size`, `memory`, `status`, `done`,
     `unchanged` and `stats` are public.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> state = jaxl0.init(problem, 1, method="pg")
+    >>> state.w.tolist(), bool(state.done)
+    ([0.0, 0.0, 0.0], False)
     """
 
     point: Point

@@ -38,6 +38,11 @@ def convergence(
     A pause would cost more than many iterations do, so each record is a timed `solve` with its own
     `max_iter`. That grows by a tenth, or by a half once a run takes 0.05 seconds. A method stops at
     the first record past `time_limit` seconds. The other arguments are those of `transition`.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> jaxl0.experiments.convergence(problem, 1, "pg")[-1]["status"]
+    'converged'
     """
     settings, methods = shared_settings(problem, settings, prune), method_list(methods)
     records = []

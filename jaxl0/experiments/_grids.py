@@ -47,6 +47,14 @@ def transition(
             and `seconds` is NaN.
         prune: whether to allow pruned passes. By default every pass is made, as in the paper.
         **settings: the keywords of `solve`.
+
+    Returns:
+        A list of dicts, for `jaxl0.plot.transition`, `as_markdown` or a data frame.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> [record["s"] for record in jaxl0.experiments.transition(problem, [1, 2], "pg")]
+    [1, 2]
     """
     settings, methods = shared_settings(problem, settings, prune), method_list(methods)
     if sizes is None:
@@ -80,6 +88,11 @@ def comparison(
     """The rows of the paper's table, size by size, for `as_markdown` or `as_csv`.
 
     The default sizes are `ceil(k * m)` for k = 0.01, 0.05 and 0.1. The rest is as in `transition`.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> jaxl0.experiments.comparison(problem, [1], "pg")[0]["converged"]
+    True
     """
     sizes = _shares_of_rows(problem, (1, 5, 10)) if sizes is None else sizes
     return sorted(transition(problem, sizes, methods, test=test, **settings), key=lambda r: r["s"])
@@ -95,7 +108,17 @@ def tolerance(
     prune: bool = False,
     **settings: Any,
 ) -> list[Record]:
-    """One record per method and stopping tolerance, with `tol` and the test score."""
+    """One record per method and stopping tolerance, with `tol` and the test score.
+
+    Each of `tolerances` is a `tol` for `solve`. The other arguments are those of `transition`.
+
+    >>> import jaxl0, numpy as np
+    >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
+    >>> test = np.eye(3), np.ones(3)
+    >>> records = jaxl0.experiments.tolerance(problem, 1, "pg", test=test, tolerances=[0.1, 0.01])
+    >>> [record["tol"] for record in records]
+    [0.1, 0.01]
+    """
     settings, methods = shared_settings(problem, settings, prune), method_list(methods)
     records = []
     with progress_bar(len(methods) * len(tolerances), "solving") as advance:

@@ -36,6 +36,10 @@ def recovery(
     `**design`: `rho`, `correlation`, and `snr`, here without noise by default. The solves are
     vmapped over sizes and trials, so all wait for the slowest; with "grasp", lower `max_iter`.
     A record has `method`, `m`, `n`, `s`, `trials` and `recovered`.
+
+    >>> import jaxl0
+    >>> jaxl0.experiments.recovery(8, [40], [1], "pg", trials=2)[0]["recovered"]
+    1.0
     """
     methods, rows, sizes = method_list(methods), list(rows), list(sizes)
     if not (rows and sizes) or min(*rows, trials) < 1:

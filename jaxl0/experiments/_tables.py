@@ -30,7 +30,14 @@ def as_markdown(records: Sequence[Record], columns: Sequence[str] | None = None)
 
 
 def as_csv(records: Sequence[Record], columns: Sequence[str] | None = None) -> str:
-    """CSV text with a header, and numbers in full."""
+    """CSV text with a header, and numbers in full.
+
+    It takes the records of an experiment, and optionally the `columns` to write.
+
+    >>> import jaxl0
+    >>> jaxl0.experiments.as_csv([{"method": "pg", "s": 2}]).split()
+    ['method,s', 'pg,2']
+    """
     records = as_records(records)
     return csv_text(_rows(records, columns or _keys(records)))
 

@@ -15,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+import jaxl0
 from jaxl0.experiments import synthetic
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 
@@ -23,7 +24,16 @@ NAMES = [f"x{j}" for j in range(N)]
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("estimator", [BestSubsetRegressor(), BestSubsetClassifier(cv=2)], ids=repr)
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        BestSubsetRegressor(),
+        BestSubsetClassifier(cv=2),
+        # The checks vary the width of X, so only its first column can be named.
+        BestSubsetRegressor(cv=2, pattern=jaxl0.at_most(1, {"first": [0]})),
+    ],
+    ids=["regressor", "classifier", "with a pattern"],
+)
 def test_check_estimator(estimator):
     results = check_estimator(estimator, on_fail=None)
     assert [(r["check_name"], r["exception"]) for r in results if r["status"] == "failed"] == []

@@ -71,7 +71,7 @@ def save(file: Path | None, program: Any) -> Any:
     """Returns the program, whether or not it could be written."""
     if file:
         with contextlib.suppress(
-            OSError, ValueError, pickle.PicklingError, jax.errors.JaxRuntimeError
+            OSError, ValueError, AttributeError, pickle.PicklingError, jax.errors.JaxRuntimeError
         ):
             _write(file, program)
             _prune(file.parent)

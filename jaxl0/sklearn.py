@@ -24,7 +24,17 @@ from jaxl0._checks.patterns import PatternLike
 from jaxl0._estimators import frames, survival
 from jaxl0._estimators.estimator import BestSubset, Reading
 from jaxl0._estimators.task import Data, Scoring
-from jaxl0._families import FAMILIES, Cox, Family, Observed, Ordinal, Regression, Squared, UserLoss
+from jaxl0._families import (
+    FAMILIES,
+    Binomial,
+    Cox,
+    Family,
+    Observed,
+    Ordinal,
+    Regression,
+    Squared,
+    UserLoss,
+)
 from jaxl0._families.classes import decision_scores, likeliest, log_probabilities
 from jaxl0._linear_model import LinearModel
 
@@ -173,7 +183,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         """
         with self._unchanged_on_failure():
             reading = self._read(X, y, sample_weight, groups=groups, offset=offset)
-            if self.shared_support or np.ndim(y) == 1:
+            if self.shared_support or np.asarray(y).ndim == 1:
                 self._fit(reading)
             else:
                 self._fit_each(reading)
@@ -187,7 +197,11 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
 
     def _are_counts(self, y: Any) -> bool:
         """Of successes and failures."""
-        return self.loss == "binomial" and self.shared_support and np.shape(y)[1:] == (2,)
+        return (
+            isinstance(self._family(), Binomial)
+            and self.shared_support
+            and np.asarray(y).shape[1:] == (2,)
+        )
 
     def _read(
         self, X: MatrixLike, y: ArrayLike, sample_weight: ArrayLike | None, **per_row: Any
@@ -209,13 +223,13 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
             y, weights = shares_and_trials(y, sample_weight)
         several = family == Squared() or not self.shared_support or np.asarray(y).shape[1:] > (1,)
         gaps = np.array(False)
-        if not self.shared_support and self.missing == "impute" and np.ndim(y) == 2:
+        if not self.shared_support and self.missing == "impute" and np.asarray(y).ndim == 2:
             gaps = np.isnan(y := _with_nan_for_gaps(y))
             y = np.where(gaps, 0, y)
         terms, y = self._validated(X, y, weights, y_numeric=True, multi_output=several)
         y = np.where(gaps, np.nan, y.toarray() if hasattr(y, "toarray") else y).astype(float)
         data = Data(terms, y.reshape(len(y), -1), weights, **_only(per_row, "groups", "offset"))
-        scored = _as_given(given, y) if np.shape(given) == y.shape else y
+        scored = _as_given(given, y) if np.asarray(given).shape == y.shape else y
         scoring = Scoring(self.scoring, self, _as_given(X, terms), scored, weights, data.offset)
         return Reading(data, family, scoring, sample_weight)
 

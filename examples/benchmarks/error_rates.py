@@ -87,6 +87,10 @@ def problem_of(model: str, table: Drawn) -> Any:
     return getattr(jaxl0, model.replace("poisson", "glm"))(X, y, intercept=True, **settings)
 
 
+def _density(z: np.ndarray) -> np.ndarray:
+    return special.expit(z) * special.expit(-z)
+
+
 def textbook(model: str, table: Drawn) -> Any:
     """The model with all the columns, from statsmodels."""
     import statsmodels.api as sm
@@ -97,8 +101,9 @@ def textbook(model: str, table: Drawn) -> Any:
         return sm.PHReg(y[0], X, y[1], ties="efron").fit()
     if model == "ordinal":
         # SciPy's own distribution is slow.
-        logit = types.SimpleNamespace(name="logistic", cdf=special.expit, ppf=special.logit)
-        return OrderedModel(y, X, distr=logit).fit(method="bfgs", gtol=1e-6, disp=False)
+        ordered = OrderedModel(y, X, distr="logit")
+        ordered.distr = types.SimpleNamespace(cdf=special.expit, ppf=special.logit, pdf=_density)
+        return ordered.fit(method="bfgs", gtol=1e-6, disp=False)
     kind = {"least_squares": sm.OLS, "logistic": sm.Logit, "poisson": sm.Poisson}[model]
     return kind(y, sm.add_constant(X, prepend=False)).fit(disp=False)
 

@@ -82,6 +82,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
     __metadata_request__score: ClassVar = {"offset": True}
     _fitted_with: tuple[str, ...] = ()  # the per-row arguments that `fit` was given
     _held_out: Mapping[str, np.ndarray] = {}  # those of the rows on which a fold's model is scored
+    _offset_is_even = False  # whether that of `fit` was the same in every row
     coef_: np.ndarray  # for each of `term_names_`
     _terms: list[tuple] | None = None  # None unless X was a frame that needed encoding
     _means: np.ndarray | None = None  # otherwise, what fills a NaN
@@ -92,6 +93,13 @@ class BestSubset(SelectorMixin, BaseEstimator):
             return given
         if len(own := self._held_out.get(name, ())) == rows:  # a scorer has no way to pass it
             return own
+        # Outside routing, leaving out a constant is taken to be meant: it only shifts the level.
+        if (
+            name == "offset"
+            and self._offset_is_even
+            and not get_config()["enable_metadata_routing"]
+        ):
+            return None
         remedy = "pass offset=, or 0 for none" if name == "offset" else f"pass {name}="
         warnings.warn(
             f"the model was fitted with {name}=, but predicts or is scored without it; {remedy}. "
@@ -260,6 +268,7 @@ class BestSubset(SelectorMixin, BaseEstimator):
             "entry": data.entry,
         }
         self._fitted_with = tuple(name for name, given in per_row.items() if given is not None)
+        self._offset_is_even = data.offset is not None and np.unique(data.offset).size == 1
 
     def _take(self, models: list[LinearModel], data: Data, scoring: Scoring) -> None:
         """Sets what predictions need. Several models are those of as many outputs."""

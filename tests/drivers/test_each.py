@@ -143,7 +143,7 @@ def test_the_regressor_gives_each_output_its_own_size_and_proof():
     for j in (0, K - 1):
         assert np.flatnonzero(model.coef_[j]).tolist() == exhaustive("", X, Y[:, j], model.s_[j])[1]
         alone = BestSubsetRegressor(criterion="bic").fit(X, Y[:, j])
-        np.testing.assert_allclose(model.predict(X)[:, j], alone.predict(X))
+        np.testing.assert_allclose(model.predict(X, offset=0)[:, j], alone.predict(X))
         np.testing.assert_allclose(model.scores_[j], alone.scores_)
     assert [row["output"] for row in model.summary()] == np.repeat(range(K), model.s_).tolist()
 

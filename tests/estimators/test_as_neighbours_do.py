@@ -79,7 +79,7 @@ def test_the_scores_in_fit_are_those_of_a_loop_over_the_folds(kind):
         y, scoring = outcome(kind, X.x0.to_numpy(), rng), scorers[seed % len(scorers)]
         weights = rng.integers(1, 3, M) if rng.random() < 0.7 else None
         splitters = (FOLDS, GroupKFold(5), ShuffleSplit(5, test_size=0.3, random_state=seed))
-        groups = rng.integers(12, size=M) if seed % 3 == 1 else None
+        groups = rng.permutation(M) // 4 if seed % 3 == 1 else None
         folds = list(splitters[seed % 3].split(X, y, groups))
         alone = clone(estimator).set_params(s=3, ridge=0)
         model = clone(alone).set_params(s=[3], scoring=scoring, cv=folds).fit(X, y, weights)

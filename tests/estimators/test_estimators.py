@@ -228,5 +228,5 @@ def test_metadata_routing_sends_groups_to_the_splitters_that_ask(inner):
         settings = {"cv": GroupKFold(2), "params": {"groups": groups}, "error_score": "raise"}
         found = cross_validate(model, X, y, return_estimator=True, return_indices=True, **settings)
     rows = found["indices"]["train"][0]
-    model.fit(X[rows], y[rows], groups=None if inner == 3 else groups[rows])
+    model.fit(X[rows], y[rows], groups=groups[rows])
     np.testing.assert_array_equal(found["estimator"][0].scores_, model.scores_)

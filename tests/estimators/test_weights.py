@@ -47,7 +47,8 @@ def test_the_command_deletes_a_row_of_weight_zero(tmp_path, capsys):
         rows.to_csv(tmp_path / "t.csv", index=False)
         assert main(["fit", str(tmp_path / "t.csv"), "--weights", "w"]) == 0
         printed.append(capsys.readouterr().out)
-    assert printed[0] == printed[1]
+    report, _, left_out = printed[0].partition("\nleft out:")
+    assert report == printed[1] and "12 rows" in left_out
 
 
 @pytest.mark.parametrize("unit", [1, 1e-3])

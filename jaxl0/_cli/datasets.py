@@ -352,7 +352,9 @@ def loss_and_classes(
         raise ValueError(
             f"classes must recur, but {found} in {len(data.y)} rows; choose another --target"
         )
-    classes = [int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct]
+    classes: list[Any] = [
+        int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct
+    ]
     if isinstance(asked, Ordinal):
         return asked, _in_order(classes, grades, target, data.grade_codes)
     labels = [label for label in classes if label in data.grade_codes]

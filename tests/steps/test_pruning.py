@@ -102,7 +102,7 @@ def assert_alike(pruned, full, tolerance=1e-7):
 )
 def test_pruning_changes_no_iterate(kind, method):
     passes = gradients = moves = 0
-    longer = 300 if kind == "groups" else 20
+    longer = 3000 if kind == "groups" else 20
     for seed in range(2 if kind == "mesh" else 8):
         problem, settings = drawn(kind, seed)
         s = 2 + seed % 3

@@ -14,7 +14,6 @@ import constraints
 import default_fit
 import error_rates
 import hard_tables
-import picture
 import prediction
 import proofs
 import pruning
@@ -313,7 +312,6 @@ if __name__ == "__main__":
     parser.add_argument("--adelie", help="the Python of an environment that has adelie")
     parser.add_argument("--prototype", help="the file of that peer; see default_fit.py")
     parser.add_argument("--rounds", help="likewise, for the section correlated")
-    parser.add_argument("--picture", type=Path, help="where to draw the section efforts")
     parser.add_argument("--quick", action="store_true", help="one small problem, as a check")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(SECTIONS):
@@ -329,5 +327,3 @@ if __name__ == "__main__":
                 print(name, *row.values(), file=sys.stderr, flush=True)
                 rows.append(row)
             print(f"## {name}\n\n{as_markdown(rows) if rows else 'Needs --data.'}\n", flush=True)
-            if name == "efforts" and rows and args.picture:
-                picture.draw(rows, args.picture)

@@ -47,8 +47,10 @@ def test_the_command_deletes_a_row_of_weight_zero(tmp_path, capsys):
         rows.to_csv(tmp_path / "t.csv", index=False)
         assert main(["fit", str(tmp_path / "t.csv"), "--weights", "w"]) == 0
         printed.append(capsys.readouterr().out)
-    report, _, left_out = printed[0].partition("\nleft out:")
-    assert report == printed[1] and "12 rows" in left_out
+    parts = printed[0].split("\n\n")
+    (left_out,) = [part for part in parts if part.startswith("left out:")]
+    parts.remove(left_out)
+    assert "\n\n".join(parts) == printed[1] and "12 rows" in left_out
 
 
 @pytest.mark.parametrize("unit", [1, 1e-3])

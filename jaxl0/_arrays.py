@@ -30,4 +30,5 @@ A = TypeVar("A", np.ndarray, "jax.Array")
 
 def namespace(array: EitherArray) -> ModuleType:
     """`numpy` or `jax.numpy`, whichever the array belongs to."""
-    return array.__array_namespace__()
+    # The scalars of NumPy 2.0 cannot name theirs.
+    return np if isinstance(array, np.generic) else array.__array_namespace__()

@@ -84,7 +84,8 @@ def tested(
 def _subject(data: Training, report: dict[str, Any]) -> str:
     parts = [subject_of(report)]
     if data.roles.time:
-        parts.append(f"{int(data.y[:, 1].sum())} events")
+        value = f" ({data.roles.event}={data.roles.event_value})" * bool(data.roles.event_value)
+        parts.append(f"{int(data.y[:, 1].sum())} events{value}")
     if data.filled:
         parts.append(f"gaps filled with the mean in {', '.join(data.filled)}")
     return "; ".join(parts)

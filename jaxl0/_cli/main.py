@@ -141,7 +141,7 @@ def _add_reading_options(command: argparse.ArgumentParser, for_training: bool) -
         add(
             "--whole-columns",
             action="store_true",
-            help="a text column enters with all its levels, and counts once towards -s",
+            help="a category enters with all its levels, and counts once towards -s",
         )
         for name, purpose in (
             ("drop", "leave out"),
@@ -331,7 +331,8 @@ def parser() -> argparse.ArgumentParser:
         "--times",
         type=_times,
         metavar="T,T",
-        help="for a Cox model, add the chance of lasting beyond each of these times",
+        help="for a Cox model, add the chance of lasting beyond each of these times, which "
+        "are in the units of the fit's --time",
     )
 
     transition = commands.add_parser("transition", help="plot each method's running time against s")

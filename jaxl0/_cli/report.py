@@ -91,6 +91,8 @@ def _choice(report: dict[str, Any]) -> str:
 def _verdict(report: dict[str, Any]) -> str:
     if report["optimal"]:
         return "proved to be the best subset of its size"
+    if FAMILIES[report["loss"]].couples_rows:
+        return "not proved to be the best subset of its size, since this model has no proof"
     if report["gap"] is None or report["gap"] >= 1:  # such a bound says nothing
         return "not proved to be the best subset of its size"
     return (

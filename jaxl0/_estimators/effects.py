@@ -65,6 +65,8 @@ class Effects(Summary):
         for heading, cells in self._columns().items():
             align = str.ljust if heading in _TEXT_COLUMNS else str.rjust
             columns.append(aligned([heading, *(shortened(cell, 30) for cell in cells)], align))
+        if any(row["level"] for row in self):  # so that each panel repeats the levels too
+            columns[:2] = [list(map("  ".join, zip(*columns[:2], strict=True)))]
         return in_panels(columns) + self.notes
 
     def as_markdown(self) -> str:

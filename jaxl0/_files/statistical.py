@@ -4,6 +4,7 @@ import codecs
 import datetime
 import io
 import re
+import sys
 from collections import Counter
 from typing import Any
 
@@ -46,6 +47,7 @@ def read_statistical(raw: bytes, source: str, reader: str, encoding: str | None)
     """Values that the file declares missing are null, and labelled values are their labels."""
     pyreadstat = require_extra("pyreadstat", "readstat", "reading Stata, SPSS or SAS files")
 
+    parser = sys.modules[pyreadstat.ReadstatError.__module__]  # old releases export only one error
     encoding = encoding and codecs.lookup(encoding).name  # a name that iconv knows too
 
     def read(**options: Any) -> tuple[dict[str, list[Any]], Any]:
@@ -53,12 +55,7 @@ def read_statistical(raw: bytes, source: str, reader: str, encoding: str | None)
             return getattr(pyreadstat, reader)(
                 io.BytesIO(raw), output_format="dict", encoding=encoding, **options
             )
-        except (
-            pyreadstat.ReadstatError,
-            pyreadstat.PyreadstatError,
-            ValueError,
-            OverflowError,
-        ) as error:
+        except (parser.ReadstatError, parser.PyreadstatError, ValueError, OverflowError) as error:
             if re.search("encod|codec|byte sequence|character set", str(error)):
                 raise ValueError(
                     f"{source} has text that cannot be read ({error}); give its --encoding"

@@ -132,4 +132,7 @@ def explanation(found: Inference) -> list[str]:
     if np.isfinite(found.critical_value):
         reach = f"{found.critical_value:.3f} standard errors"
         lines.append(f"An interval reaches {reach} to each side of its coefficient.")
+        lines.append(
+            "That figure, like every p-value, includes any widening for few rows or events."
+        )
     return lines

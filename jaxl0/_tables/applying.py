@@ -74,18 +74,28 @@ def filled(cells: Cells, term: Term, values: np.ndarray) -> np.ndarray:
     return np.where(gaps, term.fill or 0.0, values)
 
 
+def _through_value_labels(cells: Cells, name: str, levels: list[str], term: Term) -> list[str]:
+    """One file may have value labels where the other has only their codes."""
+    other = {label: code for code, label in cells.labels_by_code(name).items()} | (term.codes or {})
+    known = set(term.levels or ())
+    meant = {
+        level: other[spelling]
+        for level, spelling in zip(levels, matching(levels, list(other)), strict=True)
+        if level not in known and other.get(spelling) in known
+    }
+    if meant:
+        remark = "is matched through value labels, so that {!r} is {!r}".format(*min(meant.items()))
+        cells.note(name, remark, "are matched through value labels")
+    return [meant.get(level, level) for level in levels]
+
+
 def _dummies(cells: Cells, name: str, terms: list[Term]) -> np.ndarray:
     levels, codes = cells.words(name)
     levels = [level or MISSING_LEVEL for level in levels]
     known = set(terms[0].levels or ())
     if terms[0].kind:
         levels = as_in_training(levels, cells.table.columns[name].type, terms[0])
-    # One file may have value labels where the other has only their codes.
-    other = {label: code for code, label in cells.labels_by_code(name).items()}
-    other |= terms[0].codes or {}
-    for i, spelling in enumerate(matching(levels, list(other))):
-        if levels[i] not in known and other.get(spelling) in known:
-            levels[i] = other[spelling]
+    levels = _through_value_labels(cells, name, levels, terms[0])
     table = np.array([[level == term.level for term in terms] for level in levels], float)
     unseen = np.array([level not in known for level in levels])
     if unseen.any():

@@ -156,6 +156,10 @@ def _learn_levels(
         what = f"of {levels[j]!r}" if levels[j] else "empty"
         remark = f"has {counts[j]} cells {what}, kept as the level {levels[j] or MISSING_LEVEL!r}"
         cells.note(name, remark, "have missing cells, kept as a level of their own")
+    marks = [word for word in words if is_missing(word)]
+    if marks and cells.on_command_line:
+        remark = f"has the level {marks[0]!r}; if that means missing, add --na {marks[0]}"
+        cells.note(name, remark, f"have a level that may mean missing; if so, add --na {marks[0]}")
 
     is_boolean = {word.casefold() for word in words} <= {"true", "false"}
     levels = [level or MISSING_LEVEL for level in levels]

@@ -176,3 +176,9 @@ def test_codes_match_single_precision_dates_and_decimal_commas(run, coded):
 
 def test_pythons_name_for_an_encoding_serves(run, coded):
     assert fitted(run, "t.xpt", "--encoding", "latin-1") == fitted(run, "t.xpt")
+
+
+def test_a_declared_level_that_may_mean_missing_gets_a_note(run, coded):
+    coded.assign(arm=coded.arm.replace(3, None)).to_csv("t.csv", index=False, na_rep="NA")
+    words = "fit", "t.csv", "-s", 1, "--categorical", "arm"
+    assert "add --na NA" in run(*words)[2] and "add --na" not in run(*words, "--na", "NA")[2]

@@ -28,7 +28,7 @@ def fitted(column, **settings):
 
 @pytest.mark.filterwarnings("ignore:X, column 'x' has 24")
 def test_a_number_among_dates_is_refused():
-    stray = pd.Series([*DAYS.dt.to_pydatetime()[:-1], 45297], dtype=object)
+    stray = pd.Series([*(day.to_pydatetime() for day in DAYS[:-1]), 45297], dtype=object)
     with pytest.raises(ValueError, match=r"row 23.*45297.*is not a date"):
         fitted(stray)
     with pytest.raises(ValueError, match=r"row 23.*45297.*is not a date"):

@@ -63,7 +63,7 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
     by_diagonal = diagonal_preconditioner(lax.stop_gradient(subspace.hessian_diagonal(curvature)))
 
     def precondition(r: Array) -> Array:
-        return freed(problem.loss.identified(by_diagonal(problem.loss.identified(r))))
+        return freed(problem.loss.identified(by_diagonal(problem.loss.identified(freed(r)))))
 
     def solve(product: LinearMap, right_side: Array) -> Array:
         floor = (4 * float(jnp.finfo(values.dtype).eps)) ** 2
@@ -79,8 +79,9 @@ def _jvp(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
         solve,
         symmetric=True,
     )
+    # Reverse mode runs this `freed` first, and so gives `solve` a right side that it can reach.
     return (w, intercept, objective), (
-        *problem.to_user(support, change + with_bounds),
+        *problem.to_user(support, freed(change) + with_bounds),
         objective_change,
     )
 

@@ -171,6 +171,26 @@ def test_derivatives_through_a_total():
 
 
 @slow
+@pytest.mark.parametrize("upper", [np.inf, 0.3])
+def test_both_modes_of_derivative_match_the_conditions_of_optimality(upper):
+    A = X * np.geomspace(0.3, 3, N)  # columns of one norm would hide a lopsided preconditioner
+
+    def weights(ridge):
+        problem = jaxl0.least_squares(A, Y, ridge=ridge, total=1, bounds=(0, upper))
+        return jaxl0.solve(problem, 5, method="apg+", tol=1e-12).w
+
+    w = np.asarray(weights(20.0))
+    free = np.flatnonzero((w > 0) & (w < upper))
+    assert free.size > 1 and (w == upper).any() == np.isfinite(upper)
+    ones = np.ones((free.size, 1))
+    system = np.block([[A[:, free].T @ A[:, free] + 20 * np.eye(free.size), ones], [ones.T, 0]])
+    expected = np.zeros(N)
+    expected[free] = np.linalg.solve(system, np.append(-w[free], 0))[:-1]
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        np.testing.assert_allclose(jacobian(weights)(20.0), expected, atol=1e-10)
+
+
+@slow
 def test_a_rule_is_respected_by_every_driver():
     problem = jaxl0.least_squares(X, Y, pattern=window)
     sizes = np.array([2, 3, 5])

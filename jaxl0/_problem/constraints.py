@@ -97,8 +97,8 @@ def _with_total(problem: Problem, given: ArrayLike, bounds: BoundsLike) -> Probl
         raise ValueError(f"total must be finite; got {total}")
     elif not valid:
         raise ValueError(
-            f"total={total:g} is out of reach: at most {most} coefficients may be nonzero, each "
-            f"between the bounds {lower:g} and {upper:g}"
+            f"total={total:g} is out of reach at any s: even {most} coefficients between the "
+            f"bounds {lower:g} and {upper:g} cannot sum to it"
         )
     return problem.replace(total=Total(total, xp.asarray(fewest).astype(np.int32), signed))
 

@@ -81,6 +81,8 @@ class State(PyTree):
     >>> state = jaxl0.init(problem, 1, method="pg")
     >>> state.w.tolist(), bool(state.done)
     ([0.0, 0.0, 0.0], False)
+    >>> state  # doctest: +ELLIPSIS
+    State(objective=7.0, residual=inf, step_size=0.99...)
     """
 
     point: Point
@@ -109,6 +111,10 @@ class State(PyTree):
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Earlier releases told the coordinates from the method's name."""
         vars(self).update({"standardised": fields["method"] == "auto"} | fields)
+
+    def __repr__(self) -> str:
+        names = ("objective", "residual", "step_size", "status")
+        return f"State({', '.join(f'{name}={getattr(self, name)}' for name in names)})"
 
     @property
     def w(self) -> Array:

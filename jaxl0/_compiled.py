@@ -17,7 +17,8 @@ from jaxl0 import _store
 
 T = TypeVar("T")
 
-_STRUCTURES_KEPT = 20  # of each function; a structure covers the static settings, such as `effort`
+# Of each function. A program takes about 1,000 of the 65,530 memory maps that Linux allows.
+_PROGRAMS_KEPT = 20
 _SAFE_FROM = {"xla_cpu_experimental_ynn_fusion_type": (0, 10, 2)}  # before, setting it crashes
 _WITHOUT_FLOAT64 = ("tpu", "metal")
 _storing = contextvars.ContextVar("storing", default=False)
@@ -86,7 +87,7 @@ class Program:
         self._static = static
         self._name = f"{function.__module__}.{function.__name__}"
         self._within_a_trace = jax.jit(function, static_argnames=static)
-        self._jitted = _Recent(_STRUCTURES_KEPT)
+        self._jitted = _Recent(_PROGRAMS_KEPT)
 
     def __call__(self, *args: Any, **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
@@ -95,7 +96,9 @@ class Program:
         if _storing.get() and _store.applies():
             return self._stored(args, static, leaves, structure)(*args)
         settings = _settings_of(args)
-        return self._jitted.get((structure, settings), lambda: self._jit(settings))(*args, **static)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        key = (structure, shapes, tuple(static.items()), settings)
+        return self._jitted.get(key, lambda: self._jit(settings))(*args, **static)
 
     def _jit(self, settings: tuple[tuple[str, Any], ...]) -> Any:
         """Of a new function, since JAX keeps what it compiles for as long as the function lives."""

@@ -35,6 +35,13 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+def pytest_runtest_teardown(item):
+    """Compiling fails once a process has the 65,530 memory maps that Linux allows."""
+    maps = Path("/proc/self/maps")
+    if item.get_closest_marker("slow") and maps.exists() and maps.read_text().count("\n") > 50_000:
+        jax.clear_caches()
+
+
 @pytest.fixture(scope="session")
 def data_folder():
     if not os.environ.get("JAXL0_DATA"):

@@ -103,7 +103,7 @@ def textbook(model: str, table: Drawn) -> Any:
         # SciPy's own distribution is slow.
         ordered = OrderedModel(y, X, distr="logit")
         ordered.distr = types.SimpleNamespace(cdf=special.expit, ppf=special.logit, pdf=_density)
-        return ordered.fit(method="bfgs", gtol=1e-6, disp=False)
+        return ordered.fit(method="bfgs", gtol=1e-7, disp=False)
     kind = {"least_squares": sm.OLS, "logistic": sm.Logit, "poisson": sm.Poisson}[model]
     return kind(y, sm.add_constant(X, prepend=False)).fit(disp=False)
 

@@ -283,7 +283,7 @@ def solved(s=2, keep=None, method="pg", y=Y, **settings):
         (lambda: solved(keep=[0, 1], pattern=CAPS), "keep breaks the pattern"),
         (lambda: solved(total=2, bounds=(0, 0.1)), "out of reach"),
         (lambda: solved(total=-1, bounds=(0, None)), "out of reach"),
-        (lambda: solved(total=1, bounds=(0, 0.2), pattern=CAPS), "at most 4 coefficients"),
+        (lambda: solved(total=1, bounds=(0, 0.2), pattern=CAPS), "even 4 coefficients"),
         (lambda: solved(total=1, bounds=(0, 0.25)), "needs s of 4"),
         (lambda: solved(0, total=1), "needs s of 1"),
         (lambda: solved(total=np.nan), "finite"),

@@ -73,7 +73,7 @@ def improve(
     If all fail, the fit's own subset is fitted to the state's `tol`.
 
     The columns in `barred` enter last. New subsets get only a `rough` fit, if that is asked. A
-    `hurried` search makes no random restarts on the model, and a quarter of the refits.
+    `hurried` search makes no random restarts on the model, and half of the refits.
     """
     model, size = near.model, problem.blocks.size(fit.point.support)
     quota = near.quota(problem, state.s)
@@ -131,7 +131,7 @@ def improve(
     first = _Attempt(
         jnp.where(searches, jnp.int32(budget.swaps), 0),
         jnp.where(searches, jnp.where(hurried, 0, jnp.int32(restarts)), NONE),
-        jnp.where(settled, jnp.where(hurried, budget.refits // 4, jnp.int32(budget.refits)), 0),
+        jnp.where(settled, jnp.where(hurried, budget.refits // 2, jnp.int32(budget.refits)), 0),
         jnp.full_like(model.threshold, jnp.inf),
     )
     start = (Outcome.before(fit), first, jnp.array(False))

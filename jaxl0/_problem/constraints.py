@@ -85,9 +85,9 @@ def _with_total(problem: Problem, given: ArrayLike, bounds: BoundsLike) -> Probl
 
     xp: Any = jnp if inputs.is_traced(total, lower, upper) else np
     total, n = xp.asarray(total, problem.dtype), problem.shape[1]
-    widest = xp.abs(xp.where(total > 0, upper, lower))
+    largest = xp.abs(xp.where(total > 0, upper, lower))
     with np.errstate(divide="ignore", invalid="ignore"):
-        needed = xp.abs(total) / widest * (1 - 4 * np.finfo(problem.dtype).eps)
+        needed = xp.abs(total) / largest * (1 - 4 * np.finfo(problem.dtype).eps)
     fewest = xp.where(total == 0, 0, xp.clip(xp.ceil(needed), 1, n + 1))
     most = n if not isinstance(problem.pattern, Caps) else int(np.sum(problem.pattern.caps))
     valid = xp.isfinite(total) & (fewest <= most)

@@ -53,7 +53,11 @@ class Subspace(PyTree):
     plane: Plane | NoPlane
 
     def objective(self, values: Array, z: Array) -> Array:
-        return self.loss.value(z) + 0.5 * jnp.vdot(self.ridge * values, values)
+        """It is infinite on a support too small to reach the total."""
+        objective = self.loss.value(z) + 0.5 * jnp.vdot(self.ridge * values, values)
+        if isinstance(self.plane, NoPlane):
+            return objective
+        return jnp.where(self.plane.is_within_reach, objective, jnp.inf)
 
     def point(self, values: Array) -> Point:
         z = self.columns.matvec(values)
@@ -61,12 +65,8 @@ class Subspace(PyTree):
         return Point(self.columns.indices, values, z, self.objective(values, z))
 
     def nearest(self, values: Array) -> Point:
-        """The nearest feasible point. If there is none, its objective is infinite."""
-        point = self.point(self.plane.nearest(self.box, values))
-        if isinstance(self.plane, NoPlane):
-            return point
-        objective = jnp.where(self.plane.is_within_reach, point.objective, jnp.inf)
-        return point._replace(objective=objective)
+        """The nearest feasible point, if there is any."""
+        return self.point(self.plane.nearest(self.box, values))
 
     def reduced_gradient(self, point: Point) -> Array:
         """Less the part that a total's multiplier takes up."""

@@ -58,6 +58,7 @@ class Plane(NamedTuple):
         return self.members.sum(dtype=jnp.int32) >= self.fewest
 
     def nearest(self, box: Bounds, values: Array) -> Array:
+        """It falls short of a total that is not within reach."""
         shift = _shift(values, box.lower, box.upper, self.members, self.total)
         values = box.clip(values - jnp.where(self.members, shift, 0))
         # A long shift leaves its rounding error in the sum.
@@ -130,7 +131,9 @@ def best_split(plane: Plane, box: Bounds, values: Array, kept: Array, s: Array) 
         nearest = own.nearest(box, values)
         return jnp.sum(nearest * (2 * values - nearest), where=own.members)
 
+    # The values are candidates from both ends, so at most half of them can be taken.
     splits = values.size // 2 + 1
     batch = min(splits, _SPLITS_AT_A_TIME)
-    gains = lax.map(gain, jnp.arange(splits + -splits % batch, dtype=jnp.int32), batch_size=batch)
+    whole_batches = splits + -splits % batch
+    gains = lax.map(gain, jnp.arange(whole_batches, dtype=jnp.int32), batch_size=batch)
     return taken(lax.argmax(gains, 0, jnp.int32))

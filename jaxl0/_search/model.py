@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jaxl0._design.base import dot
 from jaxl0._design.support import among, locate
+from jaxl0._problem.box import Bounds, Box
 from jaxl0._problem.columns import append, carried_over
 from jaxl0._problem.problem import Point, Problem, Subspace
 from jaxl0._problem.total import Plane
@@ -51,10 +52,12 @@ def neighbourhood(
     gradient = pool.gradient(point._replace(values=values))
     position, real = jnp.arange(columns.size + 1, dtype=jnp.int32), columns < problem.shape[1]
     members = append(real & among(point.support, columns), True)
+    box = pool.box
     stiffness: Array | float = 0.0
     if isinstance(pool.plane, Plane):
         assert hessian is not None
         gradient, hessian, stiffness = _on_the_plane(pool, members, values, gradient, hessian)
+        box = _with_signs_that_balance(box, pool.plane.members & members[None, :], values)
     # The model takes a member to be at rest where its bound holds it.
     gradient = jnp.where(members[None, :] & pool.box.blocks(values, -gradient), 0, gradient)
 
@@ -93,7 +96,7 @@ def neighbourhood(
         ceiling=point.objective - threshold if problem.is_quadratic else jnp.array(jnp.inf),
         worthless=threshold * (0.5 if problem.is_quadratic else 0),
         bins=bins,
-        box=pool.box,
+        box=box,
         allowed=Allowed(problem.pattern, numbers, problem.blocks.held(fixed), state.s),
         stiffness=stiffness,
     )
@@ -121,6 +124,16 @@ def _on_the_plane(
     largest = jnp.max(jnp.diagonal(hessian), where=real[0], initial=0)
     stiffness = float(jnp.finfo(values.dtype).eps) ** -0.25 * jnp.where(largest > 0, largest, 1)
     return gradient, hessian + jnp.where(real & real.T, stiffness, 0), stiffness
+
+
+def _with_signs_that_balance(box: Bounds, held: Array, values: Array) -> Bounds:
+    """Under a total, a column can enter below zero only if a member can rise, and the reverse."""
+    if not isinstance(box, Box):
+        return box
+    at_upper = held.any() & jnp.all(values >= box.upper, where=held)
+    at_lower = held.any() & jnp.all(values <= box.lower, where=held)
+    lower, upper = jnp.where(at_upper, 0, box.lower), jnp.where(at_lower, 0, box.upper)
+    return Box(lower[:, :-1], upper[:, :-1]).with_free_intercept()
 
 
 def _bins(leader: Array, widest: int) -> Array:

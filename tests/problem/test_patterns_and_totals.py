@@ -53,6 +53,39 @@ def test_auto_finds_the_exhaustive_optimum(loss):
         assert excesses.min() > -1e-9 and np.mean(excesses < 1e-7) >= 0.95, kind
 
 
+def least_squares_with_total(X, y, total, bounds):
+    X, y, k = X - X.mean(axis=0), y - y.mean(), X.shape[1]
+    unit = np.linalg.norm(y)
+    X, y = X / unit, y / unit
+    found = minimize(
+        lambda w: (np.sum((X @ w - y) ** 2) / 2, X.T @ (X @ w - y)),
+        np.full(k, total / k),
+        jac=True,
+        method="SLSQP",
+        bounds=[bounds] * k,
+        constraints={"type": "eq", "fun": lambda w: w.sum() - total},
+        tol=1e-12,
+    )
+    return unit**2 * found.fun
+
+
+@slow
+@pytest.mark.parametrize(
+    "total, bounds", [(1.0, (0, 0.4)), (1.0, (-0.5, 0.5)), (-1.0, (-0.5, 0.5))]
+)
+def test_a_total_is_met_and_optimal_where_coefficients_press_on_their_bounds(total, bounds):
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        X = (rng.normal(size=(30, 7)) + 1.5 * rng.normal(size=(30, 1))) * rng.lognormal(0, 0.5, 7)
+        y = X @ rng.normal(0, 0.4, 7) + rng.normal(1, 0.5, 30)
+        problem = jaxl0.least_squares(X, y, intercept=True, total=total, bounds=bounds)
+        found = jaxl0.solve(problem, 3)
+        assert_feasible(found.w, 3, total=total, bounds=bounds)
+        subsets = itertools.combinations(range(7), 3)
+        least = min(least_squares_with_total(X[:, own], y, total, bounds) for own in subsets)
+        assert found.objective == pytest.approx(least, rel=1e-6)
+
+
 def least_distance(v, s, keep, labels, cap, total, lower, upper):
     """Over all supports."""
     least = np.inf

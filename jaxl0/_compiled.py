@@ -1,41 +1,28 @@
-"""`jax.jit` for the solver's programs, with compiler settings and an optional store on disk."""
+"""`jax.jit` for the solver's programs, which keeps them on disk for later processes."""
 
-import collections
 import contextlib
-import contextvars
 import functools
 import os
 import re
-import sys
-import threading
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, TypeVar
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxl0 import _store
 
-T = TypeVar("T")
+CompilerSettings = tuple[tuple[str, Any], ...]
 
-# Of each function. A program takes about 1,000 of the 65,530 memory maps that Linux allows.
-_PROGRAMS_KEPT = 20
+# A program takes up to 1,000 of the 65,530 memory maps that Linux allows.
+_PROGRAMS_KEPT = 48
 _SAFE_FROM = {"xla_cpu_experimental_ynn_fusion_type": (0, 10, 2)}  # before, setting it crashes
 _WITHOUT_FLOAT64 = ("tpu", "metal")
-_storing = contextvars.ContextVar("storing", default=False)
-
-
-@contextlib.contextmanager
-def stored_programs(wanted: bool = True) -> Iterator[None]:
-    """Within this, programs are kept on disk for later processes.
-
-    A program is known by its name and the types of its arguments, so these must hold no function
-    of the caller's.
-    """
-    token = _storing.set(wanted)
-    try:
-        yield
-    finally:
-        _storing.reset(token)
+_CHANGE_A_PROGRAM = (
+    "jax_enable_x64",
+    "jax_default_matmul_precision",
+    "jax_disable_most_optimizations",
+)
 
 
 @contextlib.contextmanager
@@ -48,82 +35,113 @@ def in_float64() -> Iterator[None]:
         yield
 
 
-def compiled(*static: str) -> Callable[[Callable[..., Any]], "Program"]:
-    """Decorate a function of a problem, a design or a loss. Static arguments go by keyword."""
-    return lambda function: Program(function, static)
-
-
-class _Recent:
-    """The values used last. A compiled program holds tens of megabytes until it is dropped."""
-
-    def __init__(self, most: int) -> None:
-        self._most = most
-        self._values: collections.OrderedDict[Hashable, Any] = collections.OrderedDict()
-        self._lock = threading.RLock()
-        with contextlib.suppress(AttributeError):  # so that `jax.clear_caches` empties it too
-            sys.modules["jax._src.util"].register_cache(self, "jaxl0")
-
-    def get(self, key: Hashable, make: Callable[[], T]) -> T:
-        with self._lock:
-            if key not in self._values:
-                self._values[key] = make()
-            self._values.move_to_end(key)
-            if len(self._values) > self._most:
-                self._values.popitem(last=False)
-            return self._values[key]
-
-    def cache_clear(self) -> None:
-        with self._lock:
-            self._values.clear()
-
-
-_loaded = _Recent(24)  # enough for the programs of several tables
+def compiled(
+    *static: str, settings: CompilerSettings = ()
+) -> Callable[[Callable[..., Any]], "Program"]:
+    """Decorate a function of pytrees. Static arguments go by keyword. Without `settings`, the
+    compiler gets any that the first argument has."""
+    return lambda function: Program(function, static, settings)
 
 
 class Program:
-    def __init__(self, function: Callable[..., Any], static: tuple[str, ...]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[str, ...], settings: CompilerSettings
+    ) -> None:
         functools.update_wrapper(self, function)
-        self._function = function
-        self._static = static
-        self._name = f"{function.__module__}.{function.__name__}"
-        self._within_a_trace = jax.jit(function, static_argnames=static)
-        self._jitted = _Recent(_PROGRAMS_KEPT)
+        self.function, self.settings = function, settings
+        self._jitted = jax.jit(function, static_argnames=static)
 
     def __call__(self, *args: Any, **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        if is_tracing(leaves):  # only an outermost jit may carry settings
-            return self._within_a_trace(*args, **static)
-        if _storing.get() and _store.applies():
-            return self._stored(args, static, leaves, structure)(*args)
-        settings = _settings_of(args)
-        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        key = (structure, shapes, tuple(static.items()), settings)
-        return self._jitted.get(key, lambda: self._jit(settings))(*args, **static)
-
-    def _jit(self, settings: tuple[tuple[str, Any], ...]) -> Any:
-        """Of a new function, since JAX keeps what it compiles for as long as the function lives."""
-
-        @functools.wraps(self._function)
-        def function(*args: Any, **static: Any) -> Any:
-            return self._function(*args, **static)
-
-        options = {name: value for name, value in settings if _is_ours_to_set(name, value)}
-        return jax.jit(function, static_argnames=self._static, compiler_options=options or None)
-
-    def _stored(self, args: Any, static: Any, leaves: list[Any], structure: Any) -> Any:
-        types = tuple((a.shape, a.dtype.char, a.weak_type) for a in map(jax.typeof, leaves))
-        key = (self._name, structure, types, tuple(static.items()), _store.mode())
-        return _loaded.get(key, lambda: self._load_or_compile(str(key), args, static))
-
-    def _load_or_compile(self, description: str, args: Any, static: dict[str, Any]) -> Any:
-        entry = _store.entry(re.sub(" at 0x[0-9a-f]+", "", description))
-        if program := _store.load(entry):
-            return program
-        return _store.save(entry, self._jit(_settings_of(args)).lower(*args, **static).compile())
+        # Only an outermost program may carry settings, and JAX's debugging needs its own `jit`.
+        if is_tracing(leaves) or jax.config.jax_disable_jit or jax.config.jax_debug_nans:
+            return self._jitted(*args, **static)
+        call = _Call(
+            self,
+            structure,
+            tuple(map(jax.typeof, leaves)),
+            tuple(static.items()),
+            tuple(getattr(jax.config, name, None) for name in _CHANGE_A_PROGRAM),
+            tuple(map(_placement, leaves)),
+            jax.default_device.value,
+        )
+        return _executable(call)(*leaves)
 
 
-def _settings_of(args: Any) -> tuple[tuple[str, Any], ...]:
-    return getattr(args[0], "compiler_settings", ())
+class _Call(NamedTuple):
+    """All that tells one compiled program from another."""
+
+    program: Program
+    structure: Any
+    types: tuple[Any, ...]
+    static: tuple[tuple[str, Hashable], ...]
+    mode: tuple[Any, ...]
+    placements: tuple[Any, ...]
+    device: Any
+
+
+def _placement(leaf: Any) -> Any:
+    """None for an array that may go wherever the program runs."""
+    if isinstance(leaf, np.ndarray | np.generic) or not getattr(leaf, "committed", False):
+        return None
+    is_default = jax.default_device.value is None and leaf.devices() == {jax.local_devices()[0]}
+    return None if is_default else leaf.sharding
+
+
+@functools.lru_cache(_PROGRAMS_KEPT)
+def _executable(call: _Call) -> Callable[..., Any]:
+    """It takes the leaves of the arguments."""
+    entry = _store.entry(_description(call)) if _may_be_stored(call) else None
+    return _store.load(entry) or _store.save(entry, _compile(call))
+
+
+def _compile(call: _Call) -> Any:
+    # It is a new function, since JAX keeps what it compiles for as long as the function lives.
+    def of_leaves(*leaves: Any) -> Any:
+        return call.program.function(*call.structure.unflatten(leaves), **dict(call.static))
+
+    of_leaves.__name__ = call.program.function.__name__
+    leaves = [
+        jax.ShapeDtypeStruct(own.shape, own.dtype, weak_type=own.weak_type, sharding=placement)
+        for own, placement in zip(call.types, call.placements, strict=True)
+    ]
+    first = call.structure.unflatten(leaves)[0]
+    settings = call.program.settings or getattr(first, "compiler_settings", ())
+    options = {name: value for name, value in settings if _is_ours_to_set(name, value)}
+    return jax.jit(of_leaves).lower(*leaves).compile(options or None)
+
+
+def _description(call: _Call) -> str:
+    function = call.program.function
+    types = [(own.shape, own.dtype.name, own.weak_type) for own in call.types]
+    described = (
+        function.__module__,
+        function.__name__,
+        call.structure,
+        types,
+        call.static,
+        call.mode,
+    )
+    return re.sub(" at 0x[0-9a-f]+", "", repr(described))
+
+
+def _may_be_stored(call: _Call) -> bool:
+    """A description names a function but does not hold its code, so it must hold none of the
+    user's. If the user has given JAX a cache of its own, programs are left to JAX."""
+    is_on_first_cpu = jax.default_backend() == "cpu" and not (call.device or any(call.placements))
+    is_left_to_jax = bool(jax.config.jax_compilation_cache_dir)
+    return is_on_first_cpu and not is_left_to_jax and _is_ours((call.structure, call.static))
+
+
+def _is_ours(value: Any) -> bool:
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        return _is_ours((value.node_data(), *value.children()))
+    if isinstance(value, tuple | list):
+        return all(map(_is_ours, value))
+    if isinstance(value, type):
+        return value.__module__.partition(".")[0] in ("jaxl0", "builtins")
+    is_plain = value is None or isinstance(value, int | float | str | np.dtype)
+    return is_plain or getattr(value, "holds_no_users_code", False)
 
 
 def is_tracing(*values: Any) -> bool:

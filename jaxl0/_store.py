@@ -28,28 +28,11 @@ from jaxl0 import __version__, _source
 MOST_BYTES = 2**28
 _OURS = ("*.program", "*.partial", "jit*-cache")  # the last is what JAX's own cache leaves
 _CPU_FIELDS = ("vendor_id", "model name", "flags", "Features", "CPU implementer", "CPU part")
-_SETTINGS = ("jax_enable_x64", "jax_default_matmul_precision", "jax_disable_most_optimizations")
 
 # JAX 0.12 compares this marker by identity, yet pickles a copy of it. A loaded program's results
 # would then have types that match no others, and a loop over them could not be traced.
 with contextlib.suppress(KeyError, AttributeError):
     copyreg.pickle(sys.modules["jax._src.layout"].AutoLayoutSingleton, lambda _: "AutoLayout")
-
-
-def applies() -> bool:
-    """If the user has given JAX a cache of its own, or is debugging, programs are left to JAX."""
-    left_to_jax = (
-        "jax_compilation_cache_dir",
-        "jax_disable_jit",
-        "jax_debug_nans",
-        "jax_default_device",
-    )
-    return jax.default_backend() == "cpu" and not any(getattr(jax.config, s) for s in left_to_jax)
-
-
-def mode() -> tuple[Any, ...]:
-    """The settings that change a program."""
-    return tuple(getattr(jax.config, name, None) for name in _SETTINGS)
 
 
 def entry(description: str) -> Path | None:

@@ -7,12 +7,11 @@ from jaxl0 import experiments, plot
 from jaxl0._cli.datasets import encoded, loss_and_classes
 from jaxl0._cli.opening import open_data
 from jaxl0._cli.picture import Picture
-from jaxl0._compiled import in_float64, stored_programs
+from jaxl0._compiled import in_float64
 from jaxl0._problem.build import problem_of
 
 
 @in_float64()
-@stored_programs()
 def run(args: Namespace) -> None:
     picture = Picture(args.output)
     data = open_data(args.file, args).training(args)

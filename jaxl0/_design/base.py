@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxl0._compiled import CompilerSettings
 from jaxl0._design import support
 from jaxl0._pytree import PyTree
 
-CompilerSettings = tuple[tuple[str, Any], ...]
 # LLVM's second level compiles a sixth sooner than its third, and the code is as quick.
 SECOND_LEVEL = (("xla_backend_optimization_level", 2),)
 # XLA hands large sums to a library, which for the short rows of a sparse block is the slower way.
@@ -19,7 +19,7 @@ OWN_PRODUCTS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
 # XLA's older CPU code generator, where it still exists, compiles the search a fifth sooner.
 _OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
 # A sum taken as a tree compiles to three kernels. Only a long one needs the accuracy.
-_PLAIN_SUMS = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
+PLAIN_SUMS = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
 _SHORT_SUM = 2048
 
 
@@ -46,7 +46,7 @@ class Design(PyTree):
 
     @property
     def compiler_settings(self) -> CompilerSettings:
-        return SECOND_LEVEL + _OLDER_GENERATOR + _PLAIN_SUMS * (self.shape[0] <= _SHORT_SUM)
+        return SECOND_LEVEL + _OLDER_GENERATOR + PLAIN_SUMS * (self.shape[0] <= _SHORT_SUM)
 
     @property
     def shape(self) -> tuple[int, int]:

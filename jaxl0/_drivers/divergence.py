@@ -26,10 +26,10 @@ _MOST_CG_STEPS = 300
 
 
 def diverges(problem: Problem, X: Matrix, model: LinearModel) -> bool:
-    """For a fit with no ridge. X is the problem's on the host, perhaps without its padding."""
+    """For a fit with no ridge. X is the problem's on the host."""
     assert isinstance(problem.loss, RowLoss)
     z = X[:, model.support] @ model.coefficients
-    z = z[np.asarray(problem.loss.weights)[: len(z)] > 0]
+    z = z[np.asarray(problem.loss.weights) > 0]
     if max(np.ptp(z), np.abs(z).max()) < _SUSPECT_RANGE:
         return False
     blocks = problem.blocks

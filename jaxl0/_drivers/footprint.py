@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from jaxl0 import _memory
 from jaxl0._design.subset import is_copied
 from jaxl0._drivers.request import Request
@@ -12,6 +10,7 @@ from jaxl0._search.budget import largest_scanned, pool_size
 from jaxl0._steps.pruning import watched_columns
 
 _BATCH_ENTRIES = 2**26
+_LANE_ENTRIES = 2**25
 _LARGEST_BATCH = 32
 
 
@@ -23,6 +22,13 @@ def solves_at_a_time(problem: Problem, request: Request, count: int) -> int:
     length = problem.blocks.columns_in(problem.blocks.limit(request.max_s))
     entries = problem.loss.outputs * (6 * n + 16 * m + problem.design.block_entries(length))
     return even_batch(count, min(_LARGEST_BATCH, _BATCH_ENTRIES // entries))
+
+
+def lanes_at_a_time(problem: Problem, room: int, count: int, most: int) -> int:
+    """For `count` lanes of a search with this room, in batches of one size."""
+    pool = problem.blocks.columns_in(int(pool_size(problem, room)))
+    entries = problem.loss.outputs * (problem.design.width + 3 * problem.shape[0]) + pool**2
+    return even_batch(count, min(_LANE_ENTRIES // entries, most))
 
 
 def even_batch(count: int, most: int) -> int:
@@ -42,7 +48,7 @@ def working_bytes(problem: Problem, request: Request) -> int:
     watched = watched_columns(problem, request.method, request.options, request.max_s, backtracks)
     numbers += m * watched * is_copied(design, watched)
     if request.searches:
-        pool = problem.blocks.columns_in(int(pool_size(problem, most, np)))
+        pool = problem.blocks.columns_in(int(pool_size(problem, most)))
         numbers += 12 * pool**2 + 2 * max(
             design.block_entries(pool), pool * min(m, design.tile_rows(pool))
         )

@@ -9,221 +9,229 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxl0._arrays import EitherArray
 from jaxl0._checks.inputs import is_traced, on_host_unless_traced
 from jaxl0._compiled import compiled
-from jaxl0._drivers import loop
-from jaxl0._drivers.footprint import even_batch
-from jaxl0._drivers.models import with_length
+from jaxl0._drivers import searches
+from jaxl0._drivers.footprint import lanes_at_a_time
 from jaxl0._drivers.request import Request
-from jaxl0._linear_model import LinearModel
 from jaxl0._problem.assemble import reweighted
-from jaxl0._problem.columns import ratio
 from jaxl0._problem.losses import RowLoss
-from jaxl0._problem.problem import Point, Problem, Statistics
-from jaxl0._pytree import when
+from jaxl0._problem.problem import Problem, Statistics
 from jaxl0._search import budget
+from jaxl0._search.batch import Batch, Fit, Lanes, tasks_for
+from jaxl0._search.climb import climb
+from jaxl0._search.flow import PerLane, quietly, repeat, staged, when
 from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
-from jaxl0._search.pool import screening_rows, signs
-from jaxl0._search.refit import Fit
-from jaxl0._search.rounds import search_round
-from jaxl0._search.tableau import at
+from jaxl0._search.model import Neighbourhood, neighbourhood, with_understatement
+from jaxl0._search.pool import screen
+from jaxl0._search.proposals import Aim, improve, with_other_ridges
+from jaxl0._search.sizes import next_size
 
-_BATCH_ENTRIES = 2**25
 _MOST_LANES = 12
 _CHEAP_FIT = 2**10  # entries of the chosen columns, up to which a fold is fitted closely
+OTHER_RIDGES = 2  # that can share a model at a time
+_DRIFT = 0.1
 
 T = TypeVar("T")
+Weights = Sequence[tuple[EitherArray, EitherArray]]  # of each lane's training rows and test rows
 
 
-def for_lanes(request: Request) -> Request:
-    """A start from all rows would bring a fold's held-out rows into its fit."""
-    return request.replace(w0=None, intercept0=None, trace_length=None)
+def with_own_scales(problem: Problem, weights: Weights, copies: int = 1) -> Lanes:
+    each = [reweighted(problem, train).statistics for train, _ in weights] * copies
+    train, test = zip(*list(weights) * copies, strict=True)
+    xp = jnp if is_traced(each, weights) else np
+    # On a mesh, JAX stacks them so that they stay split.
+    stack = jnp.stack if problem.design.devices > 1 else xp.stack
+    statistics = jax.tree.map(lambda *fields: stack(fields), *each)
+    return jax.device_put(Lanes(xp.stack(train), xp.stack(test), statistics))
 
 
-def fold_tolerances(problem: Problem, lanes: "Lanes", s: "Array | np.int32") -> EitherArray:
-    """A fold has to predict well, and does not need the last digits of its coefficients."""
+def sharing_scales(problem: Problem, weights: Weights) -> Lanes:
+    """With the means and scales of all the rows. It spares each lane a pass over X, and lets
+    nothing of the test rows' y into its fit."""
     assert isinstance(problem.loss, RowLoss)
-    rows = (on_host_unless_traced(problem.loss.weights) > 0).sum(dtype=problem.dtype)
-    entries = s.astype(problem.dtype) * rows * problem.loss.outputs
-    tolerance = (1e-3 * entries / _CHEAP_FIT).clip(1e-3, ROUGH_TOLERANCE)
-    return (tolerance * np.ones(len(lanes.train), problem.dtype)).astype(problem.dtype)
+    train = np.stack([train for train, _ in weights])
+    shares = train.sum(axis=1) / np.sum(np.asarray(problem.loss.weights))
+    return Lanes(jax.device_put(train), None, _repeated(problem.statistics, shares))
+
+
+@compiled()
+def _repeated(statistics: Statistics, shares: Array) -> Statistics:
+    each = jax.tree.map(lambda field: jnp.stack([field] * len(shares)), statistics)
+    return each._replace(norms=each.norms * shares[:, None])
+
+
+def in_batches(problem: Problem, lanes: list[T], most: int = 0) -> list[list[T]]:
+    """Of one size, which bounds the memory. Repeats of the last lane fill the last batch."""
+    size = lanes_at_a_time(problem, 0, len(lanes), most or _MOST_LANES)
+    filled = lanes + lanes[-1:] * (-len(lanes) % size)
+    return [filled[first : first + size] for first in range(0, len(filled), size)]
 
 
 def reach_of(problem: Problem, request: Request) -> int:
     return budget.reach(problem, request.keep.size, request.options.effort)
 
 
-def room_for(problem: Problem, request: Request, s: int) -> Request:
-    """With one of a few values of `max_s`, since each compiles anew.
+def rooms_of(problem: Problem, request: Request) -> list[int]:
+    """The few sizes of support for which programs are compiled, up to the request's `max_s`.
 
     At the default effort, the least holds every size that rounds fill. Spare room costs time where
     columns are copied, and little where they are read in place.
     """
-    least = budget.reach(problem, request.keep.size)
-    room = least if s <= least else reach_of(problem, request)
-    while room < s:
-        copies = problem.design.block_entries(room) >= room * problem.shape[0]
-        room *= 4 if copies else 32
-    return request.replace(max_s=min(room, request.max_s))
+    rooms = [budget.reach(problem, request.keep.size), reach_of(problem, request)]
+    most = problem.blocks.limit(request.max_s)
+    while rooms[-1] < most:
+        copies = problem.design.block_entries(rooms[-1]) >= rooms[-1] * problem.shape[0]
+        rooms.append(rooms[-1] * (4 if copies else 32))
+    return sorted({min(room, most) for room in rooms})
 
 
-class Lanes(NamedTuple):
-    """A batch. Every field has a leading axis of lanes."""
-
-    train: Array  # row weights
-    test: Array
-    statistics: Statistics
-
-    @staticmethod
-    def of(
-        problem: Problem, weights: Sequence[tuple[EitherArray, EitherArray]], copies: int = 1
-    ) -> "Lanes":
-        """From the training and the test weights of each lane."""
-        each = [reweighted(problem, train).statistics for train, _ in weights] * copies
-        train, test = zip(*list(weights) * copies, strict=True)
-        xp = jnp if is_traced(each, weights) else np
-        if problem.design.devices > 1:  # so that they stay split over the mesh
-            statistics = jax.tree.map(lambda *fields: jnp.stack(fields), *each)
-        else:
-            statistics = jax.device_put(jax.tree.map(lambda *fields: xp.stack(fields), *each))
-        return Lanes(xp.stack(train), xp.stack(test), statistics)
-
-    @staticmethod
-    def sharing_scales(
-        problem: Problem, weights: Sequence[tuple[EitherArray, EitherArray]]
-    ) -> "Lanes":
-        """With the means and scales of all the rows. It spares each lane a pass over X, and lets
-        nothing of the test rows' y into its fit."""
-        assert isinstance(problem.loss, RowLoss)
-        train, test = (np.stack(side) for side in zip(*weights, strict=True))
-        shares = train.sum(axis=1) / np.sum(np.asarray(problem.loss.weights))
-        return Lanes._make((train, test, _repeated(problem.statistics, shares)))
+def room_for(problem: Problem, request: Request, s: int) -> int:
+    rooms = rooms_of(problem, request)
+    return next((room for room in rooms if room >= s), rooms[-1])
 
 
-@jax.jit
-def _repeated(statistics: Statistics, shares: Array) -> Statistics:
-    each = jax.tree.map(lambda field: jnp.stack([field] * len(shares)), statistics)
-    return each._replace(norms=each.norms * shares[:, None])
+class Reached(NamedTuple):
+    """Each lane's fit, and the model that led to it."""
+
+    fit: Fit
+    near: Neighbourhood | None  # None where supports are grown
+    pooled_for: PerLane  # the size for which its pool was screened
+    steps: PerLane  # the rounds that the fit took
 
 
-def in_batches(problem: Problem, lanes: list[T], most: int = _MOST_LANES) -> list[list[T]]:
-    """Of one size, which bounds the memory. Repeats of the last lane fill the last batch."""
-    entries = problem.loss.outputs * (problem.design.width + 3 * problem.shape[0])
-    size = even_batch(len(lanes), min(_BATCH_ENTRIES // entries, most))
-    filled = lanes + lanes[-1:] * (-len(lanes) % size)
-    return [filled[first : first + size] for first in range(0, len(filled), size)]
+class LaneClimber:
+    """A `Climber` for lanes. Within their reach they take rounds while they gain, and beyond it
+    one step of growth. One that `leaps` goes to the end of that reach at once."""
 
+    def __init__(self, batch: Batch, request: Request, leaps: bool = False) -> None:
+        refits = budget.in_a_lane(
+            batch.problem, batch.live, batch.fewest, request.options.effort
+        ).refits
+        self._batch = batch.replace(tasks=max(tasks_for(batch.problem, refits), OTHER_RIDGES))
+        self._request, self._leaps = request, leaps
+        self._reach = reach_of(batch.problem, request)
+        self.columns = batch.problem.shape[1]
+        self.rooms = rooms_of(batch.problem, request)
 
-def blank_models(problem: Problem, lanes: int) -> LinearModel:
-    """For each lane, a start from nothing."""
-    blank = LinearModel.constant(np.full(problem.loss.outputs, np.nan, problem.dtype))
-    blank = blank._replace(objective=blank.intercept[0], residual=blank.intercept[0])
-    return jax.tree.map(lambda field: np.stack([field] * lanes), blank)
+    def next_size(self, size: PerLane) -> PerLane:
+        xp, kept = self._batch.xp, self._request.keep.size
+        on_grid = xp.where(size < kept, kept, kept + next_size(size - kept))
+        within = self._reach if self._leaps else xp.minimum(on_grid, self._reach)
+        return xp.where(size < self._reach, within, on_grid)
 
+    @quietly
+    def entered(self, fit: Fit, room: int, size: PerLane, active: PerLane = None) -> Reached:
+        """The fit may come from another ridge, or from other rows."""
+        batch = self._batch.replace(room=room)
+        # A residual of 1 says that it has been fitted, but only roughly.
+        fit = fit.with_length(batch.length, self.columns)._replace(residual=batch.full(1))
+        s, steps = batch.usable(size), batch.full(0, "int32")
+        if room > self._reach:
+            return Reached(fit, None, s, steps)
+        near = self._modelled(batch, batch.full(True, bool) if active is None else active, fit, s)
+        return Reached(fit._replace(objective=near.objective), near, s, steps)
 
-def with_room(models: LinearModel, problem: Problem, max_s: int) -> LinearModel:
-    length = problem.blocks.columns_in(problem.blocks.limit(max_s))
-    return with_length(models, length, problem.shape[1])
+    def _modelled(self, batch: Batch, active: PerLane, fit: Fit, s: PerLane) -> Neighbourhood:
+        near = neighbourhood(batch, active, fit, screen(batch, active, fit, s))
+        if self._budget(batch, s).refits:
+            return with_understatement(batch, active, near, fit)
+        return near
 
+    def _budget(self, batch: Batch, s: PerLane) -> budget.Budget:
+        return budget.in_a_lane(batch.problem, batch.live, s, self._request.options.effort)
 
-class LaneFits(NamedTuple):
-    """Every field has a leading axis of lanes."""
+    def tolerance(self, s: PerLane) -> PerLane:
+        """A fold has to predict well, and does not need the last digits of its coefficients."""
+        loss, dtype = self._batch.problem.loss, self._batch.unit.dtype
+        assert isinstance(loss, RowLoss)
+        rows = (on_host_unless_traced(loss.weights) > 0).sum(dtype=dtype)
+        entries = s.astype(dtype) * rows * loss.outputs
+        return self._batch.full((1e-3 * entries / _CHEAP_FIT).clip(1e-3, ROUGH_TOLERANCE))
 
-    models: LinearModel
-    held_out: Array  # the mean loss on the test rows
-    steps: Array
+    def step(
+        self, origin: Reached, latest: Reached, size: PerLane, is_listed: PerLane, room: int
+    ) -> Reached:
+        return self.fitted(origin, size, room, self.tolerance(size))
 
+    @quietly
+    def fitted(self, origin: Reached, size: PerLane, room: int, tol: PerLane) -> Reached:
+        """At this size. A lane with an infinite tolerance stays as it is."""
+        batch = self._batch.replace(room=room)
+        s, active, one = batch.usable(size), tol < np.inf, batch.full(1, "int32")
+        fit = origin.fit._replace(residual=batch.full(1))
+        if room > self._reach:
+            return Reached(scaled_step(batch, active, fit, s, tol), None, s, one)
+        aim, allowance = Aim.plain(batch, s, tol), self._budget(batch, s)
+        most = batch.xp.minimum(batch.full(self._request.max_iter, "int32"), allowance.rounds)
+        least_gain = budget.gain_in_a_lane(self._request.options.effort)
 
-class _Progress(NamedTuple):
-    """Of one lane, between two products with X."""
+        def another_round(
+            carry: tuple[Reached, PerLane], active: PerLane
+        ) -> tuple[Reached, PerLane]:
+            fit, near, pooled_for, steps = carry[0]
+            assert near is not None
+            # A pool and its model serve until the fit has moved far from where they were made.
+            is_near = abs(near.objective - fit.objective) <= _DRIFT * abs(fit.objective)
+            stale = active & ~(is_near & (s <= 2 * pooled_for + 1))
+            near, pooled_for = when(
+                stale, lambda: (self._modelled(batch, stale, fit, s), s), (near, pooled_for)
+            )
+            new = improve(batch, active, near, fit, aim, allowance).fit
+            gains = fit.objective - new.objective > least_gain * abs(new.objective)
+            return Reached(new, near, pooled_for, steps + 1), gains & (steps + 1 < most)
 
-    fits: LaneFits
-    z: Array
-    rows: Array  # of the next product
-    going: Array
+        first = origin._replace(fit=fit, steps=0 * one)
+        return repeat(lambda carry: carry[1], another_round, (first, active))[0]
 
+    @quietly
+    def with_other_ridges(
+        self, reached: Reached, size: PerLane, room: int, ridges: np.ndarray
+    ) -> list[Fit]:
+        """At the size that has been reached, and on its model."""
+        assert reached.near is not None
+        batch = self._batch.replace(room=room)
+        aim = Aim.plain(batch, batch.usable(size), self.tolerance(size))
+        allowance = self._budget(batch, aim.s)
+        return with_other_ridges(batch, reached.near, reached.fit, aim, allowance, ridges)
 
-@compiled()
-def fit_lanes(
-    problem: Problem,
-    lanes: Lanes,
-    request: Request,
-    start: LinearModel,
-    tolerances: Array,
-    s: Array,
-) -> LaneFits:
-    """Each lane's fit of size s, from a model of another size. One product with X serves them all.
-
-    If `max_s` is within their reach, each lane takes rounds while they gain. Otherwise it takes
-    one step of growth. An intercept of NaN starts from nothing, and a lane with an infinite
-    tolerance stays as it is.
-    """
-    problem, lanes, request = lax.stop_gradient((problem, lanes, request))
-    count, (m, _), outputs = len(lanes.train), problem.shape, problem.loss.outputs
-    effort = request.options.effort
-    by_rounds = problem.blocks.limit(request.max_s) <= reach_of(problem, request)
-    most_steps = jnp.minimum(request.max_iter, budget.rounds_in_a_lane(effort) if by_rounds else 1)
-
-    def advance(number: Array, before: _Progress, raw: Array) -> _Progress:
-        """The first turn only reads the start, so that doing so needs no loop of its own."""
-        assert isinstance(problem.loss, RowLoss)
-        loss = problem.loss.with_weights(at(lanes.train, number))
-        statistics = jax.tree.map(lambda field: at(field, number), lanes.statistics)
-        own = problem.replace(loss=loss, statistics=statistics).standardised()
-        state = loop.at_zero(own, s, request.replace(tol=at(tolerances, number)))
-        support, w, intercept, objective, residual = map(jnp.asarray, before.fits.models)
-        steps = before.fits.steps
-        blank = jnp.isnan(intercept[0]) & (steps < 0)
-        point = Point(support, own.from_user(support, w.T, intercept), before.z, objective)
-        point = when(blank, lambda: loop.first_point(own, state), point)
-        fit = Fit.unfitted(point)._replace(residual=residual)
-
-        def step() -> tuple[Fit, Array]:
-            products = own.correlate(before.rows, raw)
-            if not by_rounds:
-                return scaled_step(own, state, fit, products), jnp.array(False)
-            found = search_round(own, state, fit, products, budget.in_a_lane(own, state.s, effort))
-            after = found.fit.point.objective
-            return found.fit, objective - after > budget.gain_in_a_lane(effort) * jnp.abs(after)
-
-        fit, going = when(steps >= 0, step, (fit, state.tol < jnp.inf))
-        subspace = own.restrict(fit.point.support)
-        point = subspace.nearest(fit.point.values)
-        rows = loss.slope(point.z)
-        if by_rounds:
-            rows = screening_rows(own, point.z, subspace.columns.matvec(signs(point.values)))
-        test = at(lanes.test, number)
-        w, intercept = own.coefficients(point)
-        objective = jnp.where(problem.valid, point.objective, jnp.nan)
-        fits = LaneFits(
-            LinearModel._make((point.support, w.T, intercept, objective, fit.residual)),
-            ratio(loss.held_out(point.z, test), test.sum()),
-            steps + 1,
+    def result(self, reached: Reached) -> Fit:
+        length = self._batch.problem.blocks.columns_in(self.rooms[-1])
+        return jax.tree.map(
+            lambda field: field[None], reached.fit.with_length(length, self.columns)
         )
-        return _Progress(fits, point.z, rows, going & (steps + 1 < most_steps))
 
-    def turn(progress: _Progress) -> _Progress:
-        def product() -> Array:
-            return problem.design.rmatmat(progress.rows.reshape(-1, m))
 
-        raw = jnp.zeros((count * progress.rows.shape[1], problem.design.width), problem.dtype)
-        if not (by_rounds and budget.pools_every_column(problem)):
-            raw = when(progress.fits.steps[0] >= 0, product, raw)
+def start(problem: Problem, lanes: Lanes, request: Request, like: PerLane) -> tuple[Batch, Fit]:
+    """With the fewest features. `like` is traced if the lanes are to be."""
+    # A start from all rows would bring a fold's held-out rows into its fit.
+    request = request.replace(w0=None, intercept0=None)
+    rooms, sizes = rooms_of(problem, request), (0 * like[:1]).repeat(len(lanes.train))
+    room = rooms[0] if problem.total is None else rooms[-1]
+    return searches.start(problem, lanes, sizes, request, room)[:2]
 
-        def of_lane(each: tuple[Array, _Progress, Array]) -> _Progress:
-            return when(each[1].going, lambda: advance(*each), each[1])
 
-        numbers = jnp.arange(count, dtype=jnp.int32)
-        return lax.map(of_lane, (numbers, progress, raw.reshape(count, -1, raw.shape[1])))
-
-    ones = jnp.ones(count, problem.dtype)  # a residual that says: fitted, but only roughly
-    first = _Progress(
-        LaneFits(LinearModel._make((*start[:3], ones, ones)), ones, jnp.full(count, -1, jnp.int32)),
-        jnp.zeros((count, outputs, m), problem.dtype),
-        jnp.zeros((count, outputs + by_rounds, m), problem.dtype),
-        jnp.ones(count, bool),
+def _climbed(problem: Problem, lanes: Lanes, request: Request, sizes: PerLane, leaps: bool) -> Fit:
+    batch, fit = start(problem, lanes, request, sizes)
+    climber = LaneClimber(batch, request, leaps)
+    blank = climber.result(Reached(fit._replace(objective=batch.full(np.nan)), None, None, None))
+    results = jax.tree.map(lambda field: field.repeat(sizes.size, axis=0), blank)
+    sizes = batch.xp.where(problem.valid, batch.xp.minimum(sizes, climber.rooms[-1]), -1)
+    return climb(
+        climber, jax.tree.map(lambda field: field[0], blank), batch.fewest[:1], sizes, results
     )
-    return lax.while_loop(lambda progress: progress.going.any(), turn, first).fits
+
+
+@staged
+def at_each_size(problem: Problem, lanes: Lanes, request: Request, sizes: PerLane) -> Fit:
+    """With an axis of sizes, and then one of lanes."""
+    return _climbed(problem, lanes, request, sizes, leaps=False)
+
+
+@quietly
+def supports_of_size(problem: Problem, lanes: Lanes, request: Request, s: int) -> np.ndarray:
+    """Where no smaller size is of interest."""
+    return _climbed(problem, lanes, request, np.int32([s]), leaps=True).support[0]

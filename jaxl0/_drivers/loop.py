@@ -114,26 +114,31 @@ def frozen(problem: Problem, request: Request) -> Problem:
 
 
 def start(problem: Problem, s: Array, request: Request) -> State:
+    return _begun(problem, without_memory(problem, s, request))
+
+
+def without_memory(problem: Problem, s: Array, request: Request) -> State:
+    """At the first point, and refused if the request is bad, but not yet seen by its method."""
     request = lax.stop_gradient(request)
-    state = at_zero(problem, s, request)
+    state = _at_zero(problem, s, request)
     if request.w0 is not None:
         point = _warm_start(problem, state, request.w0, request.intercept0)
     else:
-        point = first_point(problem, state)
+        point = _first_point(problem, state)
         state = state.counting(gradients=int(problem.total is not None))
     valid = problem.valid & _settings_valid(request, problem.shape[1])
-    return begin(problem, state.ending(~valid, Status.INVALID_INPUT), s, point)
+    return _placed(problem, state.ending(~valid, Status.INVALID_INPUT), s, point)
 
 
-def first_point(problem: Problem, state: State) -> Point:
-    """From `at_zero`. Zero lacks a total, so a projected gradient step is then taken from it."""
+def _first_point(problem: Problem, state: State) -> Point:
+    """From `_at_zero`. Zero lacks a total, so a projected gradient step is then taken from it."""
     if problem.total is None:
         return state.point
     gradient = problem.gradient(state.point)
     return projected_step(problem, state, state.point, gradient, state.step_size)
 
 
-def at_zero(problem: Problem, s: Array, request: Request) -> State:
+def _at_zero(problem: Problem, s: Array, request: Request) -> State:
     """A state with no features yet, and no memory."""
     (m, n), dtype = problem.shape, problem.dtype
     most, outputs = problem.blocks.limit(request.max_s), problem.loss.outputs
@@ -186,6 +191,10 @@ def _usable_size(problem: Problem, s: Array, max_s: int) -> Array:
 
 def begin(problem: Problem, state: State, s: Array, point: Point) -> State:
     """A state from `start`, set to begin at this size and point."""
+    return _begun(problem, _placed(problem, state, s, point))
+
+
+def _placed(problem: Problem, state: State, s: Array, point: Point) -> State:
     refused = state.status == int(Status.INVALID_INPUT)
     state = state.replace(
         point=point,
@@ -199,6 +208,10 @@ def begin(problem: Problem, state: State, s: Array, point: Point) -> State:
     if problem.pattern.restricts:
         kept = problem.pattern.admits(problem.blocks.held(state.keep), state.s)
         state = state.ending(~(kept & problem.pattern.is_sound(state.s)), Status.INVALID_INPUT)
+    return state
+
+
+def _begun(problem: Problem, state: State) -> State:
     return _with_limits(_method_of(state).begin(problem, state))
 
 

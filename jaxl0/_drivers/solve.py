@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxl0._compiled import compiled
-from jaxl0._drivers import loop
+from jaxl0._drivers import loop, searches
 from jaxl0._drivers.footprint import require_room, solves_at_a_time
 from jaxl0._drivers.methods import MethodLike
 from jaxl0._drivers.models import with_thresholds
@@ -20,6 +20,7 @@ from jaxl0._drivers.solution import Solution
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import Progress, progress_bar
+from jaxl0._search.batch import Lanes
 from jaxl0._steps.options import Options
 from jaxl0._steps.state import Status
 
@@ -84,15 +85,17 @@ def solve(
         options=options,
     )
     require_room(problem, request)
+    if request.searches:
+        return searches.delivered(problem, searches.alone(problem, s, request))
     return _solve(problem, s, request)
 
 
 def sweep(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     """`solve` for each of `sizes`, independently, with a leading axis on every field.
 
-    It takes the keywords of `solve`. For the paper's methods on a large dense X it is a `vmap`, so
-    that one pass over X serves many sizes, in batches that bound the memory. Otherwise the sizes
-    run in turn within one compiled program.
+    It takes the keywords of `solve`. The sizes run side by side, so that one pass over X serves
+    many of them, in batches that bound the memory. For the paper's methods that is a `vmap`, if X
+    is large and dense; on any other X their sizes run in turn.
 
     >>> import jaxl0, numpy as np
     >>> problem = jaxl0.least_squares(np.eye(3), np.array([1.0, 3.0, 2.0]))
@@ -101,6 +104,8 @@ def sweep(problem: Problem, sizes: Any, **settings: Any) -> Solution:
     """
     sizes, request = prepare(problem, sizes, many=True, **settings)
     require_room(problem, request, sizes.size)
+    if request.searches:
+        return searches.delivered(problem, searches.each_alone(problem, Lanes(), sizes, request))
     return _sweep(problem, sizes, request)
 
 
@@ -117,10 +122,11 @@ def solve_in_steps(
     if start is not None:
         request = request.starting_from(problem, start)
     require_room(problem, request)
-    state = loop.initial_state(problem, np.int32(s), request)
-    stride = 1 if request.searches else _ITERATIONS_AT_A_TIME
     with progress_bar(None, "fitting", progress) as advance:
-        for until in itertools.count(stride, stride):
+        if request.searches:
+            return with_thresholds(problem, searches.watched(problem, s, request, advance))
+        state = loop.initial_state(problem, np.int32(s), request)
+        for until in itertools.count(_ITERATIONS_AT_A_TIME, _ITERATIONS_AT_A_TIME):
             state, solution = loop.resume(problem, state, np.int32(until))
             advance()
             if np.asarray(solution.status) != Status.RUNNING:

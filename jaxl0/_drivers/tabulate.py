@@ -1,6 +1,5 @@
 """A problem's data on the host, for branch and bound and the automatic range."""
 
-import contextvars
 from typing import Any
 
 import jax
@@ -38,9 +37,9 @@ def on_host(problem: Problem, keep: np.ndarray) -> HostProblem:
     )
 
 
-def host_problem(problem: Problem, keep: np.ndarray, columns: int | None = None) -> HostProblem:
-    """With all that a proof needs. `columns` counts those that are not padding."""
-    loss, n = problem.loss, columns or problem.shape[1]
+def host_problem(problem: Problem, keep: np.ndarray) -> HostProblem:
+    """With all that a proof needs."""
+    loss, n = problem.loss, problem.shape[1]
     assert isinstance(loss, RowLoss)
     if obstacle := policy.obstacle(problem.constraint, loss.shift_invariant):
         raise ValueError(f"certify does not take {obstacle}")
@@ -50,10 +49,9 @@ def host_problem(problem: Problem, keep: np.ndarray, columns: int | None = None)
     ).penalties()
     host = on_host(problem, keep)
     host = host._replace(
-        X=host.X[:, :n].astype(float, copy=False),
+        X=host.X.astype(float, copy=False),
         y=np.asarray(loss.y).T,
         penalties=np.broadcast_to(penalties, problem.design.width)[:n].astype(float),
-        labels=host.labels[:n],
     )
     if loss.quadratic:
         return host
@@ -74,15 +72,10 @@ def _level(loss: RowLoss, offset: Array) -> Array:
 
 
 def _in_batches(loss: RowLoss, offset: np.ndarray) -> Derivatives:
-    context = contextvars.copy_context()  # which says whether programs are stored
-
     @jax.enable_x64(True)
     def derivatives(z: np.ndarray) -> Any:
         padded = np.concatenate([z + offset, np.zeros((-len(z) % _BATCH, *z.shape[1:]))])
-        parts = [
-            context.run(_derivatives, loss, some)
-            for some in np.split(padded, len(padded) // _BATCH)
-        ]
+        parts = [_derivatives(loss, some) for some in np.split(padded, len(padded) // _BATCH)]
         return tuple(np.concatenate(field)[: len(z)] for field in zip(*parts, strict=True))
 
     return derivatives

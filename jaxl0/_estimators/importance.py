@@ -92,7 +92,7 @@ def importances(
         if refits:
             rest = np.delete(columns, block.positions)
             rise = refitted_rise(rest)
-            left = rise if stand_in is None else refitted_rise(np.append(rest, stand_in))
+            left = rise if stand_in is None else refitted_rise(np.r_[rest, stand_in])
         elif not model_is_exact:  # an estimate cannot show that a swap would gain
             left = max(left, 0.0)
         own = fit.support[host.labels[fit.support] == labels[block.positions[0]]]

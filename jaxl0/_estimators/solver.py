@@ -1,4 +1,4 @@
-"""A task as a padded `Problem`, and the functions that need one. The estimators' JAX is here."""
+"""A task as a `Problem`, and the functions that need one. The estimators' JAX is here."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -9,17 +9,15 @@ import numpy as np
 
 from jaxl0 import _fork
 from jaxl0._checks.inputs import label_numbers
-from jaxl0._compiled import compiled, in_float64, stored_programs
+from jaxl0._compiled import compiled, in_float64
 from jaxl0._drivers.divergence import diverges
 from jaxl0._drivers.models import as_model
 from jaxl0._drivers.request import shared_max_s
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve_in_steps
 from jaxl0._drivers.tabulate import host_problem
-from jaxl0._estimators.padding import padded
 from jaxl0._estimators.results import Chosen, Curve, Outcome
 from jaxl0._estimators.task import Task
-from jaxl0._families import UserLoss
 from jaxl0._inference.infer import infer, size_for_halves
 from jaxl0._inference.result import Inference
 from jaxl0._linear_model import LinearModel
@@ -45,12 +43,9 @@ def _probe(loss: Loss, z: jax.Array) -> tuple[jax.Array, ...]:
 
 
 class Solver:
-    """Arguments and results speak of the task's own rows and columns."""
-
     def __init__(self, task: Task) -> None:
         self._task = task
-        data, spec, tuning, solving = task
-        self._n = data.X.shape[1]
+        _, spec, _, solving = task
         self._settings = {
             "method": solving.method,
             "keep": spec.keep,
@@ -59,42 +54,24 @@ class Solver:
             "options": {"effort": solving.effort},
         }
         with self._running():
-            of_columns = (spec.feature_groups, spec.pattern, spec.total)
-            counts_columns = any(x is not None for x in of_columns) or tuning.criterion == "ebic"
-            X = padded(data.X, task.outputs, pad_columns=not counts_columns)
-            self._extra_rows = (0, X.shape[0] - len(data.y))
-            self._problem = self._built(X)
+            self._problem = self._built()
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
         _fork.require_no_fork()
-        spec = self._task.spec
-        has_users_code = isinstance(spec.loss, UserLoss) or callable(spec.pattern)
-        with in_float64(), stored_programs(not has_users_code):
+        with in_float64():
             yield
 
-    def _padded(self, per_row: np.ndarray) -> np.ndarray:
-        return np.pad(per_row, self._extra_rows)
-
-    def _built(self, X: Any) -> Problem:
+    def _built(self) -> Problem:
         data, spec, _, _ = self._task
-        settings = {"weights": self._padded(data.weights), "feature_groups": spec.feature_groups}
+        settings = {"weights": data.weights, "feature_groups": spec.feature_groups}
         settings["pattern"] = spec.pattern
-        if spec.total is not None:
-            settings["total"] = spec.total
-        if spec.bounds is not None:
-            settings["bounds"] = [np.pad(side, (0, X.shape[1] - self._n)) for side in spec.bounds]
-        if data.offset is not None:
-            settings["offset"] = np.pad(data.offset, (self._extra_rows, (0, 0)), "edge")
-        if data.strata is not None:
-            settings["strata"] = self._padded(data.strata)
-        if data.entry is not None:
-            settings["entry"] = np.pad(data.entry, self._extra_rows, "edge")
+        optional = {"total": spec.total, "bounds": spec.bounds, "offset": data.offset}
+        optional |= {"strata": data.strata, "entry": data.entry}
+        settings |= {name: value for name, value in optional.items() if value is not None}
         if not spec.loss.couples_rows:
             settings["intercept"] = spec.intercept
-        return problem_of(
-            spec.loss, X, np.pad(data.y, (self._extra_rows, (0, 0)), "edge"), **settings
-        )
+        return problem_of(spec.loss, data.X, data.y, **settings)
 
     def _floored(self, ridge: float, share: float = 1.0) -> float:
         return max(ridge, share * ridges.least(self._task.spec.loss, self._task.data.weights))
@@ -109,12 +86,12 @@ class Solver:
         folds: list[Fold],
         scoring: Callable[[LinearModel, Fold], float] | None,
     ) -> Chosen:
-        data, _, tuning, solving = self._task
+        _, _, tuning, solving = self._task
         given = tuning.given_penalty
 
         def score(fit: Solution, held_out: np.ndarray) -> float:
             assert scoring
-            fold = next(own for own in folds if np.array_equal(own.test, held_out[: len(data.y)]))
+            fold = next(own for own in folds if np.array_equal(own.test, held_out))
             return scoring(as_model(fit), fold)
 
         with self._running():
@@ -126,7 +103,7 @@ class Solver:
                 criterion=tuning.criterion,
                 scoring=score if scoring else None,
                 candidates=tuning.candidates,
-                folds=[Fold(*map(self._padded, fold)) for fold in folds],
+                folds=folds,
                 one_se=tuning.one_se,
                 path=False,
                 progress=solving.progress,
@@ -157,7 +134,7 @@ class Solver:
         if status >= Status.NON_FINITE:
             raise ValueError(f"the fit failed: {status.message}")
         cautions = () if status == Status.CONVERGED else (f"the fit {status.message}",)
-        return Outcome(as_model(solution).within(self._n), int(solution.stats.iterations), cautions)
+        return Outcome(as_model(solution), int(solution.stats.iterations), cautions)
 
     def diverges(self, model: LinearModel) -> bool:
         with self._running():
@@ -166,25 +143,25 @@ class Solver:
     def with_thresholds(self, model: LinearModel, fold: Fold) -> LinearModel:
         """Of grades, on the fold's training rows."""
         with self._running():
-            return as_model(fold_fit(self._problem, model, Fold(*map(self._padded, fold))))
+            return as_model(fold_fit(self._problem, model, fold))
 
     def stability(self, penalty: Penalty, s: int, resamples: int = 100) -> np.ndarray:
         asked: dict[str, Any] = {"resamples": resamples, "seed": self._task.tuning.seed}
         with self._running():
-            return stability(self._penalised(penalty), s, **asked, **self._of_halves(s))[: self._n]
+            return stability(self._penalised(penalty), s, **asked, **self._of_halves(s))
 
     def infer(self, penalty: Penalty, s: int | None, fitted: np.ndarray, **asked: Any) -> Inference:
         """Without an `s`, the `fitted` columns give one. `asked` holds keywords of `infer`."""
         with self._running():
             problem = self._penalised(penalty)
             s = size_for_halves(problem, fitted, self._row_groups()) if s is None else s
-            return infer(problem, s, **asked, **self._of_halves(s))._of_first(self._n)
+            return infer(problem, s, **asked, **self._of_halves(s))
 
     def _row_groups(self) -> np.ndarray | None:
         data = self._task.data
         if data.groups is None:
             return None
-        return self._padded(label_numbers("groups", data.groups, len(data.y)))
+        return label_numbers("groups", data.groups, len(data.y))
 
     def _of_halves(self, s: int) -> dict[str, Any]:
         return self._settings | {
@@ -195,13 +172,13 @@ class Solver:
 
     def probe(self, z: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The loss at a predictor without its offset, its slope, and each row's curvature."""
-        m, offset = z.shape[1], self._problem.offset
-        z = np.pad(z, ((0, 0), self._extra_rows)) + (0 if offset is None else np.asarray(offset))
+        offset = self._problem.offset
+        z = z + (0 if offset is None else np.asarray(offset))
         with self._running():
             value, slope, curvature = _probe(self._problem.loss, z)
-        return float(value), np.asarray(slope)[:, :m], np.asarray(curvature)[:m]
+        return float(value), np.asarray(slope), np.asarray(curvature)
 
     def to_prove(self, penalty: Penalty) -> HostProblem:
         with self._running():
             problem = self._penalised(penalty, _PROOFS_SHARE_OF_LEAST_RIDGE)
-            return host_problem(problem, self._task.spec.keep, self._n)
+            return host_problem(problem, self._task.spec.keep)

@@ -17,7 +17,7 @@ from jaxl0._problem.columns import carried_over, ratio
 from jaxl0._problem.curvature import Curvature
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._search.refit import Fit, minimise
+from jaxl0._search.newton import Stopping, minimise
 from jaxl0._steps.conjugate_gradient import LinearMap, block_preconditioner
 
 
@@ -66,17 +66,19 @@ def _refit(
     assert isinstance(problem.loss, RowLoss)
     loss = problem.loss.with_weights(weights)
     problem = problem.replace(loss=loss)
-    state = loop.start(problem, jnp.int32(1), request)
+    state = loop.without_memory(problem, jnp.int32(1), request)
     subspace = problem.restrict(support)
     values = carried_over(state.point.support, state.point.values, support)
-    start = Fit.unfitted(state.point._replace(support=support, values=values))
+    start = state.point._replace(support=support, values=values)
 
     def by_the_hessian(point: Point, curvature: Curvature) -> LinearMap:
         """CG alone would stop short along the weak directions, whose intervals are asked for."""
         free = subspace.columns.scales[0] > 0
         return block_preconditioner(subspace.hessian(curvature)[None], free)
 
-    fit = minimise(problem, state, subspace, start, by_the_hessian, start.residual)
+    fit = minimise(
+        problem, subspace, start, by_the_hessian, Stopping(state.tol, state.unit), state.options
+    )
     z = fit.point.z
     curvature = loss.curvature(z)
     hessian = between = subspace.hessian(curvature)

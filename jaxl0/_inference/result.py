@@ -85,12 +85,6 @@ class Inference:
         )
         vars(self).update(fields)
 
-    def _of_first(self, n: int) -> "Inference":
-        """Without the columns that pad X."""
-        arrays = {key: own[:n] for key, own in vars(self).items() if isinstance(own, np.ndarray)}
-        fields: dict[str, Any] = vars(self) | arrays
-        return Inference(**fields)
-
     def __repr__(self) -> str:
         shown = (self.p_values < 1) | np.isfinite(self.lower)
         columns = {"estimate": self.estimates, "lower": self.lower, "upper": self.upper}

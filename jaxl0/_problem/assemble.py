@@ -107,12 +107,19 @@ def _is_sound(statistics: Statistics, y: Array, weights: Array, ridge: Array) ->
     return finite & rows & (total > 0) & (ridge >= 0)
 
 
+def _is_valid(problem: Problem) -> Array:
+    assert isinstance(problem.loss, SquaredLoss)
+    sound = _is_sound(problem.statistics, problem.loss.y, problem.loss.weights, problem.ridge)
+    return sound & problem.bounds.holds_zero()
+
+
 def without_targets(problem: Problem) -> Problem:
     """Least squares with a single y of zeros. It is valid whatever the given y held."""
     assert isinstance(problem.loss, SquaredLoss)
-    loss = problem.loss.replace(y=jnp.zeros_like(problem.loss.y[:1]))
-    valid = _is_sound(problem.statistics, loss.y, loss.weights, problem.ridge)
-    return problem.replace(loss=loss, valid=valid & problem.bounds.holds_zero())
+    zeros = np.zeros((1, problem.shape[0]), problem.dtype)
+    problem = problem.replace(loss=problem.loss.replace(y=zeros))
+    # Concrete data has been checked already.
+    return problem.replace(valid=_is_valid(problem)) if inputs.is_traced(problem) else problem
 
 
 def with_target(problem: Problem, y: Array) -> Problem:

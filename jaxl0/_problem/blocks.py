@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxl0._arrays import namespace
 from jaxl0._design import support as supports
 from jaxl0._design.base import Design
 from jaxl0._pytree import PyTree, static
@@ -46,14 +47,15 @@ class Blocks(PyTree):
 
     def held(self, support: Array) -> Array:
         """The numbers of its blocks, each once, among padding."""
-        return self.numbers(jnp.where(self.leaders(support) == support, support, self.n))
+        leaders = self.leaders(support)
+        return self.numbers(namespace(leaders).where(leaders == support, support, self.n))
 
     def leaders(self, columns: Array) -> Array:
         """The first column of each one's block, which stands for it; n for padding."""
         return columns
 
     def size(self, support: Array) -> Array:
-        return jnp.sum((self.leaders(support) == support) & (support < self.n), dtype=jnp.int32)
+        return ((self.leaders(support) == support) & (support < self.n)).sum(-1, dtype=np.int32)
 
     def whole(self, columns: Array) -> Array:
         """The support made of the blocks that hold `columns`."""
@@ -118,13 +120,13 @@ class Groups(Blocks):
         return int(np.sum(np.repeat(*np.transpose(self.sizes))[::-1].cumsum() <= columns))
 
     def numbers(self, columns: Array) -> Array:
-        return jnp.take(self.labels, columns, mode="fill", fill_value=self.count)
+        return _entries(self.labels, columns, self.count)
 
     def _at(self, positions: Array) -> Array:
-        return jnp.take(self.order, positions, mode="fill", fill_value=self.n)
+        return _entries(self.order, positions, self.n)
 
     def leaders(self, columns: Array) -> Array:
-        return self._at(jnp.take(self.starts, self.numbers(columns), mode="clip"))
+        return self._at(_entries(self.starts, self.numbers(columns), self.n))
 
     def _columns_of(self, groups: Array) -> Array:
         first, end = (jnp.take(self.starts, groups + i, mode="clip") for i in (0, 1))
@@ -187,6 +189,13 @@ class Groups(Blocks):
             white = jnp.einsum("gij,ogj->ogi", whitener, given, precision="highest")
             products = products.at[:, bucket].set(white, mode="drop")
         return products
+
+
+def _entries(table: Any, indices: Any, beyond: int) -> Any:
+    """On the host for NumPy's indices, so that the search's bookkeeping compiles nothing."""
+    if isinstance(indices, np.ndarray) and not isinstance(table, jax.core.Tracer):
+        return np.where(indices < table.size, np.asarray(table).take(indices, mode="clip"), beyond)
+    return jnp.take(table, indices, mode="fill", fill_value=beyond)
 
 
 def whiten(matrix: Array, diagonal: Array, right_side: Array) -> Array:

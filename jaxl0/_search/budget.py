@@ -6,21 +6,22 @@ Work is counted in entries of X read, and columns of zeros add none.
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from jaxl0._arrays import namespace
 from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
+from jaxl0._search.flow import PerLane
 from jaxl0._search.sizes import LANE_REACH
 
 _WINDOW = 256  # columns; a round costs about the cube of the support that it reconsiders
-_LEAST_POOL = 128  # columns
+LEAST_POOL = 128  # columns
 _FEWEST_BLOCKS = 16  # however wide the groups
 GROUPS_TO_SWAP = 8  # only the cheapest are considered, since each needs a factorisation
 PROMISING = 0.5  # a swap is looked into only if the entry regains this share of the exit's cost
 RETURNS = 8  # restarts on the model end once so many have come back to the best subset
+UNLIMITED = 2**30
 
 _SPARE_WORK = 2**23  # spent on restarts, however small the problem
 _MOST_WORK = 2.0**32  # rounds stop at about this much
@@ -31,16 +32,19 @@ _SCANNED, _SCAN_MEMORY = 64, 2**25  # blocks; entries
 _RESTARTS, _MODEL_RESTARTS = 12, 48  # the most, at effort 1
 _REFITS, _ROUNDS = (10, 64), (8, 1000)  # the least and the most
 _ROUNDS_IN_A_LANE, _GAIN_IN_A_LANE = 4, 0.1
+_ROUNDS_FOR_A_TARGET = 8
 
 
 class Budget(NamedTuple):
-    """What one round may try. A part that is None or a plain zero is not compiled."""
+    """What a search may try. A count is one number, or one for each lane."""
 
-    swaps: Array | int  # on the model, in one descent
-    model_restarts: Array | int | None  # after the one from the best pair; None for neither
+    rounds: PerLane
+    swaps: PerLane  # on the model, in one descent
+    model_restarts: PerLane  # after the one from the best pair; -1 for neither
+    restarts: PerLane = 0  # from a part of the best subset, with new pools
     returns: int = RETURNS
     refits: int = 0  # single swaps that the model expects to lose, judged on the true objective
-    promising: Array | float = 0.0
+    promising: PerLane = 0.0
     scanned: int = 0  # the largest s at which a round that fails scores every swap
 
 
@@ -59,80 +63,55 @@ def reach(problem: Problem, kept: int, effort: float = 1) -> int:
     return min(kept + _in_blocks(problem, columns), window(problem))
 
 
-def pool_size(problem: Problem, s: Any, xp: Any = jnp) -> Any:
+def pool_size(problem: Problem, s: Any) -> Any:
     """In blocks. It is the same for every small s, so that lanes waste no room."""
-    members = xp.clip(s, reach(problem, 0), window(problem))
-    return xp.minimum(members * _LEAST_POOL // LANE_REACH, problem.blocks.count)
+    xp = np if isinstance(s, int) else namespace(s)
+    members = xp.minimum(xp.maximum(s, reach(problem, 0)), window(problem))
+    return xp.minimum(members * LEAST_POOL // LANE_REACH, problem.blocks.count)
 
 
 def pools_every_column(problem: Problem) -> bool:
-    return bool(pool_size(problem, 0, np) == problem.blocks.count)
+    return bool(pool_size(problem, 0) == problem.blocks.count)
 
 
-def _live_columns(problem: Problem) -> Array:
-    assert problem.scales is not None
-    return jnp.sum(problem.scales > 0, dtype=jnp.int32).astype(jnp.float32)
+class Work(NamedTuple):
+    """What the parts of a round cost, for each lane."""
+
+    pooled: PerLane  # columns
+    share_pooled: PerLane
+    of_round: PerLane
+    of_descent: PerLane  # filling the tableau, and as many swaps
+
+    @staticmethod
+    def at(problem: Problem, live: PerLane, s: PerLane) -> "Work":
+        """`live` counts the columns that are not constant."""
+        xp, live = namespace(live), live.astype("float32")
+        width = problem.shape[1] / problem.blocks.count
+        pooled = xp.maximum(xp.minimum(live, width * pool_size(problem, s).astype("float32")), 1)
+        # Outputs that the loss couples make a refit take more steps, and longer ones.
+        classes = 1 if problem.loss.quadratic else problem.loss.outputs
+        of_round = float(problem.shape[0] * classes**2) * (live + pooled**2 / _GRAM_SPEEDUP)
+        columns = width * (xp.minimum(s, window(problem)).astype("float32") + 2)
+        sweeps = 4 * columns * (columns * pooled + _STEP_OVERHEAD)
+        of_descent = sweeps * (GROUPS_TO_SWAP if problem.blocks.widest > 1 else 1)
+        return Work(pooled, pooled / xp.maximum(live, 1), of_round, of_descent)
 
 
-def _pooled_columns(problem: Problem, s: Array) -> Array:
-    width = problem.shape[1] / problem.blocks.count
-    return jnp.clip(_live_columns(problem), 1, width * pool_size(problem, s).astype(jnp.float32))
+def _count(times: PerLane) -> PerLane:
+    return namespace(times).minimum(times, UNLIMITED).astype("int32")
 
 
-def _share_pooled(problem: Problem, s: Array) -> Array:
-    return _pooled_columns(problem, s) / jnp.maximum(_live_columns(problem), 1)
-
-
-def _round_work(problem: Problem, s: Array) -> Array:
-    """Outputs that the loss couples make a refit take more steps, and longer ones."""
-    classes = 1 if problem.loss.quadratic else problem.loss.outputs
-    gram = _pooled_columns(problem, s) ** 2 / _GRAM_SPEEDUP
-    return float(problem.shape[0] * classes**2) * (_live_columns(problem) + gram)
-
-
-def _descent_work(problem: Problem, s: Array) -> Array:
-    """Of filling the tableau, and of as many swaps."""
-    width = problem.shape[1] / problem.blocks.count
-    columns = width * (jnp.minimum(s, window(problem)).astype(jnp.float32) + 2)
-    sweeps = 4 * columns * (columns * _pooled_columns(problem, s) + _STEP_OVERHEAD)
-    return sweeps * (GROUPS_TO_SWAP if problem.blocks.widest > 1 else 1)
-
-
-def _count(times: Array) -> Array:
-    return jnp.minimum(times, 2**30).astype(jnp.int32)
-
-
-def rounds(problem: Problem, effort: float) -> Array:
-    affordable = jnp.clip(_MOST_WORK / _round_work(problem, jnp.int32(0)), *_ROUNDS)
-    return jnp.maximum(2, _count(effort * affordable))
-
-
-def rounds_in_a_lane(effort: float) -> int:
-    """Few, since a lane starts from a smaller size's fit, and a larger size goes on from it."""
-    return int(np.clip(effort * _ROUNDS_IN_A_LANE, 2, 2**30))
-
-
-def gain_in_a_lane(effort: float) -> float:
-    """The share of the objective that a round must gain for another to follow. After a smaller
-    gain, the next pool would be much the same."""
-    return _GAIN_IN_A_LANE / float(np.clip(effort, 1, 1e3)) ** 4
-
-
-def restarts(problem: Problem, s: Array, effort: float) -> Array:
-    affordable = _SPARE_WORK / (_round_work(problem, s) + _descent_work(problem, s))
-    if problem.is_quadratic:  # within the pool, restarts on the model do the same for less
-        affordable *= 1 - _share_pooled(problem, s)
-    # Above the default effort, even a large problem restarts.
-    times = jnp.maximum(effort * jnp.minimum(affordable, _RESTARTS), effort - 1)
-    return jnp.where(s > 1, _count(times), 0)  # swaps reach every subset of one
-
-
-def _model_restarts(problem: Problem, s: Array, effort: float, work: Array) -> Array:
-    return _count(effort * jnp.minimum(work / _descent_work(problem, s), _MODEL_RESTARTS))
+def _model_restarts(problem: Problem, work: Work, effort: float, spent: PerLane) -> PerLane:
+    if not problem.loss.quadratic:
+        return 0
+    return _count(effort * namespace(spent).minimum(spent / work.of_descent, _MODEL_RESTARTS))
 
 
 def _refits(problem: Problem, effort: float) -> int:
-    return int(min(effort * np.clip(2 * _STEP_OVERHEAD / problem.shape[0], *_REFITS), 2**30))
+    fewest, most = _REFITS
+    return int(
+        min(effort * min(max(2 * _STEP_OVERHEAD / problem.shape[0], fewest), most), UNLIMITED)
+    )
 
 
 def largest_scanned(problem: Problem, effort: float) -> int:
@@ -145,34 +124,58 @@ def largest_scanned(problem: Problem, effort: float) -> int:
     return int(min(effort * _SCANNED, _WINDOW, fitting))
 
 
-def alone(problem: Problem, s: Array, effort: float) -> Budget:
+def alone(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
     """For a fit that is wanted for its own sake."""
+    xp, work = namespace(live), Work.at(problem, live, s)
+    rounds = xp.clip(_MOST_WORK / Work.at(problem, live, 0 * s).of_round, *_ROUNDS)
+
+    affordable = _SPARE_WORK / (work.of_round + work.of_descent)
+    if problem.is_quadratic:  # within the pool, restarts on the model do the same for less
+        affordable *= 1 - work.share_pooled
+    # Above the default effort, even a large problem restarts.
+    restarts = xp.maximum(effort * xp.minimum(affordable, _RESTARTS), effort - 1)
+
     # The pool deserves about what it cost to model, and more as it nears the whole table.
-    gram = problem.shape[0] / _GRAM_SPEEDUP * _pooled_columns(problem, s) ** 2
-    work = jnp.maximum(gram, _SPARE_WORK * jnp.maximum(4 * _share_pooled(problem, s) ** 4, 0.25))
+    gram = problem.shape[0] / _GRAM_SPEEDUP * work.pooled**2
+    on_the_model = xp.maximum(gram, _SPARE_WORK * xp.maximum(4 * work.share_pooled**4, 0.25))
     # Where refits are cheap, a crude model, as of many classes, gets no veto over them.
-    costly = jnp.clip(1 - _SPARE_WORK / _round_work(problem, s), 0, 1).astype(problem.dtype)
+    costly = xp.clip(1 - _SPARE_WORK / work.of_round, 0, 1).astype(problem.dtype)
     return Budget(
-        swaps=2**30,
-        model_restarts=_model_restarts(problem, s, effort, work) if problem.loss.quadratic else 0,
-        returns=int(np.clip(effort * RETURNS, 1, 2**30)),
+        rounds=xp.maximum(2, _count(effort * rounds)),
+        swaps=UNLIMITED,
+        model_restarts=_model_restarts(problem, work, effort, on_the_model),
+        restarts=xp.where(s > 1, _count(restarts), 0),  # swaps reach every subset of one
+        returns=int(min(max(effort * RETURNS, 1), UNLIMITED)),
         refits=_refits(problem, effort),
         promising=PROMISING * costly,
         scanned=largest_scanned(problem, effort),
     )
 
 
-def in_a_lane(problem: Problem, s: Array, effort: float) -> Budget:
-    """For one of the hundreds of fits of a cross-validation, which only have to predict well."""
-    work = _SPARE_WORK * (16 / _pooled_columns(problem, s)) ** 4
+def in_a_lane(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
+    """For one of the hundreds of fits of a cross-validation, which only have to predict well. It
+    gets few rounds, since it starts from a smaller size's fit, and a larger size goes on from it."""
+    work = Work.at(problem, live, s)
+    on_the_model = _SPARE_WORK * (16 / work.pooled) ** 4
     return Budget(
-        swaps=2**30,
-        model_restarts=_model_restarts(problem, s, effort, work) if problem.loss.quadratic else 0,
+        rounds=int(min(max(effort * _ROUNDS_IN_A_LANE, 2), UNLIMITED)),
+        swaps=UNLIMITED,
+        model_restarts=_model_restarts(problem, work, effort, on_the_model),
         refits=_refits(problem, max(effort - 1, 0)),
     )
 
 
-def for_a_target(problem: Problem, s: Array, effort: float) -> Budget:
+def gain_in_a_lane(effort: float) -> float:
+    """The share of the objective that a round must gain for another to follow. After a smaller
+    gain, the next pool would be much the same."""
+    return _GAIN_IN_A_LANE / min(max(effort, 1), 1e3) ** 4
+
+
+def for_a_target(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
     """For one of the thousands of targets of `solve_each`. Bounds make its model inexact."""
-    refits = 0 if problem.is_quadratic else _refits(problem, effort)
-    return Budget(swaps=_count(effort * s.astype(jnp.float32)), model_restarts=None, refits=refits)
+    return Budget(
+        rounds=_ROUNDS_FOR_A_TARGET,
+        swaps=_count(effort * s.astype("float32")),
+        model_restarts=-1,
+        refits=0 if problem.is_quadratic else _refits(problem, effort),
+    )

@@ -6,17 +6,19 @@ A step costs one product with X however many blocks it adds, so sizes can grow g
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxl0._problem.columns import carried_over
 from jaxl0._problem.curvature import Curvature, ProbedCurvature
-from jaxl0._problem.problem import Point, Problem
+from jaxl0._problem.problem import Point
 from jaxl0._pytree import tree_where
-from jaxl0._search.refit import Fit, minimise, precision_at, without_zeros
+from jaxl0._search.batch import Batch, Fit, Lane
+from jaxl0._search.flow import PerLane, repeat, stage
+from jaxl0._search.newton import Stopping, minimise, precision_at
+from jaxl0._search.refit import as_fit
 from jaxl0._search.sizes import next_size
 from jaxl0._steps.conjugate_gradient import LinearMap
-from jaxl0._steps.scaled_gradient import scaled_support
-from jaxl0._steps.state import State
+from jaxl0._steps.scaled_gradient import scaled_sizes
 
 ROUGH_TOLERANCE = 0.1  # Newton's method ends after a step that gains under 1% of the objective
 _LEAST_GAIN = 1e-3  # of the objective, for a step to be followed by another
@@ -25,61 +27,92 @@ _EXCHANGES = 30
 
 class _Growth(NamedTuple):
     fit: Fit
-    size: Array
-    exchanges: Array  # still allowed
-    done: Array
+    size: PerLane
+    exchanges: PerLane  # still allowed
+    going: PerLane
 
 
-def grow(problem: Problem, state: State) -> Fit:
-    """From the state's point to its size. Growing steps keep every member; at s, further steps may
-    replace some. Only the last step is fitted to the state's `tol`."""
-    kept = problem.blocks.size(state.keep)
+def grow(batch: Batch, active: PerLane, fit: Fit, s: PerLane, tol: PerLane) -> Fit:
+    """From the fit to size s. Growing steps keep every member; at s, further steps may replace
+    some. Only the last step is fitted to `tol`."""
+    xp, blocks = batch.xp, batch.problem.blocks
 
-    def step(before: _Growth) -> _Growth:
-        size = jnp.minimum(jnp.maximum(next_size(before.size), kept), state.s)
-        exchanging = (before.size >= state.s) & (before.exchanges > 0)
-        last = (size == state.s) & (before.exchanges == 0)
-        own = state.replace(s=size, tol=jnp.where(last, state.tol, ROUGH_TOLERANCE))
-        products = problem.correlate(problem.loss.slope(before.fit.point.z))
-        fit = scaled_step(problem, own, before.fit, products, exchanging)
+    def step(before: _Growth, active: PerLane) -> _Growth:
+        size = xp.minimum(xp.maximum(next_size(before.size), batch.fewest), s)
+        exchanging = (before.size >= s) & (before.exchanges > 0)
+        is_last = (size == s) & (before.exchanges == 0)
+        own_tol = xp.where(is_last, tol, ROUGH_TOLERANCE)
+        fit = scaled_step(batch, active, before.fit, size, own_tol, exchanging)
 
-        fall = before.fit.point.objective - fit.point.objective
-        left = jnp.where(fall > _LEAST_GAIN * jnp.abs(fit.point.objective), before.exchanges - 1, 0)
-        return _Growth(fit, size, jnp.where(exchanging, left, before.exchanges), last)
+        fall = before.fit.objective - fit.objective
+        left = xp.where(fall > _LEAST_GAIN * abs(fit.objective), before.exchanges - 1, 0)
+        return _Growth(fit, size, xp.where(exchanging, left, before.exchanges), ~is_last)
 
-    started = jnp.any(state.point.values[:, :-1] != 0)  # if not, the start is fitted first
-    reached = jnp.where(started, problem.blocks.size(state.point.support), -1)
-    start = _Growth(Fit.unfitted(state.point), reached, jnp.int32(_EXCHANGES), jnp.array(False))
-    return lax.while_loop(lambda growth: ~growth.done, step, start).fit
+    started = (fit.values[..., :-1] != 0).any((1, 2))  # if not, the start is fitted first
+    reached = xp.where(started, blocks.size(fit.support), -1)
+    start = _Growth(fit, reached, batch.full(_EXCHANGES, "int32"), active)
+    return repeat(lambda growth: growth.going, step, start).fit
 
 
 def scaled_step(
-    problem: Problem, state: State, fit: Fit, products: Array, exchanging: Array | None = None
+    batch: Batch, active: PerLane, fit: Fit, s: PerLane, tol: PerLane, exchanging: PerLane = None
 ) -> Fit:
-    """One step to the state's size. `products` is the loss's gradient at the fit.
+    """One step to size s. One product with X serves all the lanes.
 
     A step that is `exchanging` may drop members, and is undone unless the objective falls. None
     leaves all of that out of the compiled program.
     """
-    point = fit.point
-    threshold = precision_at(problem, state, point, problem.curvature(point.z)).threshold
-    only_adds = jnp.array(True) if exchanging is None else ~exchanging
-    support = scaled_support(problem, state, point, products, threshold, only_adds)
-    subspace = problem.restrict(support)
-    values = carried_over(point.support, point.values, support)
-    if exchanging is None:
+    found = _scaled_step(batch, active, fit, s, tol, exchanging)
+    return found._replace(counts=fit.counts + found.counts).counting(gradients=active)
+
+
+@stage
+def _scaled_step(
+    batch: Batch, active: Array, fit: Fit, s: Array, tol: Array, exchanging: Array | None
+) -> Fit:
+    def slope_at(lane: Lane, fit: Fit) -> tuple[Point, Array]:
+        point = lane.point_at(fit)
+        return point, lane.problem.loss.slope(point.z)
+
+    points, slopes = batch.map(slope_at, active, fit)
+    raw = batch.problem.design.rmatmat(slopes.reshape(-1, slopes.shape[-1]))
+    raw = raw.reshape(*slopes.shape[:2], -1)
+
+    def of_lane(
+        lane: Lane,
+        fit: Fit,
+        point: Point,
+        slope: Array,
+        raw: Array,
+        s: Array,
+        tol: Array,
+        exchanging: Array | None,
+    ) -> Fit:
+        problem = lane.problem
+        noise = precision_at(problem, lane.unit, point, problem.curvature(point.z)).threshold
+        only_adds = jnp.array(True) if exchanging is None else ~exchanging
+        sizes = scaled_sizes(problem, point, problem.correlate(slope, raw), noise, only_adds)
+        # Ranking needs few digits, and float32 is much the quicker.
+        sizes = (sizes / lane.unit).astype(jnp.float32)
+        support = problem.largest_allowed(sizes, s, batch.room, batch.keep)
+
+        subspace = problem.restrict(support)
+        values = carried_over(point.support, point.values, support)
         start = point._replace(support=support, values=values)
-    else:
-        start = subspace.nearest(values)
+        if exchanging is not None:
+            start = subspace.nearest(values)
+        to_beat = jnp.where(only_adds, jnp.inf, point.objective - noise)
+        stopping = Stopping(tol, lane.unit, to_beat)
+        found = minimise(problem, subspace, start, _by_the_diagonal, stopping, batch.options)
+        new = as_fit(lane, batch.keep, found)
+        if exchanging is None:
+            return new
+        stands = only_adds | (new.objective < to_beat)
+        return tree_where(stands, new, fit._replace(counts=new.counts))
 
-    def preconditioner(point: Point, curvature: Curvature) -> LinearMap | None:
-        if isinstance(curvature, ProbedCurvature):  # its diagonal costs a product for each entry
-            return lambda r: r
-        return None
+    return batch.map(of_lane, active, fit, points, slopes, raw, s, tol, exchanging)
 
-    to_beat = jnp.where(only_adds, jnp.inf, point.objective - threshold)
-    found = Fit.unfitted(start)._replace(counts=fit.counts).counting(gradients=1)
-    found = minimise(problem, state, subspace, found, preconditioner, to_beat)
-    found = found._replace(point=without_zeros(problem, state, found.point))
-    stands = only_adds | (found.point.objective < to_beat)
-    return tree_where(stands, found, fit._replace(counts=found.counts))
+
+def _by_the_diagonal(point: Point, curvature: Curvature) -> LinearMap | None:
+    """A probed diagonal would cost a product for each entry, so that curvature gets none."""
+    return (lambda r: r) if isinstance(curvature, ProbedCurvature) else None

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._design.support import pick
+from jaxl0._arrays import namespace
 from jaxl0._problem.columns import magnitudes
 from jaxl0._pytree import tree_where, when
-from jaxl0._search.budget import Budget
 from jaxl0._search.moves import Move, best_flip, best_pair, best_swap
 from jaxl0._search.tableau import NONE, QuadraticModel, Tableau, flip_gains, flipped, settle
 
@@ -20,7 +19,12 @@ class Goal(NamedTuple):
     barred: Array  # a mask of the columns that enter last
     above: Array  # swaps must gain more than this
     below: Array  # and less than this
-    bold: Array  # as in `best_flip`
+    promising: Array  # as in `best_swap`
+    swaps: Array  # the most in one descent; with NONE, there is no move at all
+    restarts: Array  # after the one from the best pair; with NONE, there is neither
+    returns: Array  # restarts end once so many have come back to the best subset
+    seed: Array
+    drops_wrong_signs: Array  # as in `best_flip`
 
 
 class Descent(NamedTuple):
@@ -31,17 +35,16 @@ class Descent(NamedTuple):
 def discarded(values: Array, seed: Array) -> Array:
     """A random third or more of the entries. They are drawn by a hash of their relative sizes, so
     that the order of the columns does not matter."""
-    sizes = jnp.abs(values)
-    turn = _GOLDEN * (seed % 256 + 1).astype(sizes.dtype)
-    keys = (11 * turn * (1 - jnp.log(sizes / sizes.max()))) % 1
+    xp, sizes = namespace(values), abs(values)
+    turn = _GOLDEN * (seed % 256 + 1).astype(sizes.dtype)[..., None]
+    keys = (11 * turn * (1 - xp.log(sizes / sizes.max(axis=-1, keepdims=True)))) % 1
     return ~(keys > 1 / 3 + (turn % 1) ** 2 * 0.8)
 
 
-def descend(model: QuadraticModel, t: Tableau, start: Array, goal: Goal, budget: Budget) -> Descent:
+def descend(model: QuadraticModel, t: Tableau, start: Array, goal: Goal) -> Descent:
     """From the subset `start`, add or drop to the quota, and swap while that gains.
 
-    There is one turn for every kind of move, so that the sweep is compiled once. With NONE for
-    the swaps, it makes no move at all.
+    There is one turn for every kind of move, so that the sweep is compiled once.
     """
     is_empty = ~t.chosen.any()
 
@@ -50,11 +53,11 @@ def descend(model: QuadraticModel, t: Tableau, start: Array, goal: Goal, budget:
         t = settle(model, t, chosen)
         t = t._replace(gain=jnp.where(is_empty & (turns == 0), 0, t.gain))
         alone = flip_gains(model, t)
-        flip = best_flip(model, t, alone, goal.quota, goal.barred, goal.bold)
+        flip = best_flip(model, t, alone, goal.quota, goal.barred, goal.drops_wrong_signs)
         swapping = (flip == NONE) & (swaps > 0)
         move = when(
             swapping,
-            lambda: best_swap(model, t, alone, budget.promising, goal.above, goal.below),
+            lambda: best_swap(model, t, alone, goal.promising, goal.above, goal.below),
             Move(flip, jnp.int32(NONE), swap_gain),
         )
         going = (move.first != NONE) & (swaps != NONE) & (turns < 4 * t.chosen.size)
@@ -62,7 +65,7 @@ def descend(model: QuadraticModel, t: Tableau, start: Array, goal: Goal, budget:
         swaps -= swapping.astype(jnp.int32)
         return Descent(t, move.gain), chosen, swaps, jnp.where(going, turns + 1, NONE)
 
-    first = (Descent(t, goal.below), start, jnp.int32(budget.swaps), jnp.int32(0))
+    first = (Descent(t, goal.below), start, goal.swaps, jnp.int32(0))
     return lax.while_loop(lambda carry: carry[-1] != NONE, turn, first)[0]
 
 
@@ -74,34 +77,30 @@ class _Attempt(NamedTuple):
     returned: Array  # restarts in a row that came back to the best subset
 
 
-def local_search(
-    model: QuadraticModel, empty: Tableau, members: Array, goal: Goal, budget: Budget, seed: Array
-) -> Descent:
+def local_search(model: QuadraticModel, empty: Tableau, members: Array, goal: Goal) -> Descent:
     """`descend` from the members; then from the best subset with its best pair of columns added;
-    then from random parts of it. NONE for the restarts leaves out the pair as well."""
-    if budget.model_restarts is None:
-        return descend(model, empty, members, goal, budget)
-    last = jnp.int32(budget.model_restarts) + 1
+    then from random parts of it."""
+    last = goal.restarts + 1
 
     def attempt(now: _Attempt) -> _Attempt:
         before = now.best.tableau
-        found = descend(model, before, now.start, goal._replace(barred=now.barred), budget)
+        found = descend(model, before, now.start, goal._replace(barred=now.barred))
         same = jnp.all(found.tableau.chosen == before.chosen)
         better = (now.number == 0) | (~same & (found.tableau.gain > before.gain + model.threshold))
         best = tree_where(better, found, now.best)
         returned = jnp.where(better, 0, now.returned + same.astype(jnp.int32))
         number = jnp.where(better & (now.number == 1), 1, now.number + 1)
         t = best.tableau
-        finished = (returned >= budget.returns) | ~(t.gain < model.ceiling)
+        finished = (returned >= goal.returns) | ~(t.gain < model.ceiling)
         number = jnp.where(finished, last + 1, number)
 
         def with_the_best_pair() -> Array:
             larger = flipped(model, t.chosen, *best_pair(model, t)[:2])
             return jnp.where(model.allowed.admits(larger), larger, t.chosen)
 
-        members = t.chosen & pick(model.movable, model.leader)
-        values = jnp.where(members, pick(magnitudes(t.sides), model.leader), 0)
-        leaving = members & discarded(values, seed + number) & (number > 1)
+        members = t.chosen & model.of_block(model.movable)
+        values = jnp.where(members, model.of_block(magnitudes(t.sides)), 0)
+        leaving = members & discarded(values, goal.seed + number) & (number > 1)
         start = when((number == 1) & (last >= 1), with_the_best_pair, t.chosen & ~leaving)
         return _Attempt(best, start, leaving, number, returned)
 

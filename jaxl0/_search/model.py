@@ -1,180 +1,184 @@
-"""Building the quadratic model of the objective on the pool."""
+"""The quadratic model of the objective on a pool, and the subsets that it proposes."""
 
+import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxl0._arrays import namespace
 from jaxl0._design.base import dot
-from jaxl0._design.support import among, locate
-from jaxl0._problem.box import Bounds, Box
-from jaxl0._problem.columns import append, carried_over
-from jaxl0._problem.problem import Point, Problem, Subspace
-from jaxl0._problem.total import Plane
-from jaxl0._search.budget import window
-from jaxl0._search.refit import precision_at
-from jaxl0._search.tableau import NONE, Allowed, QuadraticModel, Tableau, at
-from jaxl0._steps.state import State
+from jaxl0._problem.columns import append
+from jaxl0._search import budget
+from jaxl0._search.batch import Batch, Fit, Lane, resized
+from jaxl0._search.evaluate import Outside, evaluate
+from jaxl0._search.flow import PerLane, for_each, stage, when
+from jaxl0._search.local_search import Goal
+from jaxl0._search.pool import Pool, padded_length, padded_pool_length
+from jaxl0._search.propose import TASKS, Expansion, Proposal, Roles, Tasks, propose
+from jaxl0._search.sizes import LANE_REACH, round_up
+from jaxl0._search.tableau import NONE, at
 
 
 class Neighbourhood(NamedTuple):
     """The subsets within reach of a fit, and the model that ranks them."""
 
-    pool: Subspace
-    fixed: Array  # the support's columns outside the pool
-    model: QuadraticModel
-    empty: Tableau  # with no column swept in
-    members: Array  # a mask of the fit's columns in the pool, and the intercept
+    pool: Pool
+    expansion: Expansion
+    roles: Roles
+    scales: PerLane  # these two are as in `Evaluated`
+    means: PerLane
+    objective: PerLane  # of the fit
+    threshold: PerLane  # the least gain that counts
+    unmovable: PerLane  # the blocks of a subset that are kept, or outside the pool
 
-    def quota(self, problem: Problem, s: Array) -> Array:
-        """The movable blocks that a subset of size s may take from the pool."""
-        kept = jnp.where(self.model.movable[:-1], problem.shape[1], self.pool.columns.indices)
-        taken = jnp.concatenate([kept, self.fixed])
-        return jnp.minimum(s - problem.blocks.size(taken), window(problem))
+    def holding(self, support: PerLane, n: int) -> PerLane:
+        """A mask of the pool's columns that are in the support, with False for the intercept."""
+        return _with_last(_among(support, self.pool.columns, n), False)
+
+    def columns_at(self, positions: PerLane, n: int) -> PerLane:
+        """For the positions of a proposal for each task: their columns, as a support."""
+        xp, positions = namespace(positions), positions[..., :-1]
+        taken = xp.take_along_axis(self.pool.columns[:, None], xp.maximum(positions, 0), -1)
+        return xp.where(positions == NONE, n, taken)
 
 
-def neighbourhood(
-    problem: Problem,
-    state: State,
-    point: Point,
-    pool: Subspace,
-    fixed: Array,
-    hessian: Array | None,
-    measures: Array | None = None,
-) -> Neighbourhood:
-    """The model about `point`. Columns outside the pool stay put.
+def neighbourhood(batch: Batch, active: PerLane, fit: Fit, pool: Pool) -> Neighbourhood:
+    """The model about each lane's fit."""
+    xp, blocks, n = batch.xp, batch.problem.blocks, batch.problem.shape[1]
+    columns, fixed = pool
+    values = _with_last(_values_on(fit, columns), fit.values[..., -1:])
+    outside = Outside(fixed, _with_last(_values_on(fit, fixed), 0)) if fixed.shape[1] else None
+    # An exact refit evaluates several tasks with the same program.
+    tasks = batch.tasks if batch.problem.is_quadratic else 1
+    ridges = xp.full(tasks, batch.problem.ridge, values.dtype)
+    values = xp.repeat(values[:, None], tasks, axis=1)
+    found = evaluate(batch, active, columns, values, ridges, outside, np.True_)
 
-    Without the pool's `hessian`, each of its rows costs a product when it is needed. The
-    understatement is measured if `measures` is true.
-    """
-    columns, curvature = pool.columns.indices, problem.curvature(point.z)
-    values = carried_over(point.support, point.values, columns)
-    gradient = pool.gradient(point._replace(values=values))
-    position, real = jnp.arange(columns.size + 1, dtype=jnp.int32), columns < problem.shape[1]
-    members = append(real & among(point.support, columns), True)
-    box = pool.box
-    stiffness: Array | float = 0.0
-    if isinstance(pool.plane, Plane):
-        assert hessian is not None
-        gradient, hessian, stiffness = _on_the_plane(pool, members, values, gradient, hessian)
-        box = _with_signs_that_balance(box, pool.plane.members & members[None, :], values)
-    # The model takes a member to be at rest where its bound holds it.
-    gradient = jnp.where(members[None, :] & pool.box.blocks(values, -gradient), 0, gradient)
-
-    leader, bins = position, None
-    if problem.blocks.widest > 1:
-        first = locate(columns, problem.blocks.leaders(columns))[0].astype(jnp.int32)
-        leader = append(jnp.where(real, first, position[:-1]), columns.size)
-        bins = _bins(leader, problem.blocks.widest)
-
-    def row(j: Array) -> Array:
-        if hessian is not None:
-            return at(hessian, j)
-        own = problem.restrict(at(append(columns, problem.shape[1]), j)[None]).columns
-        z = own.matvec(jnp.stack([j < columns.size, j == columns.size])[None].astype(values.dtype))
-        return (pool.columns.rmatvec(curvature.apply(z)) + jnp.where(position == j, pool.ridge, 0))[
-            0
-        ]
-
-    if hessian is None:
-        diagonal, bent = (
-            pool.hessian_diagonal(curvature)[0],
-            pool.hessian_product(curvature, values),
-        )
-    else:
-        diagonal, bent = jnp.diagonal(hessian), dot(values, hessian)
-    numbers = append(problem.blocks.held(columns), problem.blocks.count)
-    threshold = precision_at(problem, state, point, curvature).threshold
-    model = QuadraticModel(
-        hessian=hessian,
-        row=row,
-        diagonal=diagonal,
+    kept = _among(batch.keep[None], columns, n)
+    leaders = blocks.leaders(columns)
+    leader = None
+    if blocks.widest > 1:
+        position = np.arange(columns.shape[1], dtype=np.int32)[None]
+        first = (leaders[:, :, None] == columns[:, None]).argmax(-1).astype("int32")
+        leader = _with_last(xp.where(columns < n, first, position), columns.shape[1])
+    roles = Roles(
+        members=_with_last(_among(fit.support, columns, n), True),
+        movable=_with_last((columns < n) & ~kept & (leaders == columns), False),
         leader=leader,
-        movable=append(real & ~among(state.keep, columns), False) & (leader == position),
-        understatement=jnp.ones_like(diagonal),
-        threshold=threshold,
-        ceiling=point.objective - threshold if problem.is_quadratic else jnp.array(jnp.inf),
-        worthless=threshold * (0.5 if problem.is_quadratic else 0),
-        bins=bins,
-        box=box,
-        allowed=Allowed(problem.pattern, numbers, problem.blocks.held(fixed), state.s),
-        stiffness=stiffness,
+        understatement=xp.ones_like(found.scales),
+        numbers=_with_last(blocks.held(columns), blocks.count),
+        fixed=blocks.held(fixed) if batch.problem.pattern.restricts else fixed[:, :0],
     )
-    if measures is not None and not problem.is_quadratic and problem.total is None:
-        ratios = _understatement(problem, point, pool, model, values, gradient, measures)
-        model = model._replace(understatement=ratios)
-
-    most = min(point.support.size, problem.blocks.columns_in(window(problem)) + state.keep.size)
-    slots = min(most + 2 * problem.blocks.widest, columns.size) + 1  # a pair may enter beyond s
-    return Neighbourhood(pool, fixed, model, Tableau.empty(model, bent - gradient, slots), members)
-
-
-def _on_the_plane(
-    pool: Subspace, members: Array, values: Array, gradient: Array, hessian: Array
-) -> tuple[Array, Array, Array]:
-    """The gradient and the Hessian of the augmented Lagrangian, and its stiffness.
-
-    A stiff penalty on any change in the sum lets the model's moves stay as they are. It takes a
-    quarter of the digits, and lets the model err by as small a share. A refit is exact.
-    """
-    assert isinstance(pool.plane, Plane)
-    real = pool.plane.members
-    held = pool.plane._replace(members=real & members[None, :])
-    gradient -= jnp.where(real, held.multiplier(pool.box, values, gradient), 0)
-    largest = jnp.max(jnp.diagonal(hessian), where=real[0], initial=0)
-    stiffness = float(jnp.finfo(values.dtype).eps) ** -0.25 * jnp.where(largest > 0, largest, 1)
-    return gradient, hessian + jnp.where(real & real.T, stiffness, 0), stiffness
-
-
-def _with_signs_that_balance(box: Bounds, held: Array, values: Array) -> Bounds:
-    """Under a total, a column can enter below zero only if a member can rise, and the reverse."""
-    if not isinstance(box, Box):
-        return box
-    at_upper = held.any() & jnp.all(values >= box.upper, where=held)
-    at_lower = held.any() & jnp.all(values <= box.lower, where=held)
-    lower, upper = jnp.where(at_upper, 0, box.lower), jnp.where(at_lower, 0, box.upper)
-    return Box(lower[:, :-1], upper[:, :-1]).with_free_intercept()
-
-
-def _bins(leader: Array, widest: int) -> Array:
-    """With the groups laid end to end, bin i takes those that begin in its `widest` places."""
-    order = jnp.argsort(leader).astype(jnp.int32)
-    begins = jnp.argsort(order).astype(jnp.int32)[leader]
-    bins = jnp.arange(-(-leader.size // widest), dtype=jnp.int32)[:, None]
-    places = bins * widest + jnp.arange(min(2 * widest - 1, leader.size), dtype=jnp.int32)[None, :]
-    positions = jnp.take(order, places, mode="clip")
-    return jnp.where(
-        (places < leader.size) & (begins[positions] // widest == bins), positions, NONE
+    return Neighbourhood(
+        pool,
+        found.expansion,
+        roles,
+        found.scales,
+        found.means,
+        found.tasks.objective[:, 0],
+        found.tasks.precision.threshold[:, 0],
+        blocks.size(xp.where(kept, columns, n)) + blocks.size(fixed),
     )
 
 
-def _understatement(
-    problem: Problem,
-    point: Point,
-    pool: Subspace,
-    model: QuadraticModel,
-    values: Array,
-    gradient: Array,
-    wanted: Array,
-) -> Array:
+def _among(support: PerLane, columns: PerLane, n: int) -> PerLane:
+    return (columns[:, :, None] == support[:, None]).any(-1) & (columns < n)
+
+
+def _values_on(fit: Fit, columns: PerLane) -> PerLane:
+    xp, matches = namespace(columns), columns[:, :, None] == fit.support[:, None]
+    taken = xp.take_along_axis(fit.values, matches.argmax(-1)[:, None], -1)
+    return xp.where(matches.any(-1)[:, None], taken, 0)
+
+
+def _with_last(array: PerLane, last: PerLane) -> PerLane:
+    xp = namespace(array)
+    return xp.concatenate([array, xp.full((*array.shape[:-1], 1), last, array.dtype)], axis=-1)
+
+
+def proposals(
+    batch: Batch,
+    near: Neighbourhood,
+    fit: Fit,
+    s: PerLane,
+    goal: Goal,
+    ridges: PerLane,
+    count: PerLane,
+    is_ranked: PerLane,
+) -> Proposal:
+    """For each lane, `count` subsets of size s, found by moves from the fit's. Task i has the ridge
+    `ridges[i]`. The results have an axis of lanes, and then one of `batch.tasks`."""
+    xp, problem = batch.xp, batch.problem
+    start = near.holding(fit.support, problem.shape[1]) | _with_last(near.pool.columns < 0, True)
+    is_exact = problem.is_quadratic
+    tasks = Tasks(
+        count=count,
+        start=start,
+        ridge=xp.tile(resized(ridges, batch.tasks if batch.is_traced else TASKS, 0), (s.size, 1)),
+        s=s,
+        goal=goal,
+        is_ranked=is_ranked,
+        threshold=near.threshold,
+        ceiling=fit.objective - near.threshold if is_exact else batch.full(np.inf),
+        worthless=near.threshold * (0.5 if is_exact else 0),
+    )
+    window = problem.blocks.columns_in(budget.window(problem))
+    length = padded_length(batch, min(batch.length, window + batch.keep.size), LANE_REACH)
+    widest = problem.blocks.widest
+    of_lane = functools.partial(
+        propose,
+        problem.pattern,
+        length=min(length, padded_pool_length(batch)),
+        widest=widest if batch.is_traced else round_up(widest, 2),
+    )
+    found = for_each(of_lane, count > 0, near.expansion, near.roles, tasks)
+    return jax.tree.map(lambda field: field[:, : batch.tasks], found)
+
+
+def with_understatement(
+    batch: Batch, active: PerLane, near: Neighbourhood, fit: Fit
+) -> Neighbourhood:
     """Where a block has driven its rows into a flat part of the loss, as a word seen in one class
     does, the model takes it to be free to drop. Setting it to zero shows by how much that errs."""
-    columns, widest = append(pool.columns.indices, problem.shape[1]), problem.blocks.widest
-    loss, hessian = problem.loss.value(point.z), model.hessian
-    assert hessian is not None
-    held = wanted & model.movable & among(point.support, columns)
-    leaders = lax.top_k(held.astype(jnp.float32), min(point.support.size, held.size))[1]
+    if batch.problem.is_quadratic or batch.problem.total is not None:
+        return near
+    ratios = when(
+        active,
+        lambda: _understatement(batch, active, fit, near.pool.columns, near.expansion, near.roles),
+        near.roles.understatement,
+    )
+    return near._replace(roles=near.roles._replace(understatement=ratios))
 
-    def measure(i: Array, ratios: Array) -> Array:
-        positions, inside = at(leaders, i)[None], jnp.ones(1, jnp.float32)
-        if widest > 1:
-            inside, positions = lax.top_k((model.leader == positions).astype(jnp.float32), widest)
-        block = problem.restrict(columns[positions], pool)
-        v = jnp.where(inside[None, :] > 0, values[:, positions], 0)
-        z = point.z - block.columns.matvec(append(v, 0))
-        rise = problem.loss.value(z) - loss - 0.5 * jnp.sum(block.ridge[:, :-1] * v**2)
-        expected = 0.5 * jnp.vdot(dot(v, hessian[positions[:, None], positions[None, :]]), v)
-        ratio = (rise + jnp.vdot(gradient[:, positions], v)) / expected
-        return ratios.at[at(leaders, i)].set(jnp.fmin(jnp.fmax(ratio, 1), 1e12))
 
-    return lax.fori_loop(jnp.int32(0), held.sum(dtype=jnp.int32), measure, model.understatement)
+@stage
+def _understatement(
+    batch: Batch, active: Array, fit: Fit, columns: Array, expansion: Expansion, roles: Roles
+) -> Array:
+    def of_lane(lane: Lane, fit: Fit, columns: Array, expansion: Expansion, roles: Roles) -> Array:
+        problem, point = lane.problem, lane.point_at(fit)
+        columns, loss = append(columns, problem.shape[1]), problem.loss.value(point.z)
+        held = roles.movable & roles.members
+        leaders = lax.top_k(held.astype(jnp.float32), min(point.support.size, held.size))[1]
+
+        def measure(i: Array, ratios: Array) -> Array:
+            positions, inside = at(leaders, i)[None], jnp.ones(1, jnp.float32)
+            if roles.leader is not None:
+                in_group = (roles.leader == positions).astype(jnp.float32)
+                inside, positions = lax.top_k(in_group, problem.blocks.widest)
+            block = problem.restrict(columns[positions])
+            v = jnp.where(inside[None, :] > 0, expansion.values[:, positions], 0)
+            rise = problem.loss.value(point.z - block.columns.matvec(append(v, 0))) - loss
+            rise += jnp.vdot(expansion.gradient[:, positions], v)
+            hessian = expansion.hessian[positions[:, None], positions[None, :]]
+            expected = 0.5 * jnp.vdot(dot(v, hessian), v)
+            penalty = 0.5 * jnp.sum(block.ridge[:, :-1] * v**2)
+            ratio = (rise + penalty) / (expected + penalty)
+            return ratios.at[at(leaders, i)].set(jnp.fmin(jnp.fmax(ratio, 1), 1e12))
+
+        count = held.sum(dtype=jnp.int32)
+        return lax.fori_loop(jnp.int32(0), count, measure, roles.understatement)
+
+    return batch.map(of_lane, active, fit, columns, expansion, roles)

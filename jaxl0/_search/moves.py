@@ -47,19 +47,24 @@ def _best_entry(gains: Array) -> Move:
 
 
 def best_flip(
-    model: QuadraticModel, t: Tableau, alone: Array, quota: Array, barred: Array, bold: Array
+    model: QuadraticModel,
+    t: Tableau,
+    alone: Array,
+    quota: Array,
+    barred: Array,
+    drops_wrong_signs: Array,
 ) -> Array:
     """The block to add or drop on the way to `quota` movable ones. The `barred` enter last.
 
     `alone` is `flip_gains`. A block that gains nothing does not enter, and one that costs nothing
-    leaves. In a `bold` search, so does one whose sign on the model is against its bounds.
+    leaves. If it `drops_wrong_signs`, so does one whose sign on the model is against its bounds.
     """
     members = model.movable & t.chosen
     excess = members.sum(dtype=jnp.int32) - quota
     costs = -alone * model.understatement
     leaves = members & ((excess > 0) | (costs <= model.worthless))
     if model.bins is None:
-        wrong = bold & members & model.box.forbids_sign(t.sides)
+        wrong = drops_wrong_signs & members & model.box.forbids_sign(t.sides)
         leaves |= wrong
         costs = jnp.where(wrong, -jnp.inf, costs)
     enters = model.movable & ~t.chosen & (excess < 0) & (alone > model.threshold)
@@ -124,14 +129,14 @@ def best_pair(model: QuadraticModel, t: Tableau) -> Move:
     neither gains alone."""
     assert model.hessian is not None
     unexplained = model.hessian - dot(pick(model.hessian, t.members, 1), t.rows)
-    free = pick(model.movable, model.leader) & ~t.chosen & independent(t.pivots, model.diagonal)
+    free = model.of_block(model.movable) & ~t.chosen & independent(t.pivots, model.diagonal)
     first = 0.5 * jnp.sum(t.sides**2, axis=0) / t.pivots
     second = entry_gains_after_flip(
         t.pivots, t.sides, unexplained, t.pivots, t.sides, model.diagonal, model.box
     )
     gains = _favouring_the_first(model, _favouring_the_first(model, first)[:, None] + second)
     allowed = free[:, None] & free[None, :] & (gains > model.threshold)
-    allowed &= model.leader[:, None] != model.leader[None, :]
+    allowed &= model.leaders[:, None] != model.leaders[None, :]
     row, column, gain = _best_entry(jnp.where(allowed, gains, -jnp.inf))
-    one, other = (jnp.where(j == NONE, NONE, at(model.leader, j)) for j in (row, column))
+    one, other = (jnp.where(j == NONE, NONE, at(model.leaders, j)) for j in (row, column))
     return Move(one, other, gain)

@@ -1,67 +1,39 @@
-"""One round of the search: screen a pool, model the objective on it, and find a better subset."""
+"""One round of a lone search: screen a pool, model the objective on it, and find a better subset."""
 
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
 
-from jaxl0._problem.problem import Problem
-from jaxl0._pytree import when
-from jaxl0._search.budget import PROMISING, Budget
-from jaxl0._search.model import Neighbourhood, neighbourhood
-from jaxl0._search.pool import ColumnScores, scores_from, screen
-from jaxl0._search.proposals import Outcome, improve
-from jaxl0._search.refit import Fit
+from jaxl0._search.batch import Batch, Fit
+from jaxl0._search.budget import Budget
+from jaxl0._search.flow import PerLane, repeat, when
+from jaxl0._search.model import neighbourhood, with_understatement
+from jaxl0._search.pool import Pool, screen
+from jaxl0._search.proposals import Aim, Outcome, improve
 from jaxl0._search.scan import scan
-from jaxl0._steps.state import State
+
+_Pools = tuple[Outcome, Pool, PerLane]  # the last counts the pools still allowed
 
 
-def search_round(
-    problem: Problem,
-    state: State,
-    fit: Fit,
-    products: Array,
-    budget: Budget,
-    barred: Array | None = None,
-    rough: Array | bool = False,
-    hurried: Array | bool = False,
-) -> Outcome:
-    """`products` are those of the fit's `screening_rows`. The last three arguments go to `improve`.
+def search_round(batch: Batch, active: PerLane, fit: Fit, aim: Aim, budget: Budget) -> Outcome:
+    """If the first pool fails, a scan looks for columns beyond it that deserve a second one."""
+    xp = batch.xp
+    may_drop = (fit.residual < np.inf) | (batch.problem.blocks.size(fit.support) > aim.s)
 
-    If the round fails, a scan looks for columns beyond the pool that deserve a second one, unless
-    it is `hurried`.
-    """
-    barred = state.keep[:0] if barred is None else barred
-    may_drop = (fit.residual < jnp.inf) | (problem.blocks.size(fit.point.support) > state.s)
-    measures = may_drop if budget.refits else None  # it ranks the swaps that get those refits
-
-    def on_pool(fit: Fit, scores: ColumnScores) -> tuple[Outcome, Neighbourhood]:
-        columns, fixed = screen(problem, state, fit.point, scores)
-        pool = problem.restrict(columns)
-        hessian = pool.hessian(problem.curvature(fit.point.z))
-        near = neighbourhood(problem, state, fit.point, pool, fixed, hessian, measures)
-        return improve(problem, state, fit, near, budget, barred, rough, hurried), near
-
-    scores, fit = scores_from(problem, fit.point, products), fit.counting(gradients=1)
-    scanned = min(budget.scanned, problem.blocks.limit(state.max_s))
-    if not scanned:
-        return on_pool(fit, scores)[0]
-
-    def attempt(carry: tuple[Outcome, ColumnScores, Array]) -> tuple[Outcome, ColumnScores, Array]:
-        outcome, scores, pools_left = carry
-        outcome, near = on_pool(outcome.fit, scores)
-        needed = (pools_left > 1) & ~outcome.improved & ~outcome.perfect
-
-        def rescore() -> tuple[ColumnScores, Array]:
-            quota = near.quota(problem, state.s)
-            ratios = scan(problem, fit.point, near, products[:-1], quota, scanned)
-            pooled = near.pool.columns.indices
-            others = problem.design.add_at(ratios, pooled, -problem.design.take(ratios, pooled))
-            return ColumnScores(state.unit * ratios, state.unit * ratios), ~(
-                others.max() < PROMISING
+    def on_pool(carry: _Pools, active: PerLane) -> _Pools:
+        before, pool, pools_left = carry
+        near = neighbourhood(batch, active, before.fit, pool)
+        if budget.refits:  # it ranks the swaps that get those refits
+            near = with_understatement(batch, active & may_drop, near, before.fit)
+        outcome = improve(batch, active, near, before.fit, aim, budget)
+        again = active & (pools_left > 1) & ~outcome.improved & ~outcome.perfect
+        if budget.scanned:
+            pool, again = when(
+                again, lambda: scan(batch, again, near, outcome.fit, aim, budget), (pool, again)
             )
+        return outcome, pool, again.astype("int32")
 
-        scores, again = when(needed, rescore, (scores, needed))
-        return outcome, scores, again.astype(jnp.int32)
-
-    pools = jnp.where(hurried | (state.s > scanned), 1, jnp.int32(2))
-    first = (Outcome.before(fit), scores, pools)
-    return lax.while_loop(lambda carry: carry[2] > 0, attempt, first)[0]
+    scans = ~aim.is_restart & (aim.s <= budget.scanned) & (budget.scanned > 0)
+    pools = xp.where(active, 1 + scans.astype("int32"), 0)
+    first = Outcome.before(batch, fit.counting(gradients=active))
+    return repeat(
+        lambda carry: carry[2] > 0, on_pool, (first, screen(batch, active, fit, aim.s), pools)
+    )[0]

@@ -52,7 +52,7 @@ class QuadraticModel(NamedTuple):
     hessian: Array | None  # groups and pairs need it whole
     row: Callable[[Array], Array]  # of the Hessian
     diagonal: Array
-    leader: Array  # the position of the first column of its block, which stands for the block
+    leader: Array | None  # the position of its group's first column, which stands for the group
     movable: Array  # stands for a block that may enter and leave
     understatement: Array  # the true cost of dropping the block, over the model's
     threshold: Array  # gains up to this are rounding error
@@ -62,6 +62,16 @@ class QuadraticModel(NamedTuple):
     box: Bounds  # it limits what a column gains on entering; only a refit holds members to it
     allowed: Allowed
     stiffness: Array | float  # what a total adds to the Hessian between any two columns
+
+    def of_block(self, per_column: Array) -> Array:
+        """For each column, its leader's entry."""
+        return per_column if self.leader is None else pick(per_column, self.leader)
+
+    @property
+    def leaders(self) -> Array:
+        if self.leader is None:
+            return jnp.arange(self.movable.size, dtype=jnp.int32)
+        return self.leader
 
 
 class Tableau(NamedTuple):
@@ -75,7 +85,7 @@ class Tableau(NamedTuple):
 
     @staticmethod
     def empty(model: QuadraticModel, sides: Array, slots: int) -> "Tableau":
-        slot = jnp.full(model.leader.shape, NONE, jnp.int32)
+        slot = jnp.full(model.movable.shape, NONE, jnp.int32)
         rows = jnp.zeros((slots, slot.size), sides.dtype)
         members, gain = jnp.full(slots, NONE, jnp.int32), jnp.zeros((), sides.dtype)
         return Tableau(slot > 0, slot, members, rows, model.diagonal, sides, gain)
@@ -132,7 +142,7 @@ def sweep_column(model: QuadraticModel, t: Tableau, j: Array) -> Tableau:
 
 def settle(model: QuadraticModel, t: Tableau, chosen: Array) -> Tableau:
     """The tableau for another subset. Columns leave first; those that cannot leave enter first."""
-    priority = jnp.where(pick(model.movable, model.leader), jnp.int32(1), 2)
+    priority = jnp.where(model.of_block(model.movable), jnp.int32(1), 2)
 
     def with_next(t: Tableau) -> tuple[Tableau, Array]:
         enters = chosen & ~t.swept & independent(t.pivots, model.diagonal)
@@ -148,14 +158,14 @@ def settle(model: QuadraticModel, t: Tableau, chosen: Array) -> Tableau:
 def flipped(model: QuadraticModel, chosen: Array, *leaders: Array) -> Array:
     """The subset with these blocks in if they were out, and out if they were in."""
     for leader in leaders:
-        chosen ^= model.leader == leader
+        chosen ^= model.leaders == leader
     return chosen
 
 
 def unresolved(model: QuadraticModel, t: Tableau) -> Array:
     """Whether some column passes for a combination of the members, yet has a slope of its own. Its
     gain is then lost in the Hessian's rounding."""
-    spanned = pick(model.movable, model.leader) & ~t.chosen & ~independent(t.pivots, model.diagonal)
+    spanned = model.of_block(model.movable) & ~t.chosen & ~independent(t.pivots, model.diagonal)
     least_gain = 0.5 * jnp.sum(t.sides**2, axis=0) / collinearity_limit(t.sides.dtype)
     return jnp.any(spanned & (least_gain > model.threshold * model.diagonal))
 
@@ -179,7 +189,7 @@ def flip_gains(model: QuadraticModel, t: Tableau) -> Array:
 
     def of_bin(positions: Array) -> Array:
         live = (positions != NONE) & pick(usable, positions)
-        leader, inside = pick(model.leader, positions), pick(t.chosen, positions)
+        leader, inside = pick(model.leaders, positions), pick(t.chosen, positions)
         own = pick(columns, positions)
         block = hessian[positions[:, None], positions[None, :]] - dot(pick(given, positions), own.T)
         block = jnp.where(inside[None, :], -pick(own, pick(t.slot, positions), 1), block)
@@ -192,7 +202,7 @@ def flip_gains(model: QuadraticModel, t: Tableau) -> Array:
         return jnp.where(inside, -halves, halves)
 
     parts = jnp.nan_to_num(jax.vmap(of_bin)(model.bins))
-    return jnp.zeros_like(t.pivots).at[pick(model.leader, model.bins)].add(parts)
+    return jnp.zeros_like(t.pivots).at[pick(model.leaders, model.bins)].add(parts)
 
 
 def entry_gains_after_flip(

@@ -97,7 +97,8 @@ class ByPaths:
             start = LinearModel.constant(np.full(problem.loss.outputs, np.nan))
             if smaller := [s for own, s in known if own == penalty and s < sizes.min()]:
                 start = as_model(known[penalty, max(smaller)])
-            request = room_for(problem, request, int(sizes.max())).starting_from(problem, start)
+            room = room_for(problem, request, int(sizes.max()))
+            request = request.replace(max_s=room).starting_from(problem, start)
         fits = run_path(problem, sizes, request)
         if not is_tracing(fits):
             pairs = [(penalty, size) for size in sizes.tolist()]

@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxl0._drivers import lanes
-from jaxl0._drivers.lanes import Lanes
 from jaxl0._drivers.request import Request
 from jaxl0._drivers.solve import solve
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
-from jaxl0._search.sizes import next_size
 from jaxl0._selection.folds import Fold, folds_of_groups
 from jaxl0._selection.rows import fold_weights, folds_of
 
@@ -38,26 +36,11 @@ def chosen_on_each(
     if request.searches:
         left = len(halves)
         for batch in lanes.in_batches(problem, halves, _MOST_HALVES):
-            yield from _by_lanes(problem, int(s), lanes.for_lanes(request), batch)[:left]
+            own = lanes.sharing_scales(problem, [fold_weights(problem, half) for half in batch])
+            yield from lanes.supports_of_size(problem, own, request, int(s))[:left]
             left -= len(batch)
     else:
         settings = settings | {"w0": None}  # a start from all rows would bring the others in
         for half in halves:
             on_half = reweighted(problem, fold_weights(problem, half).train)
             yield np.asarray(solve(on_half, s, **settings).support)
-
-
-def _by_lanes(problem: Problem, s: int, request: Request, halves: list[Fold]) -> np.ndarray:
-    """By rounds as far as they reach, and then by growth."""
-    batch = Lanes.sharing_scales(problem, [fold_weights(problem, half) for half in halves])
-    models = lanes.blank_models(problem, len(halves))
-    s = min(s, problem.blocks.count)
-    size = max(min(s, lanes.reach_of(problem, request)), request.keep.size)
-    while True:
-        own = lanes.room_for(problem, request, size)
-        tolerances = lanes.fold_tolerances(problem, batch, np.int32(size))
-        start = lanes.with_room(models, problem, own.max_s)
-        models = lanes.fit_lanes(problem, batch, own, start, tolerances, np.int32(size)).models
-        if size == s:
-            return np.asarray(models.support)
-        size = min(next_size(size), s)

@@ -90,7 +90,7 @@ def _selection(
         scorer: ByLanes | ByPaths
         if folds and request.searches:
             below = _separated_below(problem) if plan.if_separated else None
-            scorer = ByLanes(penalised, request, folds, not with_path, below, advance)
+            scorer = ByLanes(penalised, request, plan, folds, not with_path, below, advance)
         else:
             scorer = ByPaths(penalised, settings, plan, folds, not with_path, advance)
         choice = carry_out(plan, scorer, status_of_path if with_path else None)

@@ -47,6 +47,20 @@ def in_turn(step: Callable[..., S]) -> Callable[..., S]:
     return mappable
 
 
+def one_by_one(function: Callable[..., T]) -> Callable[..., T]:
+    """The same function, but `vmap` takes its elements in turn."""
+    if jax.default_backend() != "cpu":
+        return jax.jit(function)
+    mappable = _mappable(function)
+
+    @mappable.def_vmap
+    def rule(size: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+        results = lax.map(*_of_own_leaves(mappable, batched, arguments))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return mappable
+
+
 def together(
     product: Callable[[Problem, A], T], problem: Problem, operands: Sequence[A], done: jax.Array
 ) -> list[T]:

@@ -102,6 +102,8 @@ class Method:
 class BuiltIn(Method):
     """Its step works on the solver's own arrays, so the state need not show the coefficients."""
 
+    holds_no_users_code: ClassVar[bool] = True  # so its programs may be stored
+
     def rescales(self, problem: Problem) -> bool:
         return self.standardises or problem.unit_free
 

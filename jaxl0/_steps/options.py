@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -53,6 +53,8 @@ class Options:
     damping: float = 0.0
     damping_power: float = 0.5
     prune: bool = True
+
+    holds_no_users_code: ClassVar[bool] = True  # so its programs may be stored
 
     def __post_init__(self) -> None:
         def check(name: str, holds: bool, expected: str) -> None:

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxl0._problem.columns import magnitudes
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._steps.state import State
 
 
 def steepness(problem: Problem, products: Array) -> Array:
@@ -20,13 +19,13 @@ def steepness(problem: Problem, products: Array) -> Array:
     return magnitudes(problem.blocks.whitened(problem.design, whiteners, descent))
 
 
-def scaled_support(
-    problem: Problem, state: State, point: Point, products: Array, noise: Array, only_adds: Array
+def scaled_sizes(
+    problem: Problem, point: Point, products: Array, noise: Array, only_adds: Array
 ) -> Array:
-    """The support of `state.s` blocks that the scaled step from a fitted point projects to.
+    """Of each column after the scaled step from a fitted point, for the projection to rank.
 
-    `products` is the loss's gradient there. A column that would gain no more than `noise` does not
-    enter. If `only_adds`, no member leaves.
+    `products` is the loss's gradient there. A column that would gain no more than `noise` gets
+    zero. If `only_adds`, each member gets infinity.
     """
     design = problem.design
     inverse_root = lax.rsqrt(problem.rough_diagonal(point.z))
@@ -35,7 +34,4 @@ def scaled_support(
 
     staying = magnitudes(point.values[:, :-1]) / design.take(inverse_root, point.support)
     staying = jnp.where(only_adds & (staying > 0), jnp.inf, staying)
-    sizes = design.add_at(entering, point.support, staying - design.take(entering, point.support))
-    # Ranking needs few digits, and float32 is much the quicker.
-    sizes = (sizes / state.unit).astype(jnp.float32)
-    return problem.largest_allowed(sizes, state.s, problem.blocks.limit(state.max_s), state.keep)
+    return design.add_at(entering, point.support, staying - design.take(entering, point.support))

@@ -19,8 +19,11 @@ def timed_solve(
     problem: Problem, s: int, method: Method, settings: dict[str, Any]
 ) -> tuple[float, Solution]:
     """Without compilation. A short solve gets the median of a few runs."""
-    # max_iter is not part of the program, unless it is the length of a trace.
-    warm_up = settings if settings.get("trace") else {**settings, "max_iter": 0}
+    # max_iter is not part of the program, unless it is the length of a trace. The search compiles
+    # each of its stages only when it gets there.
+    warm_up = (
+        settings if settings.get("trace") or method.standardises else {**settings, "max_iter": 0}
+    )
     jax.block_until_ready(solve(problem, s, method=method, **warm_up))
     times: list[float] = []
     while len(times) < _MOST_REPEATS and sum(times) < _ENOUGH_SECONDS:

@@ -1,0 +1,172 @@
+"""What the search works on: several fits over one X, which it calls lanes."""
+
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxl0._arrays import namespace
+from jaxl0._compiled import CompilerSettings
+from jaxl0._problem.assemble import with_target
+from jaxl0._problem.columns import append, magnitudes, ratio
+from jaxl0._problem.losses import RowLoss
+from jaxl0._problem.problem import Point, Problem, Statistics
+from jaxl0._pytree import PyTree, static
+from jaxl0._search.flow import PerLane, for_each
+from jaxl0._search.propose import TASKS
+from jaxl0._steps.options import Options
+
+T = TypeVar("T")
+COUNTED = ("gradients", "newton_steps", "cg_steps", "swaps")
+
+
+class Lanes(NamedTuple):
+    """What each lane has of its own. With None, it has the problem's."""
+
+    train: PerLane = None  # row weights
+    test: PerLane = None  # those of the rows on which it is scored
+    statistics: Statistics | None = None
+    y: PerLane = None
+
+    def applied_to(self, problem: Problem) -> Problem:
+        """For a single lane: its problem, in the search's coordinates."""
+        if self.y is not None:
+            problem = with_target(problem, self.y)
+        if self.train is not None:
+            assert isinstance(problem.loss, RowLoss)
+            problem = problem.replace(loss=problem.loss.with_weights(self.train))
+        return problem.replace(statistics=self.statistics or problem.statistics).standardised()
+
+
+class Fit(NamedTuple):
+    """Each lane's model. It holds nothing as long as a side of X, and its coefficients are in the
+    units of X, so it can be carried to another ridge or to other rows."""
+
+    support: PerLane  # (k,)
+    values: PerLane  # (outputs, k + 1); the last is the predictor at the columns' means
+    sizes: PerLane  # (k,): of the coefficients, in the search's coordinates
+    intercept: PerLane  # (outputs,)
+    objective: PerLane  # NaN until it has been evaluated
+    residual: PerLane  # infinite until it has been fitted on its support
+    held_out: PerLane  # the mean loss on the test rows
+    counts: PerLane  # as in COUNTED
+
+    def counting(self, **counts: PerLane) -> "Fit":
+        xp = namespace(self.counts)
+        added = sum(
+            xp.asarray(count, "int32")[..., None] * np.int32([[name == each for each in COUNTED]])
+            for name, count in counts.items()
+        )
+        return self._replace(counts=self.counts + added)
+
+    def with_length(self, length: int, n: int) -> "Fit":
+        """With a support that is padded or cut to this length, for an X of n columns."""
+        if length == self.support.shape[-1]:
+            return self
+        return self._replace(
+            support=resized(self.support, length, n),
+            values=resized_values(self.values, length),
+            sizes=resized(self.sizes, length, 0),
+        )
+
+
+class Lane(NamedTuple):
+    """One lane, as a stage sees it."""
+
+    problem: Problem  # standardised
+    test: Array | None
+    unit: Array
+
+    def point_at(self, fit: Fit) -> Point:
+        subspace = self.problem.restrict(fit.support)
+        return subspace.point(ratio(fit.values, subspace.columns.scales))
+
+    def held_out(self, z: Array) -> Array:
+        if self.test is None:
+            return jnp.zeros((), z.dtype)
+        assert isinstance(self.problem.loss, RowLoss)
+        return ratio(self.problem.loss.held_out(z, self.test), self.test.sum())
+
+    def fit_at(self, point: Point, residual: Array, counts: Array) -> Fit:
+        w, intercept = self.problem.coefficients(point)
+        values = append(w, point.values[:, -1] * self.problem.constant)
+        sizes, held_out = magnitudes(point.values[:, :-1]), self.held_out(point.z)
+        return Fit(
+            point.support, values, sizes, intercept, point.objective, residual, held_out, counts
+        )
+
+
+class Batch(PyTree):
+    """All that stays the same while the lanes search."""
+
+    problem: Problem
+    lanes: Lanes
+    keep: PerLane  # a support, which all lanes share
+    unit: PerLane  # the scale of the loss's slope
+    live: PerLane  # how many columns are not constant
+    fewest: PerLane  # blocks in the smallest feasible subset
+    most: PerLane  # and in the largest
+    options: Options = static()  # for Newton's method
+    room: int = static()  # the blocks that a support can hold
+    tasks: int = static()  # the subsets that a lane can refit at a time
+    is_traced: bool = static()
+
+    @property
+    def xp(self) -> ModuleType:
+        return jnp if self.is_traced else np
+
+    @property
+    def compiler_settings(self) -> CompilerSettings:
+        return self.problem.compiler_settings
+
+    @property
+    def length(self) -> int:
+        """Of a support."""
+        return self.problem.blocks.columns_in(self.room)
+
+    def full(self, value: Any, dtype: Any = None) -> PerLane:
+        """The value for each lane, by default in the problem's precision."""
+        return self.xp.full(self.unit.shape, value, dtype or self.unit.dtype)
+
+    def usable(self, s: PerLane) -> PerLane:
+        """For each lane, the nearest size that the constraints allow."""
+        return self.xp.minimum(self.xp.maximum(s, self.fewest), self.most).astype("int32")
+
+    def map(self, function: Callable[..., T], active: Array, *args: Any) -> T:
+        """Inside a stage: `function(lane, *its arguments)` for each active lane."""
+
+        def of_lane(own: Lanes, unit: Array, *args: Any) -> T:
+            return function(Lane(own.applied_to(self.problem), own.test, unit), *args)
+
+        return for_each(of_lane, active, self.lanes, self.unit, *args)
+
+
+def live_columns(problem: Problem) -> Array:
+    """How many are not constant. The problem is standardised."""
+    assert problem.scales is not None
+    return jnp.sum(problem.scales > 0, dtype=jnp.int32)
+
+
+def tasks_for(problem: Problem, refits: int) -> int:
+    """Of a lone search, which refits its single swaps several at a time."""
+    return TASKS if refits and not problem.is_quadratic else 1
+
+
+def resized(array: PerLane, length: int, filler: Any) -> PerLane:
+    """Padded or cut along the last axis."""
+    if length <= array.shape[-1]:
+        return array[..., :length]
+    xp = namespace(array)
+    padding = xp.full((*array.shape[:-1], length - array.shape[-1]), filler, array.dtype)
+    return xp.concatenate([array, padding], axis=-1)
+
+
+def resized_values(values: PerLane, length: int) -> PerLane:
+    """For so many columns, with the intercept's entry still last."""
+    if length == values.shape[-1] - 1:
+        return values
+    parts = [resized(values[..., :-1], length, 0), values[..., -1:]]
+    return namespace(values).concatenate(parts, axis=-1)

@@ -28,7 +28,9 @@ BoundsLike: TypeAlias = Sequence[ArrayLike | None] | np.ndarray | None  # (lower
 A = TypeVar("A", np.ndarray, "jax.Array")
 
 
-def namespace(array: EitherArray) -> ModuleType:
-    """`numpy` or `jax.numpy`, whichever the array belongs to."""
-    # The scalars of NumPy 2.0 cannot name theirs.
-    return np if isinstance(array, np.generic) else array.__array_namespace__()
+def namespace(*arrays: object) -> ModuleType:
+    """`jax.numpy` if any of these belongs to it, and otherwise `numpy`."""
+    for array in arrays:
+        if not isinstance(array, np.ndarray | np.generic | int | float):
+            return array.__array_namespace__()  # type: ignore[attr-defined]
+    return np

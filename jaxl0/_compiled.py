@@ -59,10 +59,9 @@ class Program:
         call = _Call(
             self,
             structure,
-            tuple(map(jax.typeof, leaves)),
+            tuple(map(_type_of, leaves)),
             tuple(static.items()),
             tuple(getattr(jax.config, name, None) for name in _CHANGE_A_PROGRAM),
-            tuple(map(_placement, leaves)),
             jax.default_device.value,
         )
         return _executable(call)(*leaves)
@@ -73,19 +72,21 @@ class _Call(NamedTuple):
 
     program: Program
     structure: Any
-    types: tuple[Any, ...]
+    types: tuple[tuple[Any, ...], ...]
     static: tuple[tuple[str, Hashable], ...]
     mode: tuple[Any, ...]
-    placements: tuple[Any, ...]
     device: Any
 
 
-def _placement(leaf: Any) -> Any:
-    """None for an array that may go wherever the program runs."""
-    if isinstance(leaf, np.ndarray | np.generic) or not getattr(leaf, "committed", False):
-        return None
-    is_default = jax.default_device.value is None and leaf.devices() == {jax.local_devices()[0]}
-    return None if is_default else leaf.sharding
+def _type_of(leaf: Any) -> tuple[Any, ...]:
+    """Its shape, its dtype, whether that is weak, and its sharding if it must stay where it is."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.shape, leaf.dtype, False, None
+    own, placement = jax.typeof(leaf), None
+    if getattr(leaf, "committed", False):
+        is_default = leaf.devices() == {jax.local_devices()[0]} and not jax.default_device.value
+        placement = None if is_default else leaf.sharding
+    return own.shape, own.dtype, own.weak_type, placement
 
 
 @functools.lru_cache(_PROGRAMS_KEPT)
@@ -102,18 +103,27 @@ def _compile(call: _Call) -> Any:
 
     of_leaves.__name__ = call.program.function.__name__
     leaves = [
-        jax.ShapeDtypeStruct(own.shape, own.dtype, weak_type=own.weak_type, sharding=placement)
-        for own, placement in zip(call.types, call.placements, strict=True)
+        jax.ShapeDtypeStruct(
+            shape, jax.dtypes.canonicalize_dtype(dtype), weak_type=is_weak, sharding=placement
+        )
+        for shape, dtype, is_weak, placement in call.types
     ]
     first = call.structure.unflatten(leaves)[0]
     settings = call.program.settings or getattr(first, "compiler_settings", ())
-    options = {name: value for name, value in settings if _is_ours_to_set(name, value)}
-    return jax.jit(of_leaves).lower(*leaves).compile(options or None)
+    lowered = jax.jit(of_leaves).lower(*leaves)
+    options = {name: value for name, value in settings if _is_ours_to_set(name)}
+    while True:
+        try:
+            return lowered.compile(options or None)
+        except jax.errors.JaxRuntimeError as error:  # XLA's settings come and go between releases
+            if not (refused := [name for name in options if name in str(error)]):
+                raise
+            del options[refused[0]]
 
 
 def _description(call: _Call) -> str:
     function = call.program.function
-    types = [(own.shape, own.dtype.name, own.weak_type) for own in call.types]
+    types = [own[:-1] for own in call.types]
     described = (
         function.__module__,
         function.__name__,
@@ -128,7 +138,9 @@ def _description(call: _Call) -> str:
 def _may_be_stored(call: _Call) -> bool:
     """A description names a function but does not hold its code, so it must hold none of the
     user's. If the user has given JAX a cache of its own, programs are left to JAX."""
-    is_on_first_cpu = jax.default_backend() == "cpu" and not (call.device or any(call.placements))
+    is_on_first_cpu = jax.default_backend() == "cpu" and not (
+        call.device or any(own[-1] for own in call.types)
+    )
     is_left_to_jax = bool(jax.config.jax_compilation_cache_dir)
     return is_on_first_cpu and not is_left_to_jax and _is_ours((call.structure, call.static))
 
@@ -150,15 +162,7 @@ def is_tracing(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-@functools.cache
-def _is_ours_to_set(name: str, value: Any) -> bool:
-    """The user's own flags win, and XLA's settings come and go between releases."""
-    if name in os.environ.get("XLA_FLAGS", ""):
-        return False
-    if jax.__version_info__ < _SAFE_FROM.get(name, ()):
-        return False
-    try:
-        jax.jit(lambda: ()).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+def _is_ours_to_set(name: str) -> bool:
+    """The user's own flags win."""
+    is_safe = jax.__version_info__ >= _SAFE_FROM.get(name, ())
+    return is_safe and name not in os.environ.get("XLA_FLAGS", "")

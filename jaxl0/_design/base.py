@@ -1,8 +1,9 @@
 """What the solver may ask of a design matrix. No step knows which kind it has."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -10,8 +11,10 @@ from jaxl0._compiled import CompilerSettings
 from jaxl0._design import support
 from jaxl0._pytree import PyTree
 
+T = TypeVar("T")
+
 # LLVM's second level compiles a sixth sooner than its third, and the code is as quick.
-SECOND_LEVEL = (("xla_backend_optimization_level", 2),)
+SECOND_LEVEL = (("xla_backend_optimization_level", 1),)
 # XLA hands large sums to a library, which for the short rows of a sparse block is the slower way.
 OWN_SUMS = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_DOT"),)
 # That library is also slow to multiply a block by a few rows, one for each output.
@@ -21,6 +24,7 @@ _OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
 # A sum taken as a tree compiles to three kernels. Only a long one needs the accuracy.
 PLAIN_SUMS = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
 _SHORT_SUM = 2048
+FOR_SMALL_KERNELS = PLAIN_SUMS + OWN_PRODUCTS + SECOND_LEVEL
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -105,15 +109,15 @@ class Design(PyTree):
         """How many rows of k columns to hold dense at a time."""
         return max(256, 2**18 // k)
 
-    def gram(self, columns: Array, shift: Array, weights: Array) -> tuple[Array, Array]:
-        """`B' diag(weights) B` and `B' weights` for a block B, without ever holding all of B."""
+    def gram(self, columns: Array, shift: Array, weights: Array) -> Array:
+        """`B' diag(weights) B` for a block B, without ever holding all of B."""
         k = columns.shape[0]
 
-        def of_tile(start: Array, tile_weights: Array) -> tuple[Array, Array]:
+        def of_tile(start: Array, tile_weights: Array) -> Array:
             tile = self.tile(columns, start, tile_weights.size) - shift[:, None]
             return CopiedBlock(tile).gram(tile_weights)
 
-        zeros = jnp.zeros((k, k), weights.dtype), jnp.zeros(k, weights.dtype)
+        zeros = jnp.zeros((k, k), weights.dtype)
         return sum_over_row_tiles(of_tile, weights, self.tile_rows(k), zeros)
 
     def take(self, vector: Array, columns: Array) -> Array:
@@ -128,11 +132,11 @@ class Design(PyTree):
 
 
 def sum_over_row_tiles(
-    of_tile: Callable[[Array, Array], tuple[Array, Array]],
+    of_tile: Callable[[Array, Array], T],
     weights: Array,
     most_rows: int,
-    zeros: tuple[Array, Array],
-) -> tuple[Array, Array]:
+    zeros: T,
+) -> T:
     """Add up `of_tile(start, its weights)`. The last tile overlaps, with zero weight there."""
     m = weights.shape[0]
     tiles = -(-m // most_rows)
@@ -140,11 +144,11 @@ def sum_over_row_tiles(
         return of_tile(jnp.int32(0), weights)
     size = -(-m // tiles)
 
-    def add(i: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+    def add(i: Array, totals: T) -> T:
         start = jnp.minimum(i * size, m - size)
         fresh = start + jnp.arange(size, dtype=jnp.int32) >= i * size
         parts = of_tile(start, jnp.where(fresh, lax.dynamic_slice_in_dim(weights, start, size), 0))
-        return totals[0] + parts[0], totals[1] + parts[1]
+        return jax.tree.map(jnp.add, totals, parts)
 
     return lax.fori_loop(jnp.int32(0), jnp.int32(tiles), add, zeros)
 
@@ -161,12 +165,8 @@ class CopiedBlock(Block):
     def squared_norms(self, weights: Array) -> Array:
         return dot(self.transposed**2, weights)
 
-    def gram(self, weights: Array) -> tuple[Array, Array]:
-        weighted = self.transposed * weights[None, :]
-        return dot(weighted, self.transposed.T), dot(self.transposed, weights)
-
-    def take(self, positions: Array) -> "CopiedBlock":
-        return CopiedBlock(jnp.take(self.transposed, positions, axis=0, mode="clip"))
+    def gram(self, weights: Array) -> Array:
+        return dot(self.transposed * weights[None, :], self.transposed.T)
 
 
 class ShiftedBlock(Block):

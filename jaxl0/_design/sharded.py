@@ -156,7 +156,11 @@ class _ShardedBlock(Block):
     def _summed(self, product: Callable[[Block, Array], Array], operand: Array) -> Array:
         def on_device(part: Design, columns: Array, shift: Array, operand: Array) -> Array:
             local = self.design.local(columns)
-            return product(part.block(local, jnp.where(local < part.width, shift, 0)), operand)
+            # No device holds a padding column, so the first takes its shift.
+            is_mine = (local < part.width) | (
+                (columns >= self.design.n) & (lax.axis_index(AXIS) == 0)
+            )
+            return product(part.block(local, jnp.where(is_mine, shift, 0)), operand)
 
         return self.design.summed(on_device, self.columns, self.shift, operand)
 

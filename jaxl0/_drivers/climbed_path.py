@@ -32,10 +32,11 @@ def climbed_path(problem: Problem, sizes: PerLane, request: Request) -> Solution
     # The smallest valid size has the start, which is what is left of `w0` there.
     xp, is_valid = batch.xp, unfitted.running
     first = xp.where(is_valid, sizes, room + 1).argmin()[None]
-    fit, unit, live, fewest, most = jax.tree.map(
-        lambda field: field[first], (fit, batch.unit, batch.live, batch.fewest, batch.most)
+    fit, unit, constant, live, fewest, most = jax.tree.map(
+        lambda field: field[first],
+        (fit, batch.unit, batch.constant, batch.live, batch.fewest, batch.most),
     )
-    batch = batch.replace(unit=unit, live=live, fewest=fewest, most=most)
+    batch = batch.replace(unit=unit, constant=constant, live=live, fewest=fewest, most=most)
     lowest = xp.maximum(problem.blocks.size(fit.support), fewest)
     return climb(_Path(batch, request), fit, lowest, xp.where(is_valid, sizes, -1), refusals)
 

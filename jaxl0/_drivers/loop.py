@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxl0._arrays import namespace
 from jaxl0._compiled import compiled
 from jaxl0._design.support import outputs_last
 from jaxl0._drivers.implicit import attach_derivatives, undefined_if
@@ -13,6 +14,7 @@ from jaxl0._drivers.methods import as_method, reference_to
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution, Trace, added_constant
 from jaxl0._problem.columns import append, ratio
+from jaxl0._problem.losses import Loss
 from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import tree_where
@@ -146,19 +148,13 @@ def _at_zero(problem: Problem, s: Array, request: Request) -> State:
     keep = problem.blocks.whole(request.keep) if request.keep.size else request.keep
     kept = keep[:capacity]
 
-    level = (
-        problem.loss.best_constant(problem.offset)
-        if problem.has_intercept
-        else jnp.zeros(outputs, dtype)
+    zero = jnp.zeros((outputs, m), dtype)
+    level, z, objective, unit = null_model(
+        problem.loss, problem.offset, zero, problem.has_intercept
     )
-    z = jnp.broadcast_to(level[:, None], (outputs, m))
-    z = z if problem.offset is None else z + problem.offset
     values = append(jnp.zeros((outputs, capacity), dtype), ratio(level, problem.constant))
     support = jnp.pad(kept, (0, capacity - kept.size), constant_values=n)
-    point = Point(support, values, z, problem.loss.value(z))
-    magnitude = problem.loss.magnitude(z)
-    unit = jnp.sqrt(2 * magnitude + jnp.finfo(dtype).tiny)
-    unit = jnp.where(request.method.standardises & jnp.isfinite(unit), unit, 1)
+    point = Point(support, values, z, objective)
 
     return State(
         point=point,
@@ -173,7 +169,7 @@ def _at_zero(problem: Problem, s: Array, request: Request) -> State:
         keep=keep,
         tol=request.tol,
         max_iter=request.max_iter,
-        unit=unit,
+        unit=unit if request.method.standardises else jnp.ones_like(unit),
         memory=None,
         method=reference_to(request.method),
         options=request.options,
@@ -182,6 +178,16 @@ def _at_zero(problem: Problem, s: Array, request: Request) -> State:
         length=problem.blocks.columns_in(request.max_s),
         standardised=request.method.rescales(problem),
     )
+
+
+def null_model(loss: Loss, offset: Array | None, zero: Any, has_intercept: bool) -> tuple[Any, ...]:
+    """With no features: the intercepts, the predictor, the loss, and the scale of its slope.
+    `zero` is a predictor of zeros."""
+    xp = namespace(zero)
+    level = loss.best_constant(offset) if has_intercept else zero[:, 0]
+    z = (zero if offset is None else offset) + level[:, None]
+    unit = xp.sqrt(2 * loss.magnitude(z) + jnp.finfo(z.dtype).tiny)
+    return level, z, loss.value(z), xp.where(xp.isfinite(unit), unit, 1)
 
 
 def _usable_size(problem: Problem, s: Array, max_s: int) -> Array:

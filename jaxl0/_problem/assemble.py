@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
 from jaxl0 import _fork, _memory
+from jaxl0._arrays import namespace
 from jaxl0._checks import domains, inputs
 from jaxl0._compiled import compiled
 from jaxl0._design.base import Design
@@ -124,9 +125,10 @@ def without_targets(problem: Problem) -> Problem:
 
 def with_target(problem: Problem, y: Array) -> Problem:
     """From `without_targets`. A y that is not finite must not spoil shared derivatives."""
-    finite = jnp.isfinite(y).all()
-    loss = problem.loss.replace(y=jnp.where(finite, y, 0)[None, :])
-    return problem.replace(loss=loss, valid=problem.valid & finite)
+    xp = namespace(y)
+    finite = xp.isfinite(y).all()
+    loss = problem.loss.replace(y=xp.where(finite, y, 0)[None, :])
+    return problem.replace(loss=loss, valid=finite & xp.asarray(problem.valid))
 
 
 def _require_room(X: Any, dtype: np.dtype) -> None:

@@ -170,7 +170,7 @@ class Groups(Blocks):
             shift = jnp.zeros(columns.shape, weights.dtype)
             gram = design.gram(
                 columns, shift if means is None else design.take(means, columns), weights
-            )[0]
+            )
             scale = jnp.where(jnp.diagonal(gram) > 0, lax.rsqrt(jnp.diagonal(gram)), 0)
             identity = jnp.eye(columns.size, dtype=gram.dtype)
             return whiten(gram * scale[:, None] * scale[None, :], jnp.ones_like(scale), identity)

@@ -1,11 +1,13 @@
 """A few columns of X as the solver sees them: centred, scaled, and followed by the intercept's."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxl0._arrays import A, namespace
 from jaxl0._design.base import Block, CopiedBlock, Design
 from jaxl0._design.support import values_at
 from jaxl0._pytree import PyTree
@@ -17,47 +19,60 @@ class Columns(PyTree):
     design: Design
     indices: Array  # (k,)
     means: Array  # (k,)
-    scales: Array  # (1, k + 1): zero for padding, and last for a model with no intercept
-    block: Block
+    scales: Any  # None, or (1, k + 1): zero for padding, and last for a model with no intercept
+    block: Block  # with a last column of ones
+
+    @staticmethod
+    def of(design: Design, indices: Array, means: Array) -> "Columns":
+        """Centred, but not scaled."""
+        block = design.block(*_with_ones(design, indices, means))
+        return Columns(design, indices, means, None, block)
 
     @property
     def size(self) -> int:
-        return self.scales.shape[1]
+        return self.indices.size + 1
+
+    def _scaled(self, rows: Array) -> Array:
+        return rows if self.scales is None else rows * self.scales
 
     def matvec(self, v: Array) -> Array:
-        v = v * self.scales
-        return by_row(self.block.matvec, v[:, :-1]) + v[:, -1:]
+        return by_row(self.block.matvec, self._scaled(v))
 
     def rmatvec(self, r: Array) -> Array:
-        return append(by_row(self.block.rmatvec, r), r.sum(axis=1)) * self.scales
+        return self._scaled(by_row(self.block.rmatvec, r))
 
     def squared_norms(self, weights: Array) -> Array:
-        norms = by_row(self.block.squared_norms, weights)
-        return append(norms, weights.sum(axis=1)) * self.scales**2
+        return self._scaled(self._scaled(by_row(self.block.squared_norms, weights)))
 
     def gram(self, weights: Array) -> Array:
         if isinstance(self.block, CopiedBlock):
-            inner, sums = self.block.gram(weights)
+            gram = self.block.gram(weights)
         else:
-            inner, sums = self.design.gram(self.indices, self.means, weights)
-        gram = jnp.concatenate([append(inner, sums), append(sums, weights.sum())[None, :]])
-        return gram * self.scales.T * self.scales
+            gram = self.design.gram(*_with_ones(self.design, self.indices, self.means), weights)
+        return self._scaled(self._scaled(gram).T).T
 
     def dense_rows(self) -> Array:
         """The transposed matrix, shaped (k + 1, m)."""
-        m = self.design.shape[0]
-        tile = self.design.tile(self.indices, jnp.int32(0), m) - self.means[:, None]
-        return jnp.concatenate([tile, jnp.ones((1, m), tile.dtype)]) * self.scales.T
+        if isinstance(self.block, CopiedBlock):
+            return self._scaled(self.block.transposed.T).T
+        indices, shift = _with_ones(self.design, self.indices, self.means)
+        tile = self.design.tile(indices, jnp.int32(0), self.design.shape[0]) - shift[:, None]
+        return self._scaled(tile.T).T
+
+
+def _with_ones(design: Design, indices: Array, means: Array) -> tuple[Array, Array]:
+    """A padding column is zero, so less -1 it is the intercept's."""
+    return append(indices, design.shape[1]), append(means, -1)
 
 
 def by_row(f: Callable[[Array], Array], rows: Array) -> Array:
     return f(rows[0])[None, :] if len(rows) == 1 else jax.vmap(f)(rows)
 
 
-def append(array: Array, last: Array | float) -> Array:
+def append(array: A, last: Any) -> A:
     """With one more entry along the last axis."""
-    column = jnp.full(array.shape[:-1], last, array.dtype)[..., None]
-    return jnp.concatenate([array, column], axis=-1)
+    xp = namespace(array, last)
+    return xp.concatenate([array, xp.full(array.shape[:-1], last, array.dtype)[..., None]], axis=-1)
 
 
 def carried_over(support: Array, values: Array, columns: Array) -> Array:
@@ -70,6 +85,7 @@ def magnitudes(values: Array) -> Array:
     return jnp.abs(values[0]) if len(values) == 1 else jnp.linalg.norm(values, axis=0)
 
 
-def ratio(numerator: Array, denominator: Array) -> Array:
+def ratio(numerator: Any, denominator: Any) -> Any:
     """The quotient, or zero where the denominator is zero. Its derivative is finite there too."""
-    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
+    xp, is_positive = namespace(numerator, denominator), denominator > 0
+    return xp.where(is_positive, numerator / xp.where(is_positive, denominator, 1), 0)

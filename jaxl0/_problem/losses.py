@@ -46,7 +46,7 @@ class Loss(PyTree):
 
     def magnitude(self, z: Array) -> Array:
         """The size of the terms that `value` adds up, which sets its rounding error."""
-        return jnp.abs(self.value(z))
+        return abs(self.value(z))
 
     def best_constant(self, offset: Array | None) -> Array:
         """A starting value for each output's intercept: the best one, where there is a formula."""
@@ -78,7 +78,7 @@ class RowLoss(Loss):
         raise NotImplementedError
 
     def value(self, z: Array) -> Array:
-        return jnp.vdot(self.weights, self.terms(z))
+        return (self.weights * self.terms(z)).sum()
 
     @property
     def stratifies(self) -> bool:
@@ -120,11 +120,14 @@ class SquaredLoss(RowLoss):
     nonnegative = True
 
     def terms(self, z: Array) -> Array:
-        return 0.5 * jnp.sum((z - self.y) ** 2, axis=0)
+        return 0.5 * ((z - self.y) ** 2).sum(axis=0)
 
     def best_constant(self, offset: Array | None) -> Array:
-        origin = jnp.take(self.y, jnp.argmax(self.weights), axis=1)  # exact for a constant y
-        return origin + jnp.dot(self.y - origin[:, None], self.weights) / self.weights.sum()
+        xp = namespace(self.y, self.weights)
+        origin = xp.take(self.y, self.weights.argmax(), axis=1)  # exact for a constant y
+        return (
+            origin + ((self.y - origin[:, None]) * self.weights[None]).sum(1) / self.weights.sum()
+        )
 
     def slope(self, z: Array) -> Array:
         return self.weights[None, :] * (z - self.y)

@@ -14,9 +14,8 @@ from jax import Array, lax
 
 from jaxl0._checks import inputs
 from jaxl0._checks.patterns import first_constraint
-from jaxl0._design.base import OWN_PRODUCTS, CompilerSettings, CopiedBlock, Design, dot
+from jaxl0._design.base import OWN_PRODUCTS, CompilerSettings, Design, dot
 from jaxl0._design.subset import subset
-from jaxl0._design.support import locate
 from jaxl0._problem.blocks import Blocks
 from jaxl0._problem.box import Bounds, Unbounded
 from jaxl0._problem.columns import Columns, append, magnitudes, ratio
@@ -215,7 +214,7 @@ class Problem(PyTree):
         diagonal = (mean * self.statistics.norms + self.penalties()) * self.scales**2
         return jnp.maximum(diagonal, jnp.finfo(self.dtype).tiny)
 
-    def _scales_of(self, support: Array) -> Array:
+    def scales_of(self, support: Array) -> Array:
         if self.scales is None:
             return (support < self.shape[1]).astype(self.dtype)
         return self.design.take(self.scales, support)
@@ -225,9 +224,13 @@ class Problem(PyTree):
             return jnp.zeros(support.shape, self.dtype)
         return self.design.take(self.means, support)
 
+    def penalties_of(self, support: Array) -> Array:
+        if self.unit_free:
+            return self.design.take(self.penalties(), support)
+        return jnp.full(support.shape, self.ridge)
+
     def _ridge_on(self, support: Array) -> Array:
-        ridge = self.design.take(self.penalties(), support) if self.unit_free else self.ridge
-        return (ridge * self._scales_of(support) ** 2)[None, :]
+        return (self.penalties_of(support) * self.scales_of(support) ** 2)[None, :]
 
     def box(self) -> Bounds:
         """The bounds on every column, in the solver's coordinates."""
@@ -235,7 +238,7 @@ class Problem(PyTree):
 
     def box_on(self, support: Array) -> Bounds:
         taken = self.bounds.take(self.design, support)
-        return taken.in_units_of(self._scales_of(support)).with_free_intercept()
+        return taken.in_units_of(self.scales_of(support)).with_free_intercept()
 
     def plane_on(self, support: Array) -> Plane | NoPlane:
         if self.total is None:
@@ -244,14 +247,12 @@ class Problem(PyTree):
         members = append(support < self.shape[1], False)[None, :]
         return Plane(members, self.total.value / scale, self.total.fewest)
 
-    def restrict(self, support: Array, within: Subspace | None = None) -> Subspace:
-        """If `within` holds a copy of these columns among others, X is not read again."""
-        means, scales = self._means_of(support), append(self._scales_of(support), self.constant)
-        if within is not None and isinstance(copy := within.columns.block, CopiedBlock):
-            block: Any = copy.take(locate(within.columns.indices, support)[0])
-        else:
-            block = self.design.block(support, means)
-        columns = Columns(self.design, support, means, scales[None, :], block)
+    def centred(self, support: Array) -> Columns:
+        return Columns.of(self.design, support, self._means_of(support))
+
+    def restrict(self, support: Array) -> Subspace:
+        scales = append(self.scales_of(support), self.constant)[None, :]
+        columns = self.centred(support).replace(scales=scales)
         return Subspace(
             columns,
             self.loss,
@@ -343,7 +344,7 @@ class Problem(PyTree):
 
     def to_user(self, support: Array, values: Array) -> tuple[Array, Array]:
         """Coefficients and intercepts on the columns as they were given."""
-        w = values[:, :-1] * self._scales_of(support)[None, :]
+        w = values[:, :-1] * self.scales_of(support)[None, :]
         level = values[:, -1] * self.constant - dot(w, self._means_of(support))
         return w, level if self.has_intercept else jnp.zeros_like(level)
 
@@ -351,7 +352,7 @@ class Problem(PyTree):
         """`to_user` of a point. A coefficient that is on a bound stays exactly on it."""
         w, intercept = self.to_user(point.support, point.values)
         bounds = self.bounds.take(self.design, point.support)
-        return bounds.snapped(w, self._scales_of(point.support), point.values[:, :-1]), intercept
+        return bounds.snapped(w, self.scales_of(point.support), point.values[:, :-1]), intercept
 
     def point_at(self, support: Array, w: Array, intercept: Array) -> Point:
         """From coefficients and intercepts on the columns as they were given."""
@@ -365,7 +366,7 @@ class Problem(PyTree):
         return z[None, :] if self.offset is None else z[None, :] + self.offset
 
     def from_user(self, support: Array, w: Array, intercept: Array) -> Array:
-        scales = append(self._scales_of(support), self.constant)[None, :]
+        scales = append(self.scales_of(support), self.constant)[None, :]
         return ratio(append(w, intercept + dot(w, self._means_of(support))), scales)
 
     def standardised(self) -> "Problem":

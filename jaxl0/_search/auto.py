@@ -49,14 +49,14 @@ def _step(problem: Problem, state: State) -> State:
         memory.exhausted,
         memory.restarts,
     )
-    course, unit, live, fewest = jax.tree.map(
+    course, *per_lane = jax.tree.map(
         lambda field: jnp.asarray(field)[None],
-        (course, state.unit, live_columns(problem), problem.fewest(state.keep)),
+        (course, state.unit, problem.constant, live_columns(problem), problem.fewest(state.keep)),
     )
-    allowance = budget.alone(problem, live, course.s, effort)
+    allowance = budget.alone(problem, per_lane[2], course.s, effort)
     room, tasks = problem.blocks.limit(state.max_s), tasks_for(problem, allowance.refits)
     batch = Batch(
-        problem, Lanes(), state.keep, unit, live, fewest, course.s, state.options, room, tasks, True
+        problem, Lanes(), state.keep, *per_lane, course.s, state.options, room, tasks, True
     )
     course = lone.iterate(batch, course.running, course, allowance, effort)
 

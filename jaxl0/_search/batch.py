@@ -4,23 +4,28 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxl0._arrays import namespace
 from jaxl0._compiled import CompilerSettings
+from jaxl0._design.dense import Dense
 from jaxl0._problem.assemble import with_target
-from jaxl0._problem.columns import append, magnitudes, ratio
+from jaxl0._problem.columns import append, ratio
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem, Statistics
 from jaxl0._pytree import PyTree, static
+from jaxl0._search.budget import LEAST_POOL, pool_size
 from jaxl0._search.flow import PerLane, for_each
-from jaxl0._search.propose import TASKS
+from jaxl0._search.sizes import round_up
 from jaxl0._steps.options import Options
 
 T = TypeVar("T")
 COUNTED = ("gradients", "newton_steps", "cg_steps", "swaps")
+_SWAPS_AT_A_TIME = 6
+_SIDE_BY_SIDE_UP_TO = 2**21  # entries of all the lanes' pools
 
 
 class Lanes(NamedTuple):
@@ -32,13 +37,13 @@ class Lanes(NamedTuple):
     y: PerLane = None
 
     def applied_to(self, problem: Problem) -> Problem:
-        """For a single lane: its problem, in the search's coordinates."""
+        """For a single lane: its problem."""
         if self.y is not None:
             problem = with_target(problem, self.y)
         if self.train is not None:
             assert isinstance(problem.loss, RowLoss)
             problem = problem.replace(loss=problem.loss.with_weights(self.train))
-        return problem.replace(statistics=self.statistics or problem.statistics).standardised()
+        return problem.replace(statistics=self.statistics or problem.statistics)
 
 
 class Fit(NamedTuple):
@@ -47,7 +52,7 @@ class Fit(NamedTuple):
 
     support: PerLane  # (k,)
     values: PerLane  # (outputs, k + 1); the last is the predictor at the columns' means
-    sizes: PerLane  # (k,): of the coefficients, in the search's coordinates
+    scales: PerLane  # (k,): what took the coefficients from the search's coordinates
     intercept: PerLane  # (outputs,)
     objective: PerLane  # NaN until it has been evaluated
     residual: PerLane  # infinite until it has been fitted on its support
@@ -69,7 +74,7 @@ class Fit(NamedTuple):
         return self._replace(
             support=resized(self.support, length, n),
             values=resized_values(self.values, length),
-            sizes=resized(self.sizes, length, 0),
+            scales=resized(self.scales, length, 0),
         )
 
 
@@ -93,9 +98,9 @@ class Lane(NamedTuple):
     def fit_at(self, point: Point, residual: Array, counts: Array) -> Fit:
         w, intercept = self.problem.coefficients(point)
         values = append(w, point.values[:, -1] * self.problem.constant)
-        sizes, held_out = magnitudes(point.values[:, :-1]), self.held_out(point.z)
+        scales, held_out = self.problem.scales_of(point.support), self.held_out(point.z)
         return Fit(
-            point.support, values, sizes, intercept, point.objective, residual, held_out, counts
+            point.support, values, scales, intercept, point.objective, residual, held_out, counts
         )
 
 
@@ -106,6 +111,7 @@ class Batch(PyTree):
     lanes: Lanes
     keep: PerLane  # a support, which all lanes share
     unit: PerLane  # the scale of the loss's slope
+    constant: PerLane  # the entries of the intercept's column, in the search's coordinates
     live: PerLane  # how many columns are not constant
     fewest: PerLane  # blocks in the smallest feasible subset
     most: PerLane  # and in the largest
@@ -127,6 +133,21 @@ class Batch(PyTree):
         """Of a support."""
         return self.problem.blocks.columns_in(self.room)
 
+    @property
+    def pool_length(self) -> int:
+        return self.problem.blocks.columns_in(int(pool_size(self.problem, self.room)))
+
+    @property
+    def padded_pool_length(self) -> int:
+        return self.padded(self.pool_length, LEAST_POOL)
+
+    def padded(self, length: int, least: int) -> int:
+        """One of a few values, so that tables share the program that proposes subsets. A trace has
+        a program of its own anyway, and the moves of groups cost too much to pad them far."""
+        if self.is_traced:
+            return length
+        return round_up(length if self.problem.blocks.widest > 1 else max(length, least), 2)
+
     def full(self, value: Any, dtype: Any = None) -> PerLane:
         """The value for each lane, by default in the problem's precision."""
         return self.xp.full(self.unit.shape, value, dtype or self.unit.dtype)
@@ -135,24 +156,36 @@ class Batch(PyTree):
         """For each lane, the nearest size that the constraints allow."""
         return self.xp.minimum(self.xp.maximum(s, self.fewest), self.most).astype("int32")
 
-    def map(self, function: Callable[..., T], active: Array, *args: Any) -> T:
-        """Inside a stage: `function(lane, *its arguments)` for each active lane."""
+    def map(self, function: Callable[..., T], active: Array, *args: Any, loops: bool = False) -> T:
+        """Inside a stage: `function(lane, *its arguments)` for each active lane.
+
+        On a small dense X the lanes go side by side, which takes half as many kernels, unless the
+        function has `loops` in which they would wait for each other.
+        """
 
         def of_lane(own: Lanes, unit: Array, *args: Any) -> T:
-            return function(Lane(own.applied_to(self.problem), own.test, unit), *args)
+            return function(
+                Lane(own.applied_to(self.problem).standardised(), own.test, unit), *args
+            )
 
+        entries = active.size * LEAST_POOL * self.problem.shape[0]
+        is_small = isinstance(self.problem.design, Dense) and entries <= _SIDE_BY_SIDE_UP_TO
+        if is_small and active.size > 1 and not loops:
+            return jax.vmap(of_lane)(self.lanes, self.unit, *args)
         return for_each(of_lane, active, self.lanes, self.unit, *args)
 
 
-def live_columns(problem: Problem) -> Array:
-    """How many are not constant. The problem is standardised."""
-    assert problem.scales is not None
-    return jnp.sum(problem.scales > 0, dtype=jnp.int32)
+def live_columns(problem: Problem) -> PerLane:
+    """How many are not constant."""
+    norms = problem.statistics.norms
+    if norms is None:
+        return jnp.int32(problem.shape[1])
+    return (norms > 0).sum(dtype="int32")
 
 
 def tasks_for(problem: Problem, refits: int) -> int:
     """Of a lone search, which refits its single swaps several at a time."""
-    return TASKS if refits and not problem.is_quadratic else 1
+    return _SWAPS_AT_A_TIME if refits and not problem.is_quadratic else 1
 
 
 def resized(array: PerLane, length: int, filler: Any) -> PerLane:

@@ -1,4 +1,8 @@
-"""The stage that evaluates the loss on a pool, and expands it to second order."""
+"""The stage that evaluates the loss on a pool, and expands it to second order.
+
+It is compiled for each table, so it does only the work that is as long as a column. The rest is
+bookkeeping.
+"""
 
 from typing import NamedTuple
 
@@ -6,14 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxl0._problem.box import Bounds
 from jaxl0._problem.columns import append, ratio
-from jaxl0._problem.problem import Point, Subspace
-from jaxl0._problem.total import Plane
 from jaxl0._search.batch import Batch, Lane, resized_values
 from jaxl0._search.flow import PerLane, stage
-from jaxl0._search.newton import Precision, precision_at
-from jaxl0._search.pool import pool_length
-from jaxl0._search.propose import Expansion
+from jaxl0._search.newton import Extent, Precision
 
 
 class Evaluation(NamedTuple):
@@ -21,15 +22,19 @@ class Evaluation(NamedTuple):
 
     objective: PerLane
     held_out: PerLane
-    gradient: PerLane  # of the loss alone
+    gradient: PerLane  # of the loss alone, in the search's coordinates
     precision: Precision
 
 
 class Evaluated(NamedTuple):
+    """Vectors have an entry for each position of the pool, and then the intercept's."""
+
     tasks: Evaluation
-    expansion: Expansion  # about the first task's values; with a Hessian of zeros unless asked
-    scales: PerLane  # (p + 1,): from the expansion's coordinates to those of a `Fit`
-    means: PerLane  # (p + 1,)
+    scales: PerLane  # from the search's coordinates to those of a `Fit`
+    means: PerLane
+    penalties: PerLane  # what a ridge of 1 adds to the Hessian's diagonal
+    hessian: PerLane  # in the coordinates of a `Fit`, at the first task; zero unless asked for
+    bounds: Bounds  # likewise, and without the intercept's
 
 
 class Outside(NamedTuple):
@@ -39,69 +44,95 @@ class Outside(NamedTuple):
     values: PerLane  # as a `Fit` has them, with zero for the intercept
 
 
-@stage
 def evaluate(
+    batch: Batch,
+    active: PerLane,
+    columns: PerLane,
+    values: PerLane,
+    ridges: PerLane,
+    outside: Outside | None = None,
+    with_hessian: bool = False,
+) -> Evaluated:
+    """Each lane has its pool's `columns`, and for each task, `values` as a `Fit` has them. Each
+    task has one of the `ridges`."""
+    xp, length, padded = batch.xp, batch.pool_length, columns.shape[-1]
+    own = columns[:, :length], resized_values(values, length)
+    found = _evaluate(batch, active, *own, outside, xp.asarray(with_hessian))
+
+    def with_intercept(per_column: PerLane, last: PerLane) -> PerLane:
+        return resized_values(append(per_column, last), padded)
+
+    scales = with_intercept(found.scales, batch.constant)
+    penalties = with_intercept(found.penalties * found.scales**2, 0)
+    squares = (ratio(values, scales[:, None, None]) ** 2).sum(-2)
+    penalty = (penalties[:, None] * squares).sum(-1) + found.outside[:, None]
+    objective = found.loss + 0.5 * ridges[None] * penalty
+    tasks = Evaluation(
+        objective,
+        found.held_out,
+        resized_values(found.gradient, padded) * scales[:, None, None],
+        found.extent.precision(batch.problem, batch.unit[:, None], objective, squares.sum(-1)),
+    )
+    means = with_intercept(found.means, 0)
+    return Evaluated(tasks, scales, means, penalties, found.hessian, found.bounds)
+
+
+class _Sums(NamedTuple):
+    loss: PerLane  # the first four are for each task
+    held_out: PerLane
+    gradient: PerLane
+    extent: Extent
+    scales: PerLane
+    means: PerLane
+    penalties: PerLane  # for a ridge of 1, in the units of X
+    outside: PerLane  # twice its penalty, for a ridge of 1
+    hessian: PerLane
+    bounds: Bounds
+
+
+@stage
+def _evaluate(
     batch: Batch,
     active: Array,
     columns: Array,
     values: Array,
-    ridges: Array,
     outside: Outside | None,
     with_hessian: Array,
-) -> Evaluated:
-    """Each lane has its pool's `columns`, and for each task, `values` as a `Fit` has them. Each
-    task has one of the `ridges`."""
-    length, padded = pool_length(batch), columns.shape[-1]
+) -> _Sums:
+    size = batch.padded_pool_length + 1
 
-    def of_lane(lane: Lane, columns: Array, values: Array, outside: Outside | None) -> Evaluated:
+    def of_lane(lane: Lane, columns: Array, values: Array, outside: Outside | None) -> _Sums:
         # The scales stay those of the batch's ridge.
         problem = lane.problem.replace(ridge=jnp.ones_like(lane.problem.ridge))
-        pool = problem.restrict(columns[:length])
-        values = ratio(resized_values(values, length), pool.columns.scales[None])
-        z = pool.columns.matvec(lax.collapse(values, 0, 2)).reshape(*values.shape[:2], -1)
-        penalties = 0.5 * jnp.sum(pool.ridge[None] * values**2, axis=(1, 2))
+        pool, penalty = problem.centred(columns), jnp.zeros((), values.dtype)
+        z = pool.matvec(lax.collapse(values, 0, 2)).reshape(*values.shape[:2], -1)
         if outside is not None:
-            rest = problem.restrict(outside.support)
-            own = ratio(outside.values, rest.columns.scales)
-            z += rest.columns.matvec(own)[None]
-            penalties += 0.5 * jnp.sum(rest.ridge * own**2)
+            z += problem.centred(outside.support).matvec(outside.values)[None]
+            penalty = jnp.sum(
+                problem.penalties_of(outside.support)[None] * outside.values[:, :-1] ** 2
+            )
         z = z if problem.offset is None else z + problem.offset[None]
 
-        def of_task(values: Array, z: Array, penalty: Array) -> Evaluation:
-            point = Point(columns, values, z, problem.loss.value(z) + penalty)
-            precision = precision_at(problem, lane.unit, point, problem.curvature(z))
-            return Evaluation(point.objective, lane.held_out(z), problem.loss.slope(z), precision)
-
-        tasks = jax.vmap(of_task)(values, z, ridges * penalties)
-        gradient = pool.columns.rmatvec(lax.collapse(tasks.gradient, 0, 2)).reshape(values.shape)
-        gradient = resized_values(gradient, padded)
+        def of_task(z: Array) -> tuple[Array, Array, Array, Extent]:
+            extent = Extent.at(problem, z, problem.curvature(z))
+            return problem.loss.value(z), lane.held_out(z), problem.loss.slope(z), extent
 
         def hessian() -> Array:
-            matrix = problem.curvature(z[0]).shared().matrix(pool.columns)
-            return resized_values(resized_values(matrix, padded).T, padded)
+            matrix = problem.curvature(z[0]).shared().matrix(pool)
+            return resized_values(resized_values(matrix, size - 1).T, size - 1).T
 
-        expansion = _expansion(
-            pool,
-            resized_values(values[0], padded),
-            gradient[0],
-            lax.cond(with_hessian, hessian, lambda: jnp.zeros((padded + 1,) * 2, z.dtype)),
-        )
-        scales, means = pool.columns.scales[0], append(pool.columns.means, 0)
-        return Evaluated(
-            tasks._replace(gradient=gradient),
-            expansion,
-            resized_values(scales, padded),
-            resized_values(means, padded),
+        loss, held_out, slopes, extent = jax.vmap(of_task)(z)
+        return _Sums(
+            loss,
+            held_out,
+            pool.rmatvec(lax.collapse(slopes, 0, 2)).reshape(values.shape),
+            extent,
+            problem.scales_of(columns),
+            pool.means,
+            problem.penalties_of(columns),
+            penalty,
+            lax.cond(with_hessian, hessian, lambda: jnp.zeros((size, size), z.dtype)),
+            problem.bounds.take(problem.design, columns),
         )
 
     return batch.map(of_lane, active, columns, values, outside)
-
-
-def _expansion(pool: Subspace, values: Array, gradient: Array, hessian: Array) -> Expansion:
-    def padded(per_column: Array) -> Array:
-        return resized_values(per_column, len(hessian) - 1)
-
-    box, plane = jax.tree.map(padded, pool.box), pool.plane
-    if isinstance(plane, Plane):
-        plane = plane._replace(members=padded(plane.members))
-    return Expansion(values, gradient, hessian, padded(pool.ridge[0]), box, plane)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxl0._compiled import compiled, is_tracing
+from jaxl0._design.base import dot
 from jaxl0._steps.batching import one_by_one
 
 T = TypeVar("T")
@@ -29,7 +30,7 @@ def stage(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def run(*args: Any) -> T:
-        return jax.tree.map(_readable, program(*args))
+        return readable(program(*args))
 
     return run
 
@@ -47,8 +48,18 @@ def staged(function: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
-def _readable(array: jax.Array) -> PerLane:
-    return array if isinstance(array, jax.core.Tracer) else np.asarray(array)
+def readable(tree: T) -> T:
+    """With NumPy's arrays for any of JAX's that are not traced. On a CPU that copies nothing."""
+
+    def read(leaf: Any) -> Any:
+        is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        return np.asarray(leaf) if is_concrete else leaf
+
+    return jax.tree.map(read, tree)
+
+
+def product(a: PerLane, b: PerLane) -> PerLane:
+    return a @ b if isinstance(a, np.ndarray) else dot(a, b)
 
 
 def where(mask: PerLane, if_true: T, if_false: T) -> T:

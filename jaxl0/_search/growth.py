@@ -110,7 +110,7 @@ def _scaled_step(
         stands = only_adds | (new.objective < to_beat)
         return tree_where(stands, new, fit._replace(counts=new.counts))
 
-    return batch.map(of_lane, active, fit, points, slopes, raw, s, tol, exchanging)
+    return batch.map(of_lane, active, fit, points, slopes, raw, s, tol, exchanging, loops=True)
 
 
 def _by_the_diagonal(point: Point, curvature: Curvature) -> LinearMap | None:

@@ -127,7 +127,7 @@ def _a_part(batch: Batch, active: PerLane, course: Course) -> tuple[Fit, PerLane
     """The fit less a random third or more of its blocks, and the columns that have left."""
     xp, problem, fit = batch.xp, batch.problem, course.fit
     support, n = fit.support, problem.shape[1]
-    sizes = fit.sizes
+    sizes = xp.sqrt((ratio(fit.values[..., :-1], fit.scales[:, None]) ** 2).sum(1))
     if problem.blocks.widest > 1:
         leads = problem.blocks.leaders(support)[:, :, None] == support[:, None]
         sizes = xp.take_along_axis(sizes, leads.argmax(-1), -1)
@@ -142,7 +142,7 @@ def _a_part(batch: Batch, active: PerLane, course: Course) -> tuple[Fit, PerLane
     part = fit._replace(
         support=xp.take_along_axis(rest, order, -1),
         values=xp.concatenate([w, fit.values[..., -1:]], axis=-1),
-        sizes=xp.take_along_axis(xp.where(leaving, 0, fit.sizes), order, -1),
+        scales=xp.take_along_axis(fit.scales, order, -1),
         objective=batch.full(np.nan),
         residual=batch.full(np.inf),
     )

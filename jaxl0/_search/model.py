@@ -1,7 +1,6 @@
 """The quadratic model of the objective on a pool, and the subsets that it proposes."""
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +9,18 @@ from jax import Array, lax
 
 from jaxl0._arrays import namespace
 from jaxl0._design.base import dot
-from jaxl0._problem.columns import append
+from jaxl0._problem.box import Box
+from jaxl0._problem.columns import append, ratio
+from jaxl0._problem.pattern import Pattern
+from jaxl0._problem.total import NoPlane, Plane
 from jaxl0._search import budget
 from jaxl0._search.batch import Batch, Fit, Lane, resized
-from jaxl0._search.evaluate import Outside, evaluate
-from jaxl0._search.flow import PerLane, for_each, stage, when
+from jaxl0._search.evaluate import Evaluated, Outside, evaluate
+from jaxl0._search.flow import PerLane, product, stage, when
 from jaxl0._search.local_search import Goal
-from jaxl0._search.pool import Pool, padded_length, padded_pool_length
-from jaxl0._search.propose import TASKS, Expansion, Proposal, Roles, Tasks, propose
-from jaxl0._search.sizes import LANE_REACH, round_up
+from jaxl0._search.pool import Pool
+from jaxl0._search.propose import LANES, TASKS, Expansion, Proposal, Roles, Search, Tasks, propose
+from jaxl0._search.sizes import LANE_REACH
 from jaxl0._search.tableau import NONE, at
 
 
@@ -28,7 +30,6 @@ class Neighbourhood(NamedTuple):
     pool: Pool
     expansion: Expansion
     roles: Roles
-    scales: PerLane  # these two are as in `Evaluated`
     means: PerLane
     objective: PerLane  # of the fit
     threshold: PerLane  # the least gain that counts
@@ -36,7 +37,7 @@ class Neighbourhood(NamedTuple):
 
     def holding(self, support: PerLane, n: int) -> PerLane:
         """A mask of the pool's columns that are in the support, with False for the intercept."""
-        return _with_last(_among(support, self.pool.columns, n), False)
+        return append(_among(support, self.pool.columns, n), False)
 
     def columns_at(self, positions: PerLane, n: int) -> PerLane:
         """For the positions of a proposal for each task: their columns, as a support."""
@@ -49,13 +50,15 @@ def neighbourhood(batch: Batch, active: PerLane, fit: Fit, pool: Pool) -> Neighb
     """The model about each lane's fit."""
     xp, blocks, n = batch.xp, batch.problem.blocks, batch.problem.shape[1]
     columns, fixed = pool
-    values = _with_last(_values_on(fit, columns), fit.values[..., -1:])
-    outside = Outside(fixed, _with_last(_values_on(fit, fixed), 0)) if fixed.shape[1] else None
+    values = append(_values_on(fit, columns), fit.values[..., -1])
+    outside = Outside(fixed, append(_values_on(fit, fixed), 0)) if fixed.shape[1] else None
     # An exact refit evaluates several tasks with the same program.
     tasks = batch.tasks if batch.problem.is_quadratic else 1
     ridges = xp.full(tasks, batch.problem.ridge, values.dtype)
-    values = xp.repeat(values[:, None], tasks, axis=1)
-    found = evaluate(batch, active, columns, values, ridges, outside, np.True_)
+    found = evaluate(
+        batch, active, columns, values[:, None].repeat(tasks, 1), ridges, outside, True
+    )
+    expansion = _expansion(batch, columns, values, found)
 
     kept = _among(batch.keep[None], columns, n)
     leaders = blocks.leaders(columns)
@@ -63,24 +66,46 @@ def neighbourhood(batch: Batch, active: PerLane, fit: Fit, pool: Pool) -> Neighb
     if blocks.widest > 1:
         position = np.arange(columns.shape[1], dtype=np.int32)[None]
         first = (leaders[:, :, None] == columns[:, None]).argmax(-1).astype("int32")
-        leader = _with_last(xp.where(columns < n, first, position), columns.shape[1])
+        leader = append(xp.where(columns < n, first, position), columns.shape[1])
     roles = Roles(
-        members=_with_last(_among(fit.support, columns, n), True),
-        movable=_with_last((columns < n) & ~kept & (leaders == columns), False),
+        members=append(_among(fit.support, columns, n), True),
+        movable=append((columns < n) & ~kept & (leaders == columns), False),
         leader=leader,
         understatement=xp.ones_like(found.scales),
-        numbers=_with_last(blocks.held(columns), blocks.count),
+        numbers=append(blocks.held(columns), blocks.count),
         fixed=blocks.held(fixed) if batch.problem.pattern.restricts else fixed[:, :0],
     )
     return Neighbourhood(
         pool,
-        found.expansion,
+        expansion,
         roles,
-        found.scales,
         found.means,
         found.tasks.objective[:, 0],
         found.tasks.precision.threshold[:, 0],
         blocks.size(xp.where(kept, columns, n)) + blocks.size(fixed),
+    )
+
+
+def _expansion(batch: Batch, columns: PerLane, values: PerLane, found: Evaluated) -> Expansion:
+    xp, problem, scales = batch.xp, batch.problem, found.scales
+    gradient, box, plane = found.tasks.gradient[:, 0], found.bounds, NoPlane()
+    if isinstance(box, Box):
+        sides = (ratio(resized(side, columns.shape[1], 0), scales[:, None, :-1]) for side in box)
+        box = Box._make(sides).with_free_intercept()
+    if problem.total is not None:  # the model needs only its members
+        plane = Plane(
+            append(columns < problem.shape[1], False)[:, None], batch.full(0), batch.fewest
+        )
+    return Expansion(
+        values=ratio(values, scales[:, None]),
+        gradient=gradient,
+        sides=product(values, found.hessian) * scales[:, None] - gradient,
+        hessian=found.hessian,
+        scales=scales,
+        diagonal=xp.diagonal(found.hessian, 0, 1, 2) * scales * scales,
+        penalties=found.penalties,
+        box=box,
+        plane=plane,
     )
 
 
@@ -92,11 +117,6 @@ def _values_on(fit: Fit, columns: PerLane) -> PerLane:
     xp, matches = namespace(columns), columns[:, :, None] == fit.support[:, None]
     taken = xp.take_along_axis(fit.values, matches.argmax(-1)[:, None], -1)
     return xp.where(matches.any(-1)[:, None], taken, 0)
-
-
-def _with_last(array: PerLane, last: PerLane) -> PerLane:
-    xp = namespace(array)
-    return xp.concatenate([array, xp.full((*array.shape[:-1], 1), last, array.dtype)], axis=-1)
 
 
 def proposals(
@@ -112,30 +132,61 @@ def proposals(
     """For each lane, `count` subsets of size s, found by moves from the fit's. Task i has the ridge
     `ridges[i]`. The results have an axis of lanes, and then one of `batch.tasks`."""
     xp, problem = batch.xp, batch.problem
-    start = near.holding(fit.support, problem.shape[1]) | _with_last(near.pool.columns < 0, True)
-    is_exact = problem.is_quadratic
+    start = near.holding(fit.support, problem.shape[1]) | append(near.pool.columns < 0, True)
+    ceiling = fit.objective - near.threshold if problem.is_quadratic else batch.full(np.inf)
+    worthless = near.threshold * (0.5 if problem.is_quadratic else 0)
+    lanes = near.expansion, near.roles, Search(start, s, goal, near.threshold, ceiling, worthless)
+    number = np.arange(batch.tasks, dtype=np.int32)[None]
     tasks = Tasks(
-        count=count,
-        start=start,
-        ridge=xp.tile(resized(ridges, batch.tasks if batch.is_traced else TASKS, 0), (s.size, 1)),
-        s=s,
-        goal=goal,
-        is_ranked=is_ranked,
-        threshold=near.threshold,
-        ceiling=fit.objective - near.threshold if is_exact else batch.full(np.inf),
-        worthless=near.threshold * (0.5 if is_exact else 0),
+        lane=np.arange(s.size, dtype=np.int32)[:, None] + 0 * number,
+        ridge=xp.broadcast_to(ridges, (s.size, batch.tasks)),
+        is_needed=number < count[:, None],
+        is_ranked=is_ranked[:, None] & (number > 0),
     )
+
+    pool, widest = batch.padded_pool_length, problem.blocks.widest
     window = problem.blocks.columns_in(budget.window(problem))
-    length = padded_length(batch, min(batch.length, window + batch.keep.size), LANE_REACH)
-    widest = problem.blocks.widest
-    of_lane = functools.partial(
-        propose,
-        problem.pattern,
-        length=min(length, padded_pool_length(batch)),
-        widest=widest if batch.is_traced else round_up(widest, 2),
+    length = batch.padded(min(batch.length, window + batch.keep.size), LANE_REACH)
+    shape = {"length": min(length, pool), "widest": batch.padded(widest, 1)}
+    if batch.is_traced:
+        found = propose(problem.pattern, lanes, Tasks._make(t.ravel() for t in tasks), **shape)
+        return jax.tree.map(lambda field: field.reshape(s.size, -1, *field.shape[1:]), found)
+    # A large pool is not worth copying for lanes that are not there.
+    return _in_calls(
+        problem.pattern, lanes, tasks, shape, LANES if pool <= budget.LEAST_POOL else 1
     )
-    found = for_each(of_lane, count > 0, near.expansion, near.roles, tasks)
-    return jax.tree.map(lambda field: field[:, : batch.tasks], found)
+
+
+def _in_calls(
+    pattern: Pattern, lanes: Any, tasks: Tasks, shape: dict[str, int], room: int
+) -> Proposal:
+    """`propose` for a few lanes at a time, in arrays with `room` for lanes and for `TASKS`."""
+    count, each = tasks.lane.shape
+    at_a_time, calls = min(room, TASKS // each), {}
+    for first in range(0, count, at_a_time):
+        some = slice(first, first + at_a_time)
+        if tasks.is_needed[some].any():
+            own = tasks._replace(lane=tasks.lane - first)
+            flat = Tasks._make(_in_room(field[some].ravel(), TASKS) for field in own)
+            models = jax.tree.map(lambda field, some=some: _in_room(field[some], room), lanes)
+            calls[first] = propose(pattern, models, flat, **shape)
+    unneeded = next(iter(calls.values()))
+    found = [calls.get(first, unneeded) for first in range(0, count, at_a_time)]
+
+    def joined(*fields: Array) -> np.ndarray:
+        parts = [np.asarray(field)[: at_a_time * each] for field in fields]
+        every = np.concatenate(parts) if len(parts) > 1 else parts[0]
+        return every[: count * each].reshape(count, each, *every.shape[1:])
+
+    return Proposal._make(map(joined, *found))
+
+
+def _in_room(array: np.ndarray, room: int) -> np.ndarray:
+    if len(array) == room:
+        return array
+    padded = np.zeros((room, *array.shape[1:]), array.dtype)
+    padded[: len(array)] = array
+    return padded
 
 
 def with_understatement(
@@ -173,6 +224,7 @@ def _understatement(
             rise = problem.loss.value(point.z - block.columns.matvec(append(v, 0))) - loss
             rise += jnp.vdot(expansion.gradient[:, positions], v)
             hessian = expansion.hessian[positions[:, None], positions[None, :]]
+            hessian *= expansion.scales[positions][:, None] * expansion.scales[positions][None, :]
             expected = 0.5 * jnp.vdot(dot(v, hessian), v)
             penalty = 0.5 * jnp.sum(block.ridge[:, :-1] * v**2)
             ratio = (rise + penalty) / (expected + penalty)
@@ -181,4 +233,4 @@ def _understatement(
         count = held.sum(dtype=jnp.int32)
         return lax.fori_loop(jnp.int32(0), count, measure, roles.understatement)
 
-    return batch.map(of_lane, active, fit, columns, expansion, roles)
+    return batch.map(of_lane, active, fit, columns, expansion, roles, loops=True)

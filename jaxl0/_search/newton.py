@@ -42,31 +42,51 @@ class Precision(NamedTuple):
         return xp.sqrt(xp.where(at_noise, 0, xp.maximum(decrement - self.floor, 0)) / self.unit)
 
 
+class Extent(NamedTuple):
+    """The sums over the rows that a `Precision` needs. Those that the loss does not are None."""
+
+    energy: Any  # of the predictor, weighed by the curvature
+    magnitude: Any  # of the terms of the loss, where terms of both signs may cancel
+    curvature: Any
+    weight: Any
+
+    @staticmethod
+    def at(problem: Problem, z: Array, curvature: Curvature) -> "Extent":
+        loss, energy = problem.loss, jnp.sum(z * curvature.apply(z))
+        magnitude = loss.magnitude(z) if loss.curvature_bound is None else None
+        if not isinstance(loss, RowLoss):
+            return Extent(energy, magnitude, None, None)
+        return Extent(energy, magnitude, curvature.by_row().sum(), loss.weights.sum())
+
+    def precision(self, problem: Problem, unit: Any, objective: Any, squares: Any) -> Precision:
+        """`unit` is the square root of twice the loss's magnitude with no features, and `squares`
+        is the sum of the squared coefficients."""
+        xp, loss, info = namespace(objective), problem.loss, jnp.finfo(problem.dtype)
+        eps, magnitude, energy = float(info.eps), abs(objective), abs(self.energy)
+        if self.magnitude is not None:
+            magnitude = xp.maximum(self.magnitude, magnitude)
+        if self.weight is not None:  # large terms of the predictor may cancel, but not their errors
+            energy = energy + self.curvature / self.weight * squares
+        floor = (8 * eps) ** 2 * energy + info.tiny
+        if not loss.quadratic:  # the infimum may be zero and never reached
+            floor = floor + 1e-15 * unit**2
+        rounding = 8 * eps * (magnitude + xp.sqrt(magnitude) * xp.sqrt(energy))
+        threshold = eps**0.75 * magnitude + rounding + 4 * floor
+        if loss.classifies:  # once the classes are apart, only the ridge is left to gain
+            threshold = threshold + 1e-8 * self.weight
+        return Precision(magnitude, rounding, floor, threshold)
+
+
 def precision_at(problem: Problem, unit: Array, point: Point, curvature: Curvature) -> Precision:
-    """`unit` is the square root of twice the loss's magnitude with no features."""
-    loss, eps = problem.loss, float(jnp.finfo(problem.dtype).eps)
-    magnitude = jnp.abs(point.objective)
-    if loss.curvature_bound is None:  # terms of both signs may cancel
-        magnitude = jnp.maximum(loss.magnitude(point.z), magnitude)
-    energy = jnp.abs(jnp.vdot(point.z, curvature.apply(point.z)))
-    if isinstance(loss, RowLoss):  # large terms of the predictor may cancel, but their errors stay
-        energy += curvature.by_row().sum() / loss.weights.sum() * jnp.sum(point.values**2)
-    floor = (8 * eps) ** 2 * energy + jnp.finfo(problem.dtype).tiny
-    if not loss.quadratic:  # the infimum may be zero and never reached
-        floor += 1e-15 * unit**2
-    rounding = 8 * eps * (magnitude + jnp.sqrt(magnitude) * jnp.sqrt(energy))
-    threshold = eps**0.75 * magnitude + rounding + 4 * floor
-    if loss.classifies:  # once the classes are apart, only the ridge is left to gain
-        assert isinstance(loss, RowLoss)
-        threshold += 1e-8 * loss.weights.sum()
-    return Precision(magnitude, rounding, floor, threshold)
+    extent = Extent.at(problem, point.z, curvature)
+    return extent.precision(problem, unit, point.objective, jnp.sum(point.values**2))
 
 
 class Stopping(NamedTuple):
     """When Newton's method ends."""
 
     tol: Array  # for the residual
-    unit: Array  # as in `precision_at`
+    unit: Array  # as in `Extent.precision`
     to_beat: Array | float = jnp.inf  # it gives up once this objective is plainly out of reach
     # If so, it also ends once what is left to gain is small beside its lead over `to_beat`.
     is_rough: Array | bool = False

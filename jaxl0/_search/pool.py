@@ -13,70 +13,74 @@ from jaxl0._problem.problem import Point, Problem
 from jaxl0._search import budget
 from jaxl0._search.batch import Batch, Fit, Lane, resized
 from jaxl0._search.flow import PerLane, stage
-from jaxl0._search.sizes import round_up
 from jaxl0._steps.scaled_gradient import steepness
 
 _MOST_BOOST = 100  # in the gain; as for a column of which the members explain 99%
 
 
 class Pool(NamedTuple):
-    columns: PerLane  # a support, of `padded_length`
+    columns: PerLane  # a support, of the batch's `padded_pool_length`
     fixed: PerLane  # the support's columns outside the pool; of length zero unless s may be large
-
-
-def pool_length(batch: Batch) -> int:
-    problem = batch.problem
-    return problem.blocks.columns_in(int(budget.pool_size(problem, batch.room)))
-
-
-def padded_length(batch: Batch, length: int, least: int) -> int:
-    """One of a few values, so that tables share the program that proposes subsets. A trace has a
-    program of its own anyway, and the moves of groups cost too much to pad them far."""
-    if batch.is_traced:
-        return length
-    return round_up(length if batch.problem.blocks.widest > 1 else max(length, least), 2)
-
-
-def padded_pool_length(batch: Batch) -> int:
-    return padded_length(batch, pool_length(batch), budget.LEAST_POOL)
 
 
 def screen(batch: Batch, active: PerLane, fit: Fit, s: PerLane) -> Pool:
     """Each lane's pool for a subset of size s. One product with X serves them all."""
-    if not budget.pools_every_column(batch.problem):
-        return _screen(batch, active, fit, s)
+    xp, n = batch.xp, batch.problem.shape[1]
+    if budget.pools_every_column(batch.problem):
+        every = np.minimum(np.arange(batch.padded_pool_length, dtype=np.int32), n)
+        return Pool(xp.tile(every, (active.size, 1)), fit.support[:, :0])
+    # In the members' sum, each is turned the way that it is used: by its largest coefficient.
+    w = fit.values[..., :-1]
+    signs = append(xp.sign(w.max(axis=1) + w.min(axis=1)) * fit.scales, 0)[:, None]
+    both = xp.concatenate([fit.values, signs], axis=1)
+    return padded(batch, _screen(batch, active, fit, both, s, places_for(batch, fit, s, parts=2)))
+
+
+def padded(batch: Batch, pool: Pool) -> Pool:
     n = batch.problem.shape[1]
-    every = np.minimum(np.arange(padded_pool_length(batch), dtype=np.int32), n)
-    return Pool(batch.xp.tile(every, (active.size, 1)), fit.support[:, :0])
+    return pool._replace(columns=resized(pool.columns, batch.padded_pool_length, n))
+
+
+class Places(NamedTuple):
+    """Counts of blocks."""
+
+    fixed: PerLane
+    pooled: tuple[PerLane, ...]  # after each ranking has filled its part of the free places
+
+
+def places_for(batch: Batch, fit: Fit, s: PerLane, parts: int) -> Places:
+    xp, window = batch.xp, budget.window(batch.problem)
+    held = batch.problem.blocks.size(fit.support)
+    fixed = xp.maximum(held + xp.minimum(xp.maximum(s - held, 0), window // 2) - window, 0)
+    free = xp.maximum(budget.pool_size(batch.problem, s) - (held - fixed), 0)
+    return Places(fixed, tuple(held - fixed + free * part // parts for part in range(1, parts + 1)))
 
 
 @stage
-def _screen(batch: Batch, active: Array, fit: Fit, s: Array) -> Pool:
-    points, rows = batch.map(_screening_rows, active, fit)
+def _screen(batch: Batch, active: Array, fit: Fit, both: Array, s: Array, places: Places) -> Pool:
+    """`both` holds the fit's values, and then the coefficients of its members' sum."""
+
+    def screening_rows(lane: Lane, support: Array, both: Array) -> tuple[Array, Array]:
+        """The predictor; and the rows whose products with X rank the columns: the loss's slope,
+        and then one that shows which columns resemble a member."""
+        problem, predictors = lane.problem, lane.problem.centred(support).matvec(both)
+        z = predictors[:-1] if problem.offset is None else predictors[:-1] + problem.offset
+        likeness = problem.curvature(z).shared().apply(predictors[-1:])
+        return z, jnp.concatenate([problem.loss.slope(z), likeness])
+
+    def of_lane(
+        lane: Lane, fit: Fit, z: Array, rows: Array, raw: Array, s: Array, places: Places
+    ) -> Pool:
+        problem = lane.problem
+        values = ratio(fit.values, append(problem.scales_of(fit.support), problem.constant)[None])
+        point = Point(fit.support, values, z, fit.objective)
+        steep, boosted = _rankings(problem, point, problem.correlate(rows, raw))
+        usable = _usable_first(problem, point, steep, s, batch.keep)
+        return pool_from(batch, lane, point, places, [usable / lane.unit, boosted / lane.unit])
+
+    z, rows = batch.map(screening_rows, active, fit.support, both)
     raw = batch.problem.design.rmatmat(rows.reshape(-1, rows.shape[-1]))
-
-    def of_lane(lane: Lane, point: Point, rows: Array, raw: Array, s: Array) -> Pool:
-        steep, boosted = _rankings(lane.problem, point, lane.problem.correlate(rows, raw))
-        usable = _usable_first(lane.problem, point, steep, s, batch.keep)
-        return pool_from(batch, lane, point, s, [usable / lane.unit, boosted / lane.unit])
-
-    return batch.map(of_lane, active, points, rows, raw.reshape(*rows.shape[:2], -1), s)
-
-
-def _screening_rows(lane: Lane, fit: Fit) -> tuple[Point, Array]:
-    """The fit's point, and the rows whose products with X rank the columns: the loss's slope, and
-    then one that shows which columns resemble a member."""
-    problem = lane.problem
-    subspace = problem.restrict(fit.support)
-    values = ratio(fit.values, subspace.columns.scales)
-    # Each member is turned the way that it is used; with several outputs, by its largest entry.
-    w = values[:, :-1]
-    signs = jnp.sign(w if len(w) == 1 else (w.max(axis=0) + w.min(axis=0))[None])
-    both = subspace.columns.matvec(jnp.concatenate([values, append(signs, 0)]))
-    z = both[:-1] if problem.offset is None else both[:-1] + problem.offset
-    likeness = problem.curvature(z).shared().apply(both[-1:])
-    rows = jnp.concatenate([problem.loss.slope(z), likeness])
-    return Point(fit.support, values, z, fit.objective), rows
+    return batch.map(of_lane, active, fit, z, rows, raw.reshape(*rows.shape[:2], -1), s, places)
 
 
 def _rankings(problem: Problem, point: Point, products: Array) -> tuple[Array, Array]:
@@ -90,29 +94,25 @@ def _rankings(problem: Problem, point: Point, products: Array) -> tuple[Array, A
     return steep, steep / jnp.sqrt(unexplained)
 
 
-def pool_from(batch: Batch, lane: Lane, point: Point, s: Array, rankings: Sequence[Array]) -> Pool:
-    """The support, or its weakest if it is large, and the best other blocks. Each ranking of the
-    columns fills an equal part of the free places."""
-    problem, window = lane.problem, budget.window(lane.problem)
-    n, taken, fixed = problem.shape[1], point.support, point.support[:0]
-    if batch.room > window:
-        held = problem.blocks.size(taken)
-        count = jnp.maximum(held + jnp.clip(s - held, 0, window // 2) - window, 0)
-        fixed = problem.largest(problem.sizes_at(point), count, batch.room, batch.keep)
-        taken = jnp.where(among(fixed, taken), n, taken)
+def pool_from(
+    batch: Batch, lane: Lane, point: Point, places: Places, rankings: Sequence[Array]
+) -> Pool:
+    """The support, or its weakest if it is large, and the best other blocks by each ranking."""
+    problem, taken, fixed = lane.problem, point.support, point.support[:0]
+    if batch.room > budget.window(problem):
+        fixed = problem.largest(problem.sizes_at(point), places.fixed, batch.room, batch.keep)
+        taken = jnp.where(among(fixed, taken), problem.shape[1], taken)
 
-    held = problem.blocks.size(taken)
-    free = jnp.maximum(budget.pool_size(problem, s) - held, 0)
     most, info = int(budget.pool_size(problem, batch.room)), jnp.finfo(jnp.float32)
-    for part, ranking in enumerate(rankings, start=1):
+    for ranking, count in zip(rankings, places.pooled, strict=True):
         # Ranking needs few digits, and float32 is much the quicker. Every column keeps some score,
         # since one with no gradient can still gain in a swap.
         ranking = jnp.fmin(ranking.astype(jnp.float32) + info.tiny, info.max)
         if fixed.size:
             ones = jnp.ones(fixed.shape, jnp.float32)
             ranking *= 1 - problem.design.add_at(0 * ranking, fixed, ones)
-        taken = problem.largest(ranking, held + free * part // len(rankings), most, taken)
-    return Pool(resized(taken, padded_pool_length(batch), n), fixed)
+        taken = problem.largest(ranking, count, most, taken)
+    return Pool(taken, fixed)
 
 
 def _usable_first(problem: Problem, point: Point, ranking: Array, s: Array, keep: Array) -> Array:

@@ -8,16 +8,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._compiled import compiled
-from jaxl0._design.base import PLAIN_SUMS, dot
+from jaxl0._design.base import FOR_SMALL_KERNELS
 from jaxl0._design.support import pick
 from jaxl0._problem.box import Bounds, Box
 from jaxl0._problem.columns import append
 from jaxl0._problem.pattern import Pattern
 from jaxl0._problem.total import NoPlane, Plane
 from jaxl0._search.local_search import Descent, Goal, local_search
-from jaxl0._search.tableau import NONE, Allowed, QuadraticModel, Tableau, at, unresolved
+from jaxl0._search.tableau import (
+    NONE,
+    Allowed,
+    QuadraticModel,
+    Tableau,
+    at,
+    first_largest,
+    unresolved,
+)
 
-TASKS = 8  # the most in one call
+# One call has room for so many lanes and tasks, whatever the driver, so that all share a program.
+LANES, TASKS = 6, 12
 
 
 class Expansion(NamedTuple):
@@ -26,8 +35,11 @@ class Expansion(NamedTuple):
 
     values: Array  # (outputs, p + 1)
     gradient: Array
-    hessian: Array
-    penalties: Array  # what a ridge of 1 adds to the Hessian's diagonal
+    sides: Array  # minus the gradient at zero
+    hessian: Array  # on the columns before they are scaled
+    scales: Array
+    diagonal: Array
+    penalties: Array  # what a ridge of 1 adds to it
     box: Bounds
     plane: Plane | NoPlane
 
@@ -43,18 +55,22 @@ class Roles(NamedTuple):
     fixed: Array
 
 
-class Tasks(NamedTuple):
-    """Searches on one model. Fields that are marked have an entry for each of `TASKS`."""
+class Search(NamedTuple):
+    """What a lane asks of its model."""
 
-    count: Array
     start: Array  # a mask of the pool
-    ridge: Array  # (tasks,)
     s: Array
-    goal: Goal  # with `below` for the first task
-    is_ranked: Array  # whether each task must find a swap that gains less than the last one's
-    threshold: Array
+    goal: Goal
+    threshold: Array  # these three are as in `QuadraticModel`
     ceiling: Array
     worthless: Array
+
+
+class Tasks(NamedTuple):
+    lane: Array
+    ridge: Array
+    is_needed: Array
+    is_ranked: Array  # whether its swap must gain less than that of the task before
 
 
 class Proposal(NamedTuple):
@@ -70,32 +86,46 @@ class Proposal(NamedTuple):
     stiffness: Array
 
 
-@compiled("length", "widest", settings=PLAIN_SUMS)
+@compiled("length", "widest", settings=FOR_SMALL_KERNELS)
 def propose(
-    pattern: Pattern, expansion: Expansion, roles: Roles, tasks: Tasks, length: int, widest: int
+    pattern: Pattern,
+    lanes: tuple[Expansion, Roles, Search],
+    tasks: Tasks,
+    length: int,
+    widest: int,
 ) -> Proposal:
-    """A proposal for each task, of at most `length` columns in groups of at most `widest`."""
-    bins = None if roles.leader is None else _bins(roles.leader, widest)
+    """A proposal for each needed task, of at most `length` columns in groups of up to `widest`."""
 
-    def of_task(ridge: Array, below: Array) -> Proposal:
-        model, sides = _model(pattern, expansion, roles, tasks, ridge, bins)
+    @jax.jit
+    def of_task(i: Array, last_gain: Array) -> Proposal:
+        task = jax.tree.map(lambda field: at(field, i), tasks)
+        expansion, roles, search = jax.tree.map(lambda field: at(field, task.lane), lanes)
+        model, sides = _model(pattern, expansion, roles, search, task.ridge, widest)
         # A pair may enter beyond s.
         empty = Tableau.empty(model, sides, min(length + 2 * widest + 1, roles.members.size))
-        found = local_search(model, empty, tasks.start, tasks.goal._replace(below=below))
-        return as_proposal(model, found, length)
+        goal = search.goal._replace(below=jnp.where(task.is_ranked, last_gain, search.goal.below))
+        return as_proposal(model, local_search(model, empty, search.start, goal), length)
 
-    def add_task(i: Array, carry: tuple[Proposal, Array]) -> tuple[Proposal, Array]:
-        proposals, below = carry
-        new = traced_once(at(tasks.ridge, i), below)
+    def first_after(i: Array | int) -> Array:
+        later = tasks.is_needed & (jnp.arange(tasks.lane.size, dtype=jnp.int32) > i)
+        return first_largest(later.astype(jnp.int32), above=0)
+
+    def add_task(carry: tuple[Proposal, Array]) -> tuple[Proposal, Array]:
+        proposals, i = carry
+        new = of_task(i, at(proposals.swap_gain, i - 1))
         proposals = jax.tree.map(
-            lambda every, one: lax.dynamic_update_index_in_dim(every, one, i, 0), proposals, new
+            lambda every, one: lax.dynamic_update_index_in_dim(
+                every, one, i, 0, allow_negative_indices=False
+            ),
+            proposals,
+            new,
         )
-        return proposals, jnp.where(tasks.is_ranked, new.swap_gain, below)
+        return proposals, first_after(i)
 
-    traced_once = jax.jit(of_task)
-    shapes = jax.eval_shape(traced_once, at(tasks.ridge, tasks.count), tasks.goal.below)
-    blank = jax.tree.map(lambda one: jnp.zeros((tasks.ridge.size, *one.shape), one.dtype), shapes)
-    return lax.fori_loop(jnp.int32(0), tasks.count, add_task, (blank, tasks.goal.below))[0]
+    first = first_after(NONE)
+    shapes = of_task.eval_shape(first, at(tasks.ridge, first))
+    blank = jax.tree.map(lambda one: jnp.zeros((tasks.lane.size, *one.shape), one.dtype), shapes)
+    return lax.while_loop(lambda carry: carry[1] != NONE, add_task, (blank, first))[0]
 
 
 def as_proposal(model: QuadraticModel, found: Descent, length: int) -> Proposal:
@@ -117,51 +147,49 @@ def as_proposal(model: QuadraticModel, found: Descent, length: int) -> Proposal:
 
 
 def _model(
-    pattern: Pattern,
-    expansion: Expansion,
-    roles: Roles,
-    tasks: Tasks,
-    ridge: Array,
-    bins: Array | None,
+    pattern: Pattern, expansion: Expansion, roles: Roles, search: Search, ridge: Array, widest: int
 ) -> tuple[QuadraticModel, Array]:
     """With this ridge; and minus the model's gradient at zero."""
-    values, gradient, hessian, penalties, box, plane = expansion
-    hessian += jnp.diag(ridge * penalties)
-    gradient += (ridge * penalties)[None, :] * values
+    values, gradient, sides, hessian, scales, diagonal, penalties, box, plane = expansion
+    hessian = hessian * scales[:, None] * scales[None, :]
+    penalties *= ridge
+    gradient += penalties[None, :] * values
+    diagonal += penalties
     stiffness: Array | float = 0.0
     if isinstance(plane, Plane):
         held = plane._replace(members=plane.members & roles.members[None, :])
-        gradient -= jnp.where(plane.members, held.multiplier(box, values, gradient), 0)
-        stiffness = _stiffness(hessian, plane)
-        hessian += jnp.where(plane.members & plane.members.T, stiffness, 0)
+        multiplier = jnp.where(plane.members, held.multiplier(box, values, gradient), 0)
+        # A stiff penalty on any change in the sum lets the model's moves stay as they are. It takes
+        # a quarter of the digits, and lets the model err by as small a share. A refit is exact.
+        largest = jnp.max(diagonal, where=plane.members[0], initial=0)
+        stiffness = float(jnp.finfo(values.dtype).eps) ** -0.25 * jnp.where(largest > 0, largest, 1)
+        stiff = jnp.where(plane.members, stiffness, 0)
+        gradient -= multiplier
+        sides += multiplier + stiff * jnp.sum(values, where=plane.members)
+        hessian += jnp.where(plane.members.T, stiff, 0)
+        diagonal += stiff[0]
         box = _with_signs_that_balance(box, held.members, values)
-    # The model takes a member to be at rest where its bound holds it.
-    is_held = roles.members[None, :] & expansion.box.blocks(values, -gradient)
-    gradient = jnp.where(is_held, 0, gradient)
+    if box.limits:  # the model takes a member to be at rest where its bound holds it
+        is_held = roles.members[None, :] & expansion.box.blocks(values, -gradient)
+        sides += jnp.where(is_held, gradient, 0)
 
+    # Outside groups, no move reads the Hessian's diagonal but through `diagonal`.
     model = QuadraticModel(
-        hessian=hessian,
+        hessian=hessian if roles.leader is None else hessian + jnp.diag(penalties),
         row=lambda j: at(hessian, j),
-        diagonal=jnp.diagonal(hessian),
+        diagonal=diagonal,
         leader=roles.leader,
         movable=roles.movable,
         understatement=roles.understatement,
-        threshold=tasks.threshold,
-        ceiling=tasks.ceiling,
-        worthless=tasks.worthless,
-        bins=bins,
+        threshold=search.threshold,
+        ceiling=search.ceiling,
+        worthless=search.worthless,
+        bins=None if roles.leader is None else _bins(roles.leader, widest),
         box=box,
-        allowed=Allowed(pattern, roles.numbers, roles.fixed, tasks.s),
+        allowed=Allowed(pattern, roles.numbers, roles.fixed, search.s),
         stiffness=stiffness,
     )
-    return model, dot(values, hessian) - gradient
-
-
-def _stiffness(hessian: Array, plane: Plane) -> Array:
-    """A stiff penalty on any change in the sum lets the model's moves stay as they are. It takes a
-    quarter of the digits, and lets the model err by as small a share. A refit is exact."""
-    largest = jnp.max(jnp.diagonal(hessian), where=plane.members[0], initial=0)
-    return float(jnp.finfo(hessian.dtype).eps) ** -0.25 * jnp.where(largest > 0, largest, 1)
+    return model, sides
 
 
 def _with_signs_that_balance(box: Bounds, held: Array, values: Array) -> Bounds:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxl0._arrays import namespace
 from jaxl0._search.evaluate import Evaluation
-from jaxl0._search.flow import PerLane, repeat, where
+from jaxl0._search.flow import PerLane, product, repeat, where
 from jaxl0._search.propose import Proposal
 from jaxl0._search.tableau import NONE
 
@@ -58,7 +58,7 @@ def refined(
         on_pool = xp.where(found.chosen[:, :, None], xp.take_along_axis(values, places, -1), 0)
         now = evaluation(active, on_pool)
         gradient = on_subset(now.gradient + penalties * on_pool, positions)
-        step = xp.where(is_swept, -(gradient @ found.inverse), 0)
+        step = xp.where(is_swept, -product(gradient, found.inverse), 0)
         decrement = -(gradient * step).sum((-2, -1))
         residual = now.precision.residual(decrement, last.decrement)
         new = Refinement(

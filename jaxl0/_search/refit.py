@@ -72,19 +72,20 @@ def _exactly(
     xp, length, pool = batch.xp, batch.length, near.pool.columns
 
     def evaluation(active: PerLane, values: PerLane) -> Evaluation:
-        values = values * near.scales[:, None, None]
-        return evaluate(batch, active.any(axis=1), pool, values, ridges, None, np.False_).tasks
+        values = values * near.expansion.scales[:, None, None]
+        return evaluate(batch, active.any(axis=1), pool, values, ridges).tasks
 
     penalties = ridges[None, :, None, None] * near.expansion.penalties[:, None, None]
     last = refined(evaluation, needed, found, penalties, tol[:, None])
-    values = last.values * on_subset(near.scales[:, None, None], found.positions)
+    scales = on_subset(near.expansion.scales[:, None, None], found.positions)
+    values = last.values * scales
     intercept = values[..., -1] - (
         values * on_subset(near.means[:, None, None], found.positions)
     ).sum(-1)
     return Fit(
         support=resized(columns, length, batch.problem.shape[1]),
         values=resized_values(values, length),
-        sizes=resized(xp.sqrt((last.values[..., :-1] ** 2).sum(-2)), length, 0),
+        scales=resized(scales[:, :, 0, :-1], length, 0),
         intercept=intercept if batch.problem.has_intercept else xp.zeros_like(intercept),
         objective=last.objective,
         residual=last.residual,
@@ -117,7 +118,7 @@ def _by_newton(
 
         return for_each(of_task, needed, subsets, ridges, stopping)
 
-    return batch.map(of_lane, needed.any(axis=1), needed, fit, fixed, subsets, stopping)
+    return batch.map(of_lane, needed.any(axis=1), needed, fit, fixed, subsets, stopping, loops=True)
 
 
 def as_fit(lane: Lane, keep: Array, found: Minimum) -> Fit:

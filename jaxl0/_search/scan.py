@@ -11,7 +11,7 @@ from jaxl0._search.batch import Batch, Fit, Lane, resized, resized_values
 from jaxl0._search.budget import PROMISING, Budget
 from jaxl0._search.flow import PerLane, stage
 from jaxl0._search.model import Neighbourhood, proposals
-from jaxl0._search.pool import Pool, pool_from
+from jaxl0._search.pool import Places, Pool, padded, places_for, pool_from
 from jaxl0._search.proposals import Aim, goal_of
 from jaxl0._search.tableau import NONE, entry_gains_after_flip, independent
 
@@ -55,15 +55,18 @@ def scan(
         found.stiffness[:, 0],
         near.threshold,
     )
-    return _scan(batch, active, fit, members, near.pool.columns, aim.s)
+    places = places_for(batch, fit, aim.s, parts=1)
+    pool, ratios = _scan(batch, active, fit, members, places, aim.s)
+    is_new = (pool.columns[:, :, None] != near.pool.columns[:, None]).all(-1)
+    return padded(batch, pool), (is_new & ~(ratios < PROMISING)).any(-1)
 
 
 @stage
 def _scan(
-    batch: Batch, active: Array, fit: Fit, members: _Members, pooled: Array, s: Array
+    batch: Batch, active: Array, fit: Fit, members: _Members, places: Places, s: Array
 ) -> tuple[Pool, Array]:
     def of_lane(
-        lane: Lane, fit: Fit, members: _Members, pooled: Array, s: Array
+        lane: Lane, fit: Fit, members: _Members, places: Places, s: Array
     ) -> tuple[Pool, Array]:
         problem, point = lane.problem, lane.point_at(fit)
         assert problem.scales is not None
@@ -98,8 +101,7 @@ def _scan(
         leaving = append(members.columns, n)
         best = jnp.maximum(best_allowed(swapped, leaving), best_allowed(added[None], leaving[-1:]))
         best = jnp.where(problem.scales > 0, best, 0)
-        pool = pool_from(batch, lane, point, s, [best])
-        is_new = (pool.columns[:, None] != pooled[None, :]).all(axis=1)
-        return pool, jnp.any(is_new & ~(problem.design.take(best, pool.columns) < PROMISING))
+        pool = pool_from(batch, lane, point, places, [best])
+        return pool, problem.design.take(best, pool.columns)
 
-    return batch.map(of_lane, active, fit, members, pooled, s)
+    return batch.map(of_lane, active, fit, members, places, s, loops=True)

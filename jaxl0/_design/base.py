@@ -28,8 +28,13 @@ FOR_SMALL_KERNELS = PLAIN_SUMS + OWN_PRODUCTS + SECOND_LEVEL
 
 
 def dot(a: Array, b: Array) -> Array:
-    """A product in full precision, which accelerators do not give by default."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    """A product in full precision, which accelerators do not give by default.
+
+    A CPU always does. Asking it for that makes jax 0.12.2 multiply by a vector in a plain loop,
+    which is up to 15 times as slow.
+    """
+    is_on_cpu = jax.default_backend() == "cpu"
+    return jnp.matmul(a, b, precision=lax.Precision.DEFAULT if is_on_cpu else lax.Precision.HIGHEST)
 
 
 class Block(PyTree):

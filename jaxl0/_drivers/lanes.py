@@ -33,7 +33,7 @@ from jaxl0._search.sizes import next_size
 _MOST_LANES = 12
 _CHEAP_FIT = 2**10  # entries of the chosen columns, up to which a fold is fitted closely
 OTHER_RIDGES = 2  # that can share a model at a time
-_DRIFT = 0.1
+_DRIFT = 0.1  # of the objective; beyond it, a fit needs a new pool
 
 T = TypeVar("T")
 Weights = Sequence[tuple[EitherArray, EitherArray]]  # of each lane's training rows and test rows
@@ -108,10 +108,10 @@ class LaneClimber:
     one step of growth. One that `leaps` goes to the end of that reach at once."""
 
     def __init__(self, batch: Batch, request: Request, leaps: bool = False) -> None:
-        refits = budget.in_a_lane(
-            batch.problem, batch.live, batch.fewest, request.options.effort
-        ).refits
-        self._batch = batch.replace(tasks=max(tasks_for(batch.problem, refits), OTHER_RIDGES))
+        tasks = tasks_for(
+            batch.problem, budget.refits_in_a_lane(batch.problem, request.options.effort)
+        )
+        self._batch = batch.replace(tasks=OTHER_RIDGES if batch.problem.is_quadratic else tasks)
         self._request, self._leaps = request, leaps
         self._reach = reach_of(batch.problem, request)
         self.columns = batch.problem.shape[1]
@@ -137,7 +137,7 @@ class LaneClimber:
 
     def _modelled(self, batch: Batch, active: PerLane, fit: Fit, s: PerLane) -> Neighbourhood:
         near = neighbourhood(batch, active, fit, screen(batch, active, fit, s))
-        if self._budget(batch, s).refits:
+        if budget.refits_in_a_lane(batch.problem, self._request.options.effort):
             return with_understatement(batch, active, near, fit)
         return near
 
@@ -174,8 +174,10 @@ class LaneClimber:
         ) -> tuple[Reached, PerLane]:
             fit, near, pooled_for, steps = carry[0]
             assert near is not None
-            # A pool and its model serve until the fit has moved far from where they were made.
-            is_near = abs(near.objective - fit.objective) <= _DRIFT * abs(fit.objective)
+            # An exact model serves until the fit has moved far from where its pool was screened.
+            # Any other suits only the point at which it was made.
+            drift = _DRIFT if batch.problem.is_quadratic else 0
+            is_near = abs(near.objective - fit.objective) <= drift * abs(fit.objective)
             stale = active & ~(is_near & (s <= 2 * pooled_for + 1))
             near, pooled_for = when(
                 stale, lambda: (self._modelled(batch, stale, fit, s), s), (near, pooled_for)

@@ -146,7 +146,11 @@ class Batch(PyTree):
         a program of its own anyway, and the moves of groups cost too much to pad them far."""
         if self.is_traced:
             return length
-        return round_up(length if self.problem.blocks.widest > 1 else max(length, least), 2)
+        return (
+            round_up(length, 4)
+            if self.problem.blocks.widest > 1
+            else round_up(max(length, least), 2)
+        )
 
     def full(self, value: Any, dtype: Any = None) -> PerLane:
         """The value for each lane, by default in the problem's precision."""

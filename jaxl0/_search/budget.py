@@ -154,15 +154,19 @@ def alone(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
 
 def in_a_lane(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
     """For one of the hundreds of fits of a cross-validation, which only have to predict well. It
-    gets few rounds, since it starts from a smaller size's fit, and a larger size goes on from it."""
+    gets few rounds, since it starts from a smaller size's fit, and a larger one goes on from it."""
     work = Work.at(problem, live, s)
     on_the_model = _SPARE_WORK * (16 / work.pooled) ** 4
     return Budget(
         rounds=int(min(max(effort * _ROUNDS_IN_A_LANE, 2), UNLIMITED)),
         swaps=UNLIMITED,
         model_restarts=_model_restarts(problem, work, effort, on_the_model),
-        refits=_refits(problem, max(effort - 1, 0)),
+        refits=refits_in_a_lane(problem, effort),
     )
+
+
+def refits_in_a_lane(problem: Problem, effort: float) -> int:
+    return _refits(problem, max(effort - 1, 0))
 
 
 def gain_in_a_lane(effort: float) -> float:

@@ -87,7 +87,7 @@ def _search(batch: Batch, active: PerLane, course: Course, budget: Budget) -> Co
 def _descend(
     batch: Batch, active: PerLane, course: Course, budget: Budget, is_rough: PerLane
 ) -> Outcome:
-    """One round from the course's fit; or in a restart, rounds from a part of it while they gain."""
+    """One round from the fit; or in a restart, rounds from a part of it while they gain."""
     xp, problem, best = batch.xp, batch.problem, course.fit
     restarting, none = active & course.stuck, xp.full_like(best.support, problem.shape[1])
     start, left = when(restarting, lambda: _a_part(batch, restarting, course), (best, none))

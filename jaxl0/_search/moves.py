@@ -128,7 +128,9 @@ def best_pair(model: QuadraticModel, t: Tableau) -> Move:
     """The blocks of the two columns that gain most together, as x and its square may where
     neither gains alone."""
     assert model.hessian is not None
-    unexplained = model.hessian - dot(pick(model.hessian, t.members, 1), t.rows)
+    unexplained = t.rows
+    if model.bins is None:
+        unexplained = model.hessian - dot(pick(model.hessian, t.members, 1), t.rows)
     free = model.of_block(model.movable) & ~t.chosen & independent(t.pivots, model.diagonal)
     first = 0.5 * jnp.sum(t.sides**2, axis=0) / t.pivots
     second = entry_gains_after_flip(

@@ -204,10 +204,12 @@ def _with_signs_that_balance(box: Bounds, held: Array, values: Array) -> Bounds:
 
 def _bins(leader: Array, widest: int) -> Array:
     """With the groups laid end to end, bin i takes those that begin in its `widest` places."""
+    if leader.size < 2 * widest:  # one bin holds them all
+        return jnp.arange(leader.size, dtype=jnp.int32)[None, :]
     order = jnp.argsort(leader).astype(jnp.int32)
     begins = jnp.argsort(order).astype(jnp.int32)[leader]
     bins = jnp.arange(-(-leader.size // widest), dtype=jnp.int32)[:, None]
-    places = bins * widest + jnp.arange(min(2 * widest - 1, leader.size), dtype=jnp.int32)[None, :]
+    places = bins * widest + jnp.arange(2 * widest - 1, dtype=jnp.int32)[None, :]
     positions = jnp.take(order, places, mode="clip")
     return jnp.where(
         (places < leader.size) & (begins[positions] // widest == bins), positions, NONE

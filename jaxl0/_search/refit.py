@@ -12,7 +12,7 @@ from jaxl0._design.support import among, locate, pick
 from jaxl0._problem.columns import append, carried_over, ratio
 from jaxl0._problem.curvature import Curvature, SoftmaxCurvature
 from jaxl0._problem.problem import Point, Problem, Subspace
-from jaxl0._pytree import tree_where
+from jaxl0._pytree import tree_where, when
 from jaxl0._search.batch import COUNTED, Batch, Fit, Lane, resized, resized_values
 from jaxl0._search.evaluate import Evaluation, evaluate
 from jaxl0._search.flow import PerLane, for_each, stage
@@ -20,9 +20,15 @@ from jaxl0._search.model import Neighbourhood
 from jaxl0._search.newton import Minimum, Stopping, minimise, without_zeros
 from jaxl0._search.propose import Proposal
 from jaxl0._search.refinement import on_subset, refined
-from jaxl0._steps.conjugate_gradient import LinearMap, block_preconditioner, diagonal_preconditioner
+from jaxl0._steps.conjugate_gradient import (
+    LinearMap,
+    block_inverses,
+    by_blocks,
+    diagonal_preconditioner,
+)
 
 _LEAST_SHARE_OF_SPAN = 1e-3
+_CLOSE = 0.05  # a tolerance
 
 
 class Subset(NamedTuple):
@@ -111,7 +117,9 @@ def _by_newton(
             # The scales stay those of the batch's ridge.
             own = lane._replace(problem=lane.problem.replace(ridge=ridge))
             subspace, start = _start(own.problem, fit, fixed, subset)
-            precondition = _Preconditioner.of(own.problem, subspace, subset, bool(fixed.size))
+            precondition = _Preconditioner.of(
+                own.problem, subspace, subset, bool(fixed.size), stopping.tol
+            )
             stopping = stopping._replace(unit=lane.unit)
             found = minimise(own.problem, subspace, start, precondition, stopping, batch.options)
             return as_fit(own, batch.keep, found)
@@ -150,22 +158,23 @@ class _Preconditioner(NamedTuple):
     subspace: Subspace
     inverse: Array
     diagonal: Array  # (1, k + 1): of the model's Hessian
+    is_close: Array  # whether the fit is to be
     pooled: Array | None  # (1, k + 1): the columns that the model covers, if not all
 
     @staticmethod
     def of(
-        problem: Problem, subspace: Subspace, subset: Subset, has_fixed: bool
+        problem: Problem, subspace: Subspace, subset: Subset, has_fixed: bool, tol: Array
     ) -> "_Preconditioner":
-        support = subspace.columns.indices
+        support, is_close = subspace.columns.indices, tol < _CLOSE
         if not has_fixed:
             inverse = resized_values(resized_values(subset.inverse, support.size).T, support.size).T
             diagonal = resized_values(subset.diagonal, support.size)
-            return _Preconditioner(problem, subspace, inverse, diagonal[None, :], None)
+            return _Preconditioner(problem, subspace, inverse, diagonal[None, :], is_close, None)
         places, pooled = locate(subset.columns, support)
         places, pooled = append(places, subset.columns.size), append(pooled, True)[None, :]
         inverse = jnp.where(pooled & pooled.T, pick(pick(subset.inverse, places), places, 1), 0)
         diagonal = pick(subset.diagonal, places)[None, :]
-        return _Preconditioner(problem, subspace, inverse, diagonal, pooled)
+        return _Preconditioner(problem, subspace, inverse, diagonal, is_close, pooled)
 
     def __call__(self, point: Point, curvature: Curvature) -> LinearMap:
         problem, subspace = self.problem, self.subspace
@@ -181,16 +190,21 @@ class _Preconditioner(NamedTuple):
 
         if problem.loss.quadratic and self.pooled is None:
             return solve_model
-        if isinstance(curvature, SoftmaxCurvature) and self.pooled is None:
-            # Each class is in doubt on rows of its own, so the shared Hessian suits none of them.
-            blocks = curvature.matrices_by_class(subspace.columns)
-            return block_preconditioner(blocks + jnp.diag(subspace.ridge[0])[None], swept[0])
         # Rescaled as the diagonal drifts: a column that separates its rows loses curvature by a
         # factor at every Newton step.
         diagonal = subspace.hessian_diagonal(curvature)
         drift = jnp.sqrt(ratio(self.diagonal, diagonal))
         if problem.total is not None:  # the model's diagonal is then mostly stiffness
             drift = jnp.ones_like(drift)
+        if isinstance(curvature, SoftmaxCurvature) and self.pooled is None:
+            # Each class is in doubt on rows of its own, so the shared Hessian suits none of them.
+            # Their own cost as much as dozens of CG steps, which only a close fit would take.
+            def of_each_class() -> Array:
+                blocks = curvature.matrices_by_class(subspace.columns)
+                return block_inverses(blocks + jnp.diag(subspace.ridge[0])[None], swept[0])
+
+            shared = jnp.where(swept, self.inverse, 0)[None] * drift[:, :, None] * drift[:, None, :]
+            return by_blocks(when(self.is_close, of_each_class, shared))
         if (pooled := self.pooled) is None:
             return lambda r: drift * solve_model(drift * r)
         elsewhere = diagonal_preconditioner(diagonal)

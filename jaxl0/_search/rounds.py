@@ -1,4 +1,4 @@
-"""One round of a lone search: screen a pool, model the objective on it, and find a better subset."""
+"""A round of a lone search: screen a pool, model the objective there, and find a better subset."""
 
 import numpy as np
 

@@ -3,7 +3,8 @@
 With H the Hessian and S the swept columns, the swept matrix holds -inv(H[S, S]) among them, the
 regression of each other column on them, and the Schur complement among the others. One rank-one
 update brings a column in or takes it out. Only the diagonal and the swept rows are stored, since
-the rest follows from those and H. The intercept is the last column.
+the rest follows from those and H; but groups read blocks of the rest, so for them it is stored
+whole. The intercept is the last column.
 """
 
 from collections.abc import Callable
@@ -78,7 +79,7 @@ class Tableau(NamedTuple):
     chosen: Array  # (p + 1,)
     slot: Array  # (p + 1,): the column's row, or NONE if it is not chosen or others span it
     members: Array  # (slots,): the column in each row, or NONE
-    rows: Array  # (slots, p + 1): zero where the slot is free
+    rows: Array  # (slots, p + 1): zero where the slot is free; with groups, a row for each column
     pivots: Array  # (p + 1,): the diagonal, which is negative where swept
     sides: Array  # (outputs, p + 1): the minimiser where swept, and minus the gradient elsewhere
     gain: Array  # the fall of the model so far
@@ -86,8 +87,9 @@ class Tableau(NamedTuple):
     @staticmethod
     def empty(model: QuadraticModel, sides: Array, slots: int) -> "Tableau":
         slot = jnp.full(model.movable.shape, NONE, jnp.int32)
-        rows = jnp.zeros((slots, slot.size), sides.dtype)
-        members, gain = jnp.full(slots, NONE, jnp.int32), jnp.zeros((), sides.dtype)
+        rows = jnp.zeros((slots, slot.size), sides.dtype) if model.bins is None else model.hessian
+        assert rows is not None
+        members, gain = jnp.full(len(rows), NONE, jnp.int32), jnp.zeros((), sides.dtype)
         return Tableau(slot > 0, slot, members, rows, model.diagonal, sides, gain)
 
     @property
@@ -117,18 +119,26 @@ def first_largest(scores: Array, above: Array | float) -> Array:
 def sweep_column(model: QuadraticModel, t: Tableau, j: Array) -> Tableau:
     """Column j enters, or if it is swept, leaves."""
     here, members = jnp.arange(t.slot.size, dtype=jnp.int32) == j, t.members
-    leaves, given = at(t.swept, j), model.row(j)
-    slot = jnp.where(leaves, at(t.slot, j), lax.argmin(members, 0, jnp.int32))
-    own = jnp.arange(members.size, dtype=jnp.int32) == slot
-    mixture = jnp.where(leaves, own.astype(given.dtype), -pick(given, members))
-    row = dot(mixture, t.rows) + jnp.where(leaves, 0, given)
-    # The product would pass through the inverse here, and lose the digits that the column holds.
-    row = jnp.where(t.swept, pick(at(t.rows, j, axis=1), t.slot), row)
+    leaves = at(t.swept, j)
+    if model.bins is None:
+        slot = jnp.where(leaves, at(t.slot, j), lax.argmin(members, 0, jnp.int32))
+        own, given = jnp.arange(members.size, dtype=jnp.int32) == slot, model.row(j)
+        mixture = jnp.where(leaves, own.astype(given.dtype), -pick(given, members))
+        row = dot(mixture, t.rows) + jnp.where(leaves, 0, given)
+        # The product would pass through the inverse here, and lose the digits that the column holds.
+        row = jnp.where(t.swept, pick(at(t.rows, j, axis=1), t.slot), row)
+    else:
+        slot, own, row = j, here, at(t.rows, j)
 
     pivot, side = at(t.pivots, j), at(t.sides, j, axis=1)
     lever = jnp.where(here, -jnp.sign(pivot), row)[None, :]
     members = jnp.where(own, jnp.where(leaves, NONE, j), members)
-    levers = jnp.where(members == NONE, 0, pick(lever[0], members) / pivot)[:, None]
+    stored = (
+        lever[0]
+        if model.bins is not None
+        else jnp.where(members == NONE, 0, pick(lever[0], members))
+    )
+    levers = (stored / pivot)[:, None]
     return Tableau(
         t.chosen,
         jnp.where(here, jnp.where(leaves, NONE, slot), t.slot),
@@ -180,19 +190,13 @@ def flip_gains(model: QuadraticModel, t: Tableau) -> Array:
     sides = jnp.where((t.chosen | ~usable)[None, :], t.sides, bounded)
     if model.bins is None:
         return jnp.where(usable, 0.5 * jnp.sum(sides**2, axis=0) / t.pivots, 0)
-    hessian = model.hessian
-    assert hessian is not None
-    columns, given = t.rows.T, pick(hessian.T, t.members, 1)
-    # Fused into the gathers below, these two would be read an entry at a time.
-    columns, given = lax.optimization_barrier((columns, given))
     scales = jnp.where(t.chosen, -t.pivots, model.diagonal)
 
     def of_bin(positions: Array) -> Array:
         live = (positions != NONE) & pick(usable, positions)
         leader, inside = pick(model.leaders, positions), pick(t.chosen, positions)
-        own = pick(columns, positions)
-        block = hessian[positions[:, None], positions[None, :]] - dot(pick(given, positions), own.T)
-        block = jnp.where(inside[None, :], -pick(own, pick(t.slot, positions), 1), block)
+        block = pick(pick(t.rows, positions), positions, 1)
+        block = jnp.where(inside[None, :], -block, block)
         together = live[:, None] & live[None, :] & (leader[:, None] == leader[None, :])
         right = jnp.where(live[:, None], pick(sides.T, positions), 0)
         white = whiten(

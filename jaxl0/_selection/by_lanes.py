@@ -28,6 +28,7 @@ from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
 from jaxl0._selection.scores import BROKE_DOWN, FITTED, Scores
 from jaxl0._steps.state import Status
 
+_MODELS_KEPT = 4
 _HELD_ENTRIES = 2**26  # beyond this, a batch's means and norms are computed anew for each size
 
 
@@ -65,7 +66,7 @@ class ByLanes:
         self._folds = batches = lanes.in_batches(problem, folds + further)
         # Each of these has an entry for each batch.
         self._fits: dict[_Pair, list[Fit]] = {}
-        self._modelled: dict[_Pair, list[Reached]] = {}  # the fits whose models may serve again
+        self._modelled: dict[_Pair, list[Reached]] = {}  # the last fits with an exact model
         self.gave_up = False
 
         held = max(1, _HELD_ENTRIES // (len(batches[0]) * sum(problem.shape)))
@@ -186,7 +187,7 @@ class ByLanes:
 
     def _lead_for(self, penalty: Penalty, size: int) -> _Pair | None:
         """A pair whose model this one can share. The least ridge makes its own, since only it finds
-        the columns that help together, and its model suits no other."""
+        the columns that help together."""
         if penalty == self._plan.penalties[0]:
             return None
         return min(
@@ -256,8 +257,8 @@ class ByLanes:
                 reached = climber.entered(fit, room, s)
             found.append(climber.fitted(reached, s, room, climber.tolerance(s)))
         self._remember(goal, [reached.fit for reached in found])
-        if found[0].near is not None and room == self._room(goal):
-            self._modelled[goal] = found
+        if self._problem.is_quadratic and found[0].near is not None and room == self._room(goal):
+            self._modelled = dict([*self._modelled.items(), (goal, found)][-_MODELS_KEPT:])
 
 
 def _model_of(fits: Fit, lane: int) -> LinearModel:

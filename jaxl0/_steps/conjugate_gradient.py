@@ -26,10 +26,16 @@ def diagonal_preconditioner(diagonal: Array) -> LinearMap:
 
 
 def block_preconditioner(blocks: Array, free: Array) -> LinearMap:
-    """With a matrix for each output. Coordinates that are not `free` stay at zero.
+    """With a matrix for each output. Coordinates that are not `free` stay at zero."""
+    return by_blocks(block_inverses(blocks, free))
 
-    They are inverted by sweeps: LAPACK's threads make small factorisations slow on a busy machine.
-    """
+
+def by_blocks(inverses: Array) -> LinearMap:
+    return lambda r: jnp.sum(inverses * r[:, None, :], axis=2)
+
+
+def block_inverses(blocks: Array, free: Array) -> Array:
+    """By sweeps: LAPACK's threads make small factorisations slow on a busy machine."""
     info, index = jnp.finfo(blocks.dtype), jnp.arange(free.size, dtype=jnp.int32)
     diagonal = jnp.diagonal(blocks, axis1=1, axis2=2)
     scale = jnp.where(free[None, :] & (diagonal > info.tiny), lax.rsqrt(diagonal), 0)
@@ -45,7 +51,7 @@ def block_preconditioner(blocks: Array, free: Array) -> LinearMap:
     shift = info.eps**0.5 * jnp.eye(free.size, dtype=blocks.dtype)[None]
     unit = blocks * scale[:, :, None] * scale[:, None, :] + shift
     swept = lax.fori_loop(jnp.int32(0), free.sum(dtype=jnp.int32), sweep, unit)
-    return lambda r: -scale * jnp.sum(swept * (scale * r)[:, None, :], axis=2)
+    return -swept * scale[:, :, None] * scale[:, None, :]
 
 
 def conjugate_gradient(

@@ -5,45 +5,38 @@ from typing import TYPE_CHECKING, Any
 from jaxl0 import _fork, _former_paths, _source, _threads  # noqa: F401
 
 if TYPE_CHECKING:
-    from jaxl0._api import (
-        Certificate,
-        Inference,
-        Method,
-        Options,
-        Problem,
-        Selection,
-        Solution,
-        State,
-        Status,
-        at_most,
-        certify,
+    from jaxl0._checks.patterns import at_most
+    from jaxl0._drivers.certify import Certificate, certify
+    from jaxl0._drivers.each import solve_each
+    from jaxl0._drivers.loop import finish, init, step
+    from jaxl0._drivers.path import path
+    from jaxl0._drivers.project import project
+    from jaxl0._drivers.solution import Solution
+    from jaxl0._drivers.solve import solve, sweep
+    from jaxl0._inference.infer import infer
+    from jaxl0._inference.result import Inference
+    from jaxl0._problem.build import (
         cox,
         erm,
-        extrapolate,
-        finish,
         glm,
-        gradient,
-        infer,
-        init,
         least_squares,
-        lipschitz,
         logistic,
-        move_to,
         multinomial,
-        newton_step,
         ordinal,
-        path,
-        pg_step,
-        project,
-        residual,
-        select,
         smooth,
-        solve,
-        solve_each,
-        stability,
-        step,
-        sweep,
     )
+    from jaxl0._problem.lipschitz import lipschitz
+    from jaxl0._problem.problem import Problem
+    from jaxl0._selection.result import Selection
+    from jaxl0._selection.select import select
+    from jaxl0._selection.stability import stability
+    from jaxl0._steps.extrapolation import extrapolate
+    from jaxl0._steps.method import Method
+    from jaxl0._steps.newton import newton_step
+    from jaxl0._steps.options import Options
+    from jaxl0._steps.own import gradient, move_to
+    from jaxl0._steps.projected_gradient import pg_step, residual
+    from jaxl0._steps.state import State, Status
 
 __version__ = "0.1.0"
 
@@ -86,13 +79,39 @@ __all__ = [
     "step",
     "sweep",
 ]
+_NAMES_IN = {
+    "_checks.patterns": "at_most",
+    "_drivers.certify": "Certificate certify",
+    "_drivers.each": "solve_each",
+    "_drivers.loop": "finish init step",
+    "_drivers.path": "path",
+    "_drivers.project": "project",
+    "_drivers.solution": "Solution",
+    "_drivers.solve": "solve sweep",
+    "_inference.infer": "infer",
+    "_inference.result": "Inference",
+    "_problem.build": "cox erm glm least_squares logistic multinomial ordinal smooth",
+    "_problem.lipschitz": "lipschitz",
+    "_problem.problem": "Problem",
+    "_selection.result": "Selection",
+    "_selection.select": "select",
+    "_selection.stability": "stability",
+    "_steps.extrapolation": "extrapolate",
+    "_steps.method": "Method",
+    "_steps.newton": "newton_step",
+    "_steps.options": "Options",
+    "_steps.own": "gradient move_to",
+    "_steps.projected_gradient": "pg_step residual",
+    "_steps.state": "State Status",
+}
+_MODULE_OF = {name: module for module, names in _NAMES_IN.items() for name in names.split()}
 _OPTIONAL_MODULES = ("distributed", "experiments", "io", "optax", "plot", "sklearn")
 
 
 def __getattr__(name: str) -> Any:
-    # JAX loads on first use, so that `jaxl0 --help` does not wait for it.
-    if name in __all__:
-        globals()[name] = getattr(_threads.imported("jaxl0._api"), name)
+    # Each name loads on first use: `jaxl0 --help` does not wait for JAX, nor `solve` for SciPy.
+    if name in _MODULE_OF:
+        globals()[name] = getattr(_threads.imported(f"jaxl0.{_MODULE_OF[name]}"), name)
         return globals()[name]
     if name in _OPTIONAL_MODULES:
         return _threads.imported(f"jaxl0.{name}")

@@ -109,9 +109,13 @@ def _compile(call: _Call) -> Any:
         for shape, dtype, is_weak, placement in call.types
     ]
     first = call.structure.unflatten(leaves)[0]
-    settings = call.program.settings or getattr(first, "compiler_settings", ())
+    # The user's own flags win over the settings that come with the data.
+    flags, settings = os.environ.get("XLA_FLAGS", ""), getattr(first, "compiler_settings", ())
+    settings = call.program.settings or [each for each in settings if each[0] not in flags]
+    options = {
+        name: value for name, value in settings if jax.__version_info__ >= _SAFE_FROM.get(name, ())
+    }
     lowered = jax.jit(of_leaves).lower(*leaves)
-    options = {name: value for name, value in settings if _is_ours_to_set(name)}
     while True:
         try:
             return lowered.compile(options or None)
@@ -160,9 +164,3 @@ def is_tracing(*values: Any) -> bool:
     """Whether a transformation sees these values. Inside `jit`, it sees even a constant."""
     leaves = jax.tree.leaves((values, jax.lax.stop_gradient(0.0)))
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-
-
-def _is_ours_to_set(name: str) -> bool:
-    """The user's own flags win."""
-    is_safe = jax.__version_info__ >= _SAFE_FROM.get(name, ())
-    return is_safe and name not in os.environ.get("XLA_FLAGS", "")

@@ -1,34 +1,53 @@
 """The compiled programs that a process holds."""
 
-import gc
-import weakref
+import functools
 
-import jax
+import jax.numpy as jnp
 import numpy as np
+import pytest
 
+import jaxl0
 from jaxl0 import _compiled, _source, _store
+from jaxl0._families import Glm
 
 
-def test_programs_are_bounded_and_clear_caches_frees_them(monkeypatch):
-    class Held:
-        pass
-
-    recent = _compiled._Recent(2)
-    held = [weakref.ref(recent.get(key, Held)) for key in (0, 1, 0, 2)]
-    gc.collect()
-    assert [each() is not None for each in held] == [True, False, True, True]
-    # Clearing JAX's own caches would make later tests compile again.
-    assert recent in jax._src.util._caches
+@pytest.fixture
+def store(monkeypatch, tmp_path):
+    """An empty one, in a process that has compiled nothing and holds only two programs."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    fresh = functools.lru_cache(2)(_compiled._executable.__wrapped__)
+    monkeypatch.setattr(_compiled, "_executable", fresh)
+    return lambda: list(tmp_path.glob("jaxl0/*.program"))
 
 
-def test_a_loop_over_shapes_holds_only_the_last_programs(monkeypatch, compilations):
-    monkeypatch.setattr(_compiled, "_PROGRAMS_KEPT", 2)
-    negated = _compiled.compiled()(lambda values: -values)
+def test_a_loop_over_shapes_holds_only_the_last_programs(store, compilations):
+    negated = _compiled.compiled("sign")(lambda values, sign: sign(values))
     for size in (1, 2, 3, 3, 2):
-        negated(np.ones(size))
+        negated(np.ones(size), sign=jnp.negative)
     assert len(compilations) == 3
-    negated(np.ones(1))
+    negated(np.ones(1), sign=jnp.negative)
     assert len(compilations) == 4
+
+
+@pytest.mark.slow
+def test_no_program_that_holds_a_users_code_is_stored(store):
+    """A later process may have other code under the same name."""
+    X, y = np.eye(3), np.array([1.0, 3.0, 2.0])
+    squares = jaxl0.least_squares(X, y)
+    ours = store()
+
+    def rule(squared_sizes, s):
+        return jnp.arange(3) == 2
+
+    settings = {"lipschitz": 1.0, "max_iter": 3}
+    own_loss = jaxl0.erm(lambda z, y: (z - y) ** 2 / 2, X, y)
+    assert jaxl0.solve(own_loss, 1, method="pg", **settings).support.tolist() == [1]
+    own_rule = jaxl0.least_squares(X, y, pattern=rule)
+    assert jaxl0.solve(own_rule, 1, method="pg", **settings).support.tolist() == [2]
+    own_step = jaxl0.Method(lambda problem, state: jaxl0.pg_step(problem, state))
+    assert jaxl0.solve(squares, 1, method=own_step, **settings).support.tolist() == [1]
+    assert store() == ours and len(ours) == 1
+    assert _compiled._is_ours(Glm) and not _compiled._is_ours(type("Own", (), {}))
 
 
 def test_no_program_is_stored_once_the_source_has_changed(monkeypatch, tmp_path):

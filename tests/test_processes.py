@@ -1,5 +1,6 @@
 """Programs on disk, progress, interruption and forks."""
 
+import functools
 import os
 import signal
 import subprocess
@@ -12,7 +13,7 @@ from reference import data
 
 import jaxl0
 from jaxl0 import _compiled, _store
-from jaxl0._compiled import stored_programs
+from jaxl0._design.base import Design
 from jaxl0.sklearn import BestSubsetRegressor
 
 FIT = """
@@ -35,6 +36,9 @@ print(len(compiled))
 def folder(tmp_path, monkeypatch):
     """An empty store, apart from the one that the other tests share."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr(
+        _compiled, "_executable", functools.cache(_compiled._executable.__wrapped__)
+    )
     return tmp_path / "jaxl0"
 
 
@@ -45,11 +49,10 @@ def build_anew(folder, monkeypatch):
     monkeypatch.setattr(_store, "save", lambda *args: lowered.append(1) or save(*args))
 
     def build_anew(columns=3):
-        _compiled._loaded.cache_clear()
+        _compiled._executable.cache_clear()
         lowered.clear()
         X = np.arange(5.0 * columns).reshape(5, columns)
-        with stored_programs():
-            problem = jaxl0.least_squares(X, np.ones(5), intercept=True)
+        problem = jaxl0.least_squares(X, np.ones(5), intercept=True)
         np.testing.assert_allclose(problem.means, X.mean(axis=0))
         return bool(lowered)
 
@@ -66,12 +69,13 @@ def fit_at_once(*rows):
 
 @pytest.mark.slow
 def test_two_processes_fill_the_store_at_once_and_later_ones_compile_only_what_it_lacks(folder):
-    assert min(fit_at_once(50, 51)) > 0
+    assert min(fit_at_once(50, 60)) > 0
     assert fit_at_once(60) == [0]
     entries = set(folder.iterdir())
     assert {file.suffix for file in entries} == {".program"}
-    max(entries, key=lambda file: file.stat().st_size).unlink()  # the search, which comes last
-    assert fit_at_once(60)[0] > 0 and set(folder.iterdir()) == entries
+    max(entries, key=lambda file: file.stat().st_size).unlink()  # the moves on the tableau
+    assert fit_at_once(60) == [1] and set(folder.iterdir()) == entries
+    assert fit_at_once(70) == [2]  # a new shape compiles only the survey and the evaluation
 
 
 def test_a_loaded_programs_results_have_ordinary_types(tmp_path):
@@ -178,18 +182,23 @@ os.wait()
     assert "forked after JAX had started" in done.stderr and "'spawn'" in done.stderr
 
 
-def test_a_users_xla_flag_wins_over_our_compiler_setting(monkeypatch):
-    decide, name = _compiled._is_ours_to_set.__wrapped__, "xla_backend_optimization_level"
-    monkeypatch.setenv("XLA_FLAGS", "")
-    assert decide(name, 2)
-    assert not decide("xla_no_such_setting", 2)
-    monkeypatch.setenv("XLA_FLAGS", f"--{name}=0")
-    assert not decide(name, 2)
+def test_a_users_xla_flag_wins_over_our_compiler_setting(folder, monkeypatch):
+    given, name, compile = [], "xla_backend_optimization_level", jax.stages.Lowered.compile
+
+    def recorded(lowered, options):
+        program = compile(lowered, options)
+        given.append(dict(options or {}))
+        return program
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", recorded)
+    monkeypatch.setattr(Design, "compiler_settings", ((name, 2), ("xla_no_such_setting", 2)))
+    for rows, flags in ((2, ""), (3, f"--{name}=0")):
+        monkeypatch.setenv("XLA_FLAGS", flags)
+        jaxl0.least_squares(np.ones((rows, 1)), np.ones(rows))
+    assert given == [{name: 2}, {}]
 
 
 def test_a_named_methods_program_is_stored(folder):
-    _compiled._loaded.cache_clear()
     problem = jaxl0.least_squares(np.eye(3), [1.0, 3.0, 2.0])
-    with stored_programs():
-        assert jaxl0.solve(problem, 1, method="apg", lipschitz=1).support.tolist() == [1]
-    assert len(list(folder.glob("*.program"))) == 1
+    assert jaxl0.solve(problem, 1, method="apg", lipschitz=1).support.tolist() == [1]
+    assert len(list(folder.glob("*.program"))) == 2  # the other surveys the columns

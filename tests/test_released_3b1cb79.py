@@ -41,11 +41,7 @@ PAIRS = [list(pair) for pair in itertools.combinations(range(6), 2)]
 CAPPED_PAIRS = [[i, j] for i, j in PAIRS if LABELS[i] != LABELS[j]]
 BEST, SUPPORT = exhaustive("least_squares", X, Y, 2)
 
-# The release itself appends a Python integer to an int32 array, of which the newest NumPy warns.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::sklearn.exceptions.InconsistentVersionWarning",
-    "ignore:np.append converted Python numeric scalars:FutureWarning",
-)
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
 def stored(name):

@@ -13,18 +13,16 @@ from jaxl0._pytree import PyTree
 
 T = TypeVar("T")
 
-# LLVM's second level compiles a sixth sooner than its third, and the code is as quick.
-SECOND_LEVEL = (("xla_backend_optimization_level", 1),)
+# LLVM's first level compiles a fifth sooner than its third, and the code is about as quick.
+FIRST_LEVEL = (("xla_backend_optimization_level", 1),)
 # XLA hands large sums to a library, which for the short rows of a sparse block is the slower way.
 OWN_SUMS = (("xla_cpu_experimental_ynn_fusion_type", "LIBRARY_FUSION_TYPE_DOT"),)
 # That library is also slow to multiply a block by a few rows, one for each output.
 OWN_PRODUCTS = (("xla_cpu_experimental_ynn_fusion_type", ""),)
-# XLA's older CPU code generator, where it still exists, compiles the search a fifth sooner.
-_OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
 # A sum taken as a tree compiles to three kernels. Only a long one needs the accuracy.
 PLAIN_SUMS = (("xla_disable_hlo_passes", "tree_reduction_rewriter"),)
 _SHORT_SUM = 2048
-FOR_SMALL_KERNELS = PLAIN_SUMS + OWN_PRODUCTS + SECOND_LEVEL
+FOR_SMALL_KERNELS = PLAIN_SUMS + OWN_PRODUCTS + FIRST_LEVEL
 
 
 def dot(a: Array, b: Array) -> Array:
@@ -55,7 +53,7 @@ class Design(PyTree):
 
     @property
     def compiler_settings(self) -> CompilerSettings:
-        return SECOND_LEVEL + _OLDER_GENERATOR + PLAIN_SUMS * (self.shape[0] <= _SHORT_SUM)
+        return FIRST_LEVEL + PLAIN_SUMS * (self.shape[0] <= _SHORT_SUM)
 
     @property
     def shape(self) -> tuple[int, int]:

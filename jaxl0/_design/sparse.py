@@ -14,11 +14,10 @@ import numpy as np
 import scipy
 from jax import Array, lax
 
-from jaxl0._design.base import OWN_SUMS, SECOND_LEVEL, Block, CompilerSettings, Design, ShiftedBlock
+from jaxl0._design.base import OWN_SUMS, Block, CompilerSettings, Design, ShiftedBlock
 from jaxl0._pytree import static
 
 _COPIED_ENTRIES = 2**17  # a block this small is quicker dense
-_SMALL_ENTRIES = 2**19
 _PIECE_ENTRIES = 64
 _PIECES_AT_A_TIME = 256
 _ROWS_AT_A_TIME = 8
@@ -41,10 +40,7 @@ class Sparse(Design):
 
     @property
     def compiler_settings(self) -> CompilerSettings:
-        """The quick code generator's scatters are slow, which tells only on a large matrix."""
-        if self.values.size <= _SMALL_ENTRIES:
-            return super().compiler_settings + OWN_SUMS
-        return SECOND_LEVEL + OWN_SUMS
+        return super().compiler_settings + OWN_SUMS
 
     def on_host(self) -> Any:
         values, rows = np.asarray(self.values), np.asarray(self.rows)

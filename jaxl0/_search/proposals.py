@@ -128,7 +128,7 @@ def improve(
                 batch, near, fit, found, ridges, aim.tol, rival, aim.is_rough[:, None] & ~same
             )
             wins = new.objective < rival
-            best, better = xp.where(wins, new.objective, np.inf).argmin(-1), wins.any(-1)
+            best, better = wins.argmax(-1), wins.any(-1)
             work = xp.where((rival > -np.inf)[..., None], new.counts, 0).sum(1, dtype="int32")
             winner, stays, swaps = _of_task((new, same, left), best)
             swaps = xp.where(better, xp.maximum(swaps - xp.maximum(size - aim.s, 0), 0), 0)

@@ -70,15 +70,17 @@ class ByLanes:
         self.gave_up = False
 
         held = max(1, _HELD_ENTRIES // (len(batches[0]) * sum(problem.shape)))
-        self._lanes = functools.lru_cache(held)(self._lanes_of)
-        self._start = functools.lru_cache(held)(self._start_of)
 
-    def _lanes_of(self, batch: int) -> Lanes:
-        weights = [fold_weights(self._problem, fold) for fold in self._folds[batch]]
-        return lanes.with_own_scales(self._problem, weights)
+        @functools.lru_cache(held)
+        def lanes_of(batch: int) -> Lanes:
+            weights = [fold_weights(problem, fold) for fold in batches[batch]]
+            return lanes.with_own_scales(problem, weights)
 
-    def _start_of(self, batch: int) -> tuple[Batch, Fit]:
-        return lanes.start(self._problem, self._lanes(batch), self._request, np.int32([0]))
+        @functools.lru_cache(held)
+        def start_of(batch: int) -> tuple[Batch, Fit]:
+            return lanes.start(problem, lanes_of(batch), request, np.int32([0]))
+
+        self._lanes, self._start = lanes_of, start_of
 
     def score(self, penalties: Sequence[Penalty], sizes: np.ndarray) -> Scores:
         if isinstance(self._plan.sizes, AutomaticRange):

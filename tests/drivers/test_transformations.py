@@ -63,6 +63,23 @@ def test_results_do_not_depend_on_max_s(method):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "constraint"), [("least_squares", {}), ("logistic", {"bounds": (0, None)})]
+)
+def test_the_stages_give_the_same_answers_in_python_and_under_jit(loss, constraint):
+    X, y = data(loss, m=80, n=300, rho=0.9)
+    problem = problem_of(loss, X, y, ridge=0.1, **constraint)
+
+    def solved(problem):
+        return jaxl0.sweep(problem, [2, 5, 6], trace=True, max_iter=20)
+
+    inside, outside = jax.jit(solved)(problem), solved(problem)
+    assert_same(inside, outside)
+    assert_same(outside, [jaxl0.solve(problem, s, max_s=6, max_iter=20) for s in (2, 5, 6)])
+    np.testing.assert_allclose(inside.trace.objective, outside.trace.objective, rtol=1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("vmapped", [False, True])
 def test_sweep_equals_a_loop_in_the_order_given(vmapped, monkeypatch):
     monkeypatch.setattr("jaxl0._design.dense.Dense.batches_well", vmapped)

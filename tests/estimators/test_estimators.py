@@ -167,9 +167,11 @@ def test_names_keep_and_pickling():
 
 
 @pytest.mark.slow
-def test_a_grid_search_over_a_pipeline_compiles_once(compilations):
+def test_a_grid_search_over_a_pipeline_compiles_once_for_each_shape(compilations):
     X, y, w = synthetic(103, N, 3, snr=30)
-    pipeline = make_pipeline(BestSubsetRegressor(1, certify=False), LinearRegression()).fit(X, y)
+    pipeline = make_pipeline(BestSubsetRegressor(1, certify=False), LinearRegression())
+    for rows in (82, 83, 103):  # of the folds, and of the refit
+        pipeline.fit(X[:rows], y[:rows])
     compilations.clear()
     grid = {"bestsubsetregressor__s": [1, 2, 3], "bestsubsetregressor__ridge": [0, 1]}
     search = GridSearchCV(pipeline, grid, error_score="raise").fit(X, y)

@@ -3,6 +3,7 @@
 import hard_tables
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from reference import best_single_exchange, chosen, exhaustive, fit, logistic_regression, problem_of
 from sklearn.linear_model import LinearRegression
@@ -37,12 +38,33 @@ def test_the_default_fit_predicts_nearly_as_well_as_the_true_columns(name):
     assert np.mean(ratios) < (1.1 if name == "age" else 1.2) and np.median(sizes) < 1.5
 
 
-def test_folds_and_the_final_fit_share_one_program():
+def test_folds_and_the_final_fit_share_their_programs_and_all_drivers_share_the_moves(monkeypatch):
+    calls, executable = set(), _compiled._executable
+    monkeypatch.setattr(_compiled, "_executable", lambda call: calls.add(call) or executable(call))
+
+    def names():
+        return sorted(call.program.__name__ for call in calls)
+
     train = hard_tables.drawn("pairs", 20)[0]
-    _compiled._loaded.cache_clear()
     BestSubsetRegressor().fit(train.X, train.y)
-    names = [key[0].rpartition(".")[2] for key in _compiled._loaded._values]
-    assert sorted(names) == ["_survey", "fit_lanes"]
+    assert names() == ["_evaluate", "_screen", "_survey", "propose"]
+    X, y = train.X[:60, :14], train.y[:60]
+    for problem in (jaxl0.least_squares(X, y), jaxl0.logistic(X, y > 0, intercept=True)):
+        jaxl0.solve(problem, 3), jaxl0.sweep(problem, [1, 4]), jaxl0.path(problem, [2, 3])
+        jaxl0.stability(problem, 2, resamples=2)
+    assert names().count("propose") == 1
+
+
+@pytest.mark.optimised
+def test_a_category_of_150_levels_ends_and_is_found():
+    rng = np.random.default_rng(0)
+    frame, level = (
+        pd.DataFrame(rng.normal(size=(600, 10))).add_prefix("x"),
+        rng.permutation(600) % 150,
+    )
+    y = frame.x0 + frame.x1 + 2 * rng.normal(size=150)[level] + rng.normal(size=600)
+    model = BestSubsetRegressor().fit(frame.assign(level=pd.Categorical(level)), y)
+    assert {"x0", "x1", "level"} <= set(model.get_feature_names_out()) and model.s_ <= 5
 
 
 def hidden_partner(seed):

@@ -12,7 +12,6 @@ from sklearn.model_selection import KFold
 from sklearn.preprocessing import StandardScaler
 
 import jaxl0
-from jaxl0._compiled import stored_programs
 from jaxl0._families import FAMILIES
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetCox, BestSubsetRegressor
 
@@ -61,16 +60,14 @@ def assert_same(model, choice):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_the_default_estimator_is_select(name):
-    """The estimator does not pad this shape, so the two share their compiled programs."""
     X, estimator, y, problem = drawn(name, 64, 32)
-    with stored_programs(name != "huber"):
-        choice = jaxl0.select(problem, "auto", ridges="auto", certify="auto")
+    choice = jaxl0.select(problem, "auto", ridges="auto", certify="auto")
     assert_same(estimator.fit(X, y), choice)
     assert choice.s > 0 and choice.path is None
 
 
 @pytest.mark.parametrize("name", ["squared", pytest.param("logistic", marks=pytest.mark.slow)])
-def test_neither_padding_nor_the_route_without_jax_changes_that(name):
+def test_the_route_without_jax_does_not_change_that(name):
     X, estimator, y, problem = drawn(name, M, N)
     assert_same(estimator.fit(X, y), jaxl0.select(problem, "auto", ridges="auto", certify="auto"))
 

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 _UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
-_KEEP_EVERY_PROGRAM = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
 
 def _last_report(command: list[str], env: dict[str, str], limit: float | None) -> dict[str, Any]:
@@ -32,6 +31,7 @@ class Bench(NamedTuple):
     limit: float  # seconds, for a peer
     solvers: list[str]
     quick: bool
+    repeats: int
     adelie_python: str | None
     prototype: str | None
     rounds: str | None
@@ -40,7 +40,6 @@ class Bench(NamedTuple):
         """The measurement's last figures. Without any, `failure` says why."""
         env = {key: value for key, value in os.environ.items() if key not in _UNSET}
         env |= {"JAX_ENABLE_X64": "1", "XDG_CACHE_HOME": str(self.scratch / "programs")}
-        env |= _KEEP_EVERY_PROGRAM | {"JAX_COMPILATION_CACHE_DIR": str(self.scratch / "jax")}
         env["BENCH_STARTED"] = str(time.time())
         command = [sys.executable, str(Path(__file__).with_name("measurements.py")), what]
         figures = _last_report([*command, json.dumps(arguments)], env, limit)
@@ -70,9 +69,9 @@ class Bench(NamedTuple):
         return time.perf_counter() - began, done.stdout.decode().rstrip().rpartition("\n")[2]
 
     def case(self, model: str, source: Any, s: int, job: str = "solve") -> str:
-        """The file that holds it. `source` is a name or a shape. The cache is left empty."""
+        """The file that holds it. `source` is a name or a shape. The store is left empty."""
         file = str(self.scratch / "case.pickle")
         task = {"model": model, "source": source, "s": s, "job": job}
         self.measure("write_case", file=file, folder=str(self.data), **task)
-        shutil.rmtree(self.scratch / "jax", ignore_errors=True)
+        shutil.rmtree(self.scratch / "programs", ignore_errors=True)
         return file

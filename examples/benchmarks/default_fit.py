@@ -33,7 +33,9 @@ SPLITS = {
     "news20_bigram": 1,
 }
 PEERS = ("lasso", "abess", "adelie", "prototype")
-HARD_PEERS = ("fine_lasso", "abess", "rounds")
+# Each with the name by which --peers asks for it.
+HARD_PEERS = {"fine_lasso": "lasso", "abess": "abess", "rounds": "rounds"}
+HARD_PEERS |= {"pycasso_lasso": "pycasso", "pycasso_mcp": "pycasso"}
 _DRAWS = 8  # of a generated table
 _TIMED_ONCE_FROM = 20  # seconds
 
@@ -116,6 +118,21 @@ def abess(X: Any, y: np.ndarray) -> Model:
     return Model(fitted.coef_.reshape(X.shape[1], -1), fitted.intercept_)
 
 
+def _pycasso(penalty: str, X: np.ndarray, y: np.ndarray) -> Model:
+    """Five folds, and its default path of 100 penalties."""
+    import pycasso
+
+    family = "binomial" if classifies(y) else "gaussian"
+    solver = pycasso.Solver(X, y, family=family, penalty=penalty)
+    best = int(np.argmin(solver.cross_validate(5, np.arange(len(y)) % 5, "deviance")["cvm"]))
+    path = solver.coef()
+    return Model(path["beta"][best][:, None], path["intercept"][best])
+
+
+pycasso_lasso = functools.partial(_pycasso, "l1")
+pycasso_mcp = functools.partial(_pycasso, "mcp")
+
+
 def adelie(X: Any, y: np.ndarray) -> Model:
     """Five folds, and 30 penalties down to 1% of the largest."""
     import adelie
@@ -177,7 +194,7 @@ def timed(solver: Callable[..., Model], X: Any, y: np.ndarray) -> tuple[float, M
 
 def splits(name: str, folder: Path) -> Iterator[list[Any]]:
     """X and X_test, then y and y_test."""
-    if name in hard_tables.TABLES:
+    if name in hard_tables.ALL_TABLES:
         for seed in range(_DRAWS):
             train, test = hard_tables.drawn(name, seed)
             yield [train.X, test.X, train.y, test.y]

@@ -1,32 +1,30 @@
-"""A script that fits once, as a new user's would: first_fit.py SOLVER CASE SHRINK.
+"""A script that fits once, as a new user's would: first_fit.py SOLVER JOB ROWS COLUMNS.
 
-CASE is "cancer", "diabetes" or a shape such as 200x5000. SHRINK takes away a share of the table, so
-that a later process meets new data of about the same shape.
+JOB is "solve", "sweep", "regressor" or "classifier".
 """
 
 import sys
 
 import numpy as np
-from sklearn import datasets
 
-solver, case, kept = sys.argv[1], sys.argv[2], 1 - float(sys.argv[3])
-if case in ("cancer", "diabetes"):
-    X, y = (datasets.load_breast_cancer if case == "cancer" else datasets.load_diabetes)(
-        return_X_y=True
-    )
-    X, y = X[: int(kept * len(y))], y[: int(kept * len(y))]
-else:
-    m, n = (int(kept * int(count)) for count in case.split("x"))
-    rng = np.random.default_rng(m)
-    X = rng.standard_normal((m, n))
-    y = X[:, :10].sum(axis=1) + 2 * rng.standard_normal(m)
+solver, job, m, n = *sys.argv[1:3], *map(int, sys.argv[3:])
+rng = np.random.default_rng(m)
+X = rng.standard_normal((m, n))
+y = X[:, :10].sum(axis=1) + 2 * rng.standard_normal(m)
+y = (y > 0).astype(int) if job == "classifier" else y
+sizes = {"solve": [10], "sweep": list(range(1, 17))}.get(job)
 
-if solver == "jaxl0":
-    from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
-
-    (BestSubsetClassifier if case == "cancer" else BestSubsetRegressor)().fit(X, y)
-else:
+if solver == "abess":
     import abess
 
-    kind = abess.LogisticRegression if case == "cancer" else abess.LinearRegression
-    kind(support_size=list(range(min(32, X.shape[1]) + 1)), cv=5).fit(X, y)
+    kind = abess.LogisticRegression if job == "classifier" else abess.LinearRegression
+    kind(support_size=sizes or list(range(33)), cv=1 if sizes else 5).fit(X, y)
+elif sizes:
+    import jaxl0
+
+    problem = jaxl0.least_squares(X, y, intercept=True)
+    print(jaxl0.solve(problem, 10) if job == "solve" else jaxl0.sweep(problem, sizes))
+else:
+    from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
+
+    (BestSubsetClassifier if job == "classifier" else BestSubsetRegressor)().fit(X, y)

@@ -84,10 +84,16 @@ TABLES: dict[str, tuple[Callable[[np.random.Generator, int], Table], int]] = {
     "band": (band, 200),
     "age": (age, 500),
 }
+# With so few rows for their columns, the true ones cannot always be found.
+WIDE_TABLES: dict[str, tuple[Callable[[np.random.Generator, int], Table], int]] = {
+    "apart_wide": (lambda rng, m: apart(rng, m, 5000), 200),
+    "apart_wide_classes": (lambda rng, m: apart(rng, m, 5000, classes=True), 200),
+}
+ALL_TABLES = TABLES | WIDE_TABLES
 
 
 def drawn(name: str, seed: int) -> tuple[Table, Table]:
     """The rows to fit on, and those to test on."""
-    make, m = TABLES[name]
+    make, m = ALL_TABLES[name]
     X, y, true = make(np.random.default_rng(seed), m + TEST_ROWS)
     return Table(X[:m], y[:m], true), Table(X[m:], y[m:], true)

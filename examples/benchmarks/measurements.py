@@ -223,6 +223,20 @@ def sweep(m: int, n: int, method: str) -> Figures:
     return dict(zip(("sweep", "loop"), medians(*calls), strict=True)) | {"same": same}
 
 
+def mapped(count: int, m: int, n: int, s: int) -> Figures:
+    """The default method under `jit` and `vmap`, with an X and a y for each problem."""
+    import jax
+
+    import jaxl0
+
+    tables = [jaxl0.experiments.synthetic(m, n, s, seed=seed)[:2] for seed in range(count)]
+    X, y = map(jax.numpy.array, zip(*tables, strict=True))
+    fit = jax.jit(jax.vmap(lambda X, y: jaxl0.solve(jaxl0.least_squares(X, y), s).objective))
+    first, objectives = clock(lambda: fit(X, y).block_until_ready())
+    (warm,) = medians(lambda: fit(X, y).block_until_ready())
+    return {"first s": first, "warm s": warm, "mean objective": float(objectives.mean())}
+
+
 def patches(count: int, side: int) -> Figures:
     """Seconds and squared errors, and the factor by which ten times the targets take longer."""
     dictionary, many = coding.patches(10 * count, side)

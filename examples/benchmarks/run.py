@@ -4,6 +4,7 @@ python examples/benchmarks/run.py [SECTION ...] [--data FOLDER]
 """
 
 import argparse
+import itertools
 import statistics
 import sys
 import tempfile
@@ -39,21 +40,19 @@ def quality(bench: Bench) -> Rows:
 
 
 def start(bench: Bench) -> Rows:
-    """Each repeat has a folder of its own, and runs the three scripts in turn."""
-    for case in ("diabetes", "cancer", "200x5000", "2000x10000"):
-        scripts = (("jaxl0", case, "0"), ("jaxl0", case, "0.03"), ("abess", case, "0"))
+    """Each repeat has a store of its own. It meets one shape twice, and then another."""
+    shapes = (("230", "4200"), ("400", "600"), ("2000", "5000"))
+    for job, i in itertools.product(("solve", "sweep", "regressor", "classifier"), range(3)):
+        shape, another = shapes[i], [str(int(side) * 9 // 10) for side in shapes[i]]
+        scripts = [("jaxl0", job, *each) for each in (shape, shape, another)]
+        scripts.append(("abess", job, *shape))
         runs = [
-            [bench.script("first_fit.py", *words, cache=f"{case}{i}")[0] for words in scripts]
-            for i in range(3)
+            [bench.script("first_fit.py", *words, cache=f"{job}{i}{run}")[0] for words in scripts]
+            for run in range(bench.repeats)
         ]
-        empty, later, abess = (statistics.median(times) for times in zip(*runs, strict=True))
-        times = {"empty cache s": empty, "later s": later, "abess s": abess}
-        yield {
-            "table": case,
-            **times,
-            "empty / abess": empty / abess,
-            "later / abess": later / abess,
-        }
+        *ours, abess = (statistics.median(times) for times in zip(*runs, strict=True))
+        times = dict(zip(("empty store s", "same shape s", "new shape s"), ours, strict=True))
+        yield {"job": job, "table": " x ".join(shape), **times, "abess s": abess}
 
 
 def predictions(bench: Bench) -> Rows:
@@ -83,8 +82,8 @@ def defaults(bench: Bench) -> Rows:
 
 def correlated(bench: Bench) -> Rows:
     """The default fit on generated tables whose true columns help only together."""
-    peers = [name for name in default_fit.HARD_PEERS if name.removeprefix("fine_") in bench.solvers]
-    for table in hard_tables.TABLES:
+    peers = [name for name, peer in default_fit.HARD_PEERS.items() if peer in bench.solvers]
+    for table in hard_tables.ALL_TABLES:
         for solver in ("jaxl0", *peers):
             yield {"table": table, "solver": solver, **bench.default_fit(solver, table)}
 
@@ -212,6 +211,10 @@ def sweeps(bench: Bench) -> Rows:
         yield {"method": method, **times, "ratio": ratio, "same supports": found["same"]}
 
 
+def batches(bench: Bench) -> Rows:
+    yield {"problems": "1,000 of 50 x 200", **bench.measure("mapped", count=1000, m=50, n=200, s=5)}
+
+
 def patches(bench: Bench) -> Rows:
     for side in (8, 10):
         found = bench.measure("patches", count=10_000, side=side)
@@ -294,6 +297,7 @@ SECTIONS = {
         iterations,
         scaling,
         sweeps,
+        batches,
         pruning.pruning,
         constraints.constraints,
         patches,
@@ -308,10 +312,13 @@ if __name__ == "__main__":
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
     parser.add_argument("--data", type=Path, help="the folder of real data; see docs/paper.md")
     parser.add_argument("--limit", type=float, default=30, help="seconds allowed to each peer")
-    parser.add_argument("--peers", default="abess,l0learn,omp,lasso,okridge", help="or skscope")
+    parser.add_argument(
+        "--peers", default="abess,l0learn,omp,lasso,okridge,pycasso", help="or skscope"
+    )
     parser.add_argument("--adelie", help="the Python of an environment that has adelie")
     parser.add_argument("--prototype", help="the file of that peer; see default_fit.py")
     parser.add_argument("--rounds", help="likewise, for the section correlated")
+    parser.add_argument("--repeats", type=int, default=3, help="of each script in start")
     parser.add_argument("--quick", action="store_true", help="one small problem, as a check")
     args = parser.parse_args()
     if unknown := set(args.sections) - set(SECTIONS):
@@ -320,7 +327,9 @@ if __name__ == "__main__":
         peers = args.peers.split(",")
         peers += [name for name in ("adelie", "prototype", "rounds") if getattr(args, name)]
         sources = (args.adelie, args.prototype, args.rounds)
-        bench = Bench(Path(scratch), args.data, args.limit, peers, args.quick, *sources)
+        bench = Bench(
+            Path(scratch), args.data, args.limit, peers, args.quick, args.repeats, *sources
+        )
         for name in args.sections or (["dense"] if args.quick else SECTIONS):
             rows = []
             for row in SECTIONS[name](bench):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxl0._drivers import searches
 from jaxl0._drivers.request import Request
 from jaxl0._drivers.solution import Solution, Trace
+from jaxl0._drivers.starts import start
 from jaxl0._problem.problem import Problem
 from jaxl0._search import budget
 from jaxl0._search.batch import Batch, Fit, Lanes
@@ -25,19 +26,16 @@ _SIZES_PER_RESTART = 4  # a size gets fewer restarts than a lone solve, since it
 def climbed_path(problem: Problem, sizes: PerLane, request: Request) -> Solution:
     """Up through sizes that do not depend on the list: every small one, and then a grid."""
     room = searches.room_for(problem, request, sizes)
-    batch, fit, sizes, status = searches.start(problem, Lanes(), sizes, request, room)
+    batch, (fit, sizes, status, *_) = start(problem, Lanes(), sizes, request, room)
     unfitted = searches.first_course(batch, request, fit, sizes, status)
     refusals = searches.concluded(batch, request, unfitted, searches.empty_trace(batch, request), 0)
 
     # The smallest valid size has the start, which is what is left of `w0` there.
     xp, is_valid = batch.xp, unfitted.running
     first = xp.where(is_valid, sizes, room + 1).argmin()[None]
-    fit, unit, constant, live, fewest, most = jax.tree.map(
-        lambda field: field[first],
-        (fit, batch.unit, batch.constant, batch.live, batch.fewest, batch.most),
-    )
-    batch = batch.replace(unit=unit, constant=constant, live=live, fewest=fewest, most=most)
-    lowest = xp.maximum(problem.blocks.size(fit.support), fewest)
+    fit, facts = jax.tree.map(lambda field: field[first], (fit, batch.facts))
+    batch = batch.replace(facts=facts)
+    lowest = xp.maximum(problem.blocks.size(fit.support), facts.fewest)
     return climb(_Path(batch, request), fit, lowest, xp.where(is_valid, sizes, -1), refusals)
 
 
@@ -84,14 +82,16 @@ class _Path:
         batch = self._batch.replace(room=room)
         if room > self._window:
             return self._grown(batch, origin.fit, size, is_listed)
-        allowance = budget.alone(batch.problem, batch.live, size, self._request.options.effort)
+        allowance = budget.alone(
+            batch.problem, batch.facts.live, size, self._request.options.effort
+        )
         allowance = allowance._replace(restarts=-(-allowance.restarts // _SIZES_PER_RESTART))
 
         def search(carry: tuple[_Reached, PerLane], _: PerLane) -> tuple[_Reached, PerLane]:
             """If it ends above a listed size that lies between, it starts again from that one."""
             is_first = carry[1] == 0
-            start = self._course(where(is_first, origin.fit, latest.fit), size)
-            found = searches.run(batch, self._request, start.fit, size, start.status, allowance)
+            begun = self._course(where(is_first, origin.fit, latest.fit), size)
+            found = searches.run(batch, self._request, begun.fit, size, begun.status, allowance)
             rose = (latest.course.s > origin.course.s) & (
                 found[0].fit.objective > latest.fit.objective
             )

@@ -14,7 +14,7 @@ from jax import Array
 from jaxl0._arrays import EitherArray
 from jaxl0._checks.inputs import is_traced, on_host_unless_traced
 from jaxl0._compiled import compiled
-from jaxl0._drivers import searches
+from jaxl0._drivers import starts
 from jaxl0._drivers.footprint import lanes_at_a_time
 from jaxl0._drivers.request import Request
 from jaxl0._problem.assemble import reweighted
@@ -142,11 +142,11 @@ class LaneClimber:
         return near
 
     def _budget(self, batch: Batch, s: PerLane) -> budget.Budget:
-        return budget.in_a_lane(batch.problem, batch.live, s, self._request.options.effort)
+        return budget.in_a_lane(batch.problem, batch.facts.live, s, self._request.options.effort)
 
     def tolerance(self, s: PerLane) -> PerLane:
         """A fold has to predict well, and does not need the last digits of its coefficients."""
-        loss, dtype = self._batch.problem.loss, self._batch.unit.dtype
+        loss, dtype = self._batch.problem.loss, self._batch.facts.unit.dtype
         assert isinstance(loss, RowLoss)
         rows = (on_host_unless_traced(loss.weights) > 0).sum(dtype=dtype)
         entries = s.astype(dtype) * rows * loss.outputs
@@ -213,7 +213,8 @@ def start(problem: Problem, lanes: Lanes, request: Request, like: PerLane) -> tu
     request = request.replace(w0=None, intercept0=None)
     rooms, sizes = rooms_of(problem, request), (0 * like[:1]).repeat(len(lanes.train))
     room = rooms[0] if problem.total is None else rooms[-1]
-    return searches.start(problem, lanes, sizes, request, room)[:2]
+    batch, first = starts.start(problem, lanes, sizes, request, room)
+    return batch, first.fit
 
 
 def _climbed(problem: Problem, lanes: Lanes, request: Request, sizes: PerLane, leaps: bool) -> Fit:
@@ -223,7 +224,7 @@ def _climbed(problem: Problem, lanes: Lanes, request: Request, sizes: PerLane, l
     results = jax.tree.map(lambda field: field.repeat(sizes.size, axis=0), blank)
     sizes = batch.xp.where(problem.valid, batch.xp.minimum(sizes, climber.rooms[-1]), -1)
     return climb(
-        climber, jax.tree.map(lambda field: field[0], blank), batch.fewest[:1], sizes, results
+        climber, jax.tree.map(lambda field: field[0], blank), batch.facts.fewest[:1], sizes, results
     )
 
 

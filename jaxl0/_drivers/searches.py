@@ -1,30 +1,25 @@
 """Lone searches, from a request to their solutions. The stages are in `_search`."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxl0._arrays import namespace
 from jaxl0._checks.inputs import is_traced, on_host_unless_traced
-from jaxl0._compiled import compiled
 from jaxl0._drivers import loop
 from jaxl0._drivers.footprint import lanes_at_a_time
 from jaxl0._drivers.models import with_thresholds
 from jaxl0._drivers.request import Request
 from jaxl0._drivers.solution import Solution, Trace
-from jaxl0._problem.losses import RowLoss
+from jaxl0._drivers.starts import start
 from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import Advance
 from jaxl0._search import budget, lone
-from jaxl0._search.batch import COUNTED, Batch, Fit, Lane, Lanes, live_columns, resized, tasks_for
+from jaxl0._search.batch import COUNTED, Batch, Fit, Lanes, resized, tasks_for
 from jaxl0._search.budget import Budget
-from jaxl0._search.flow import PerLane, for_each, quietly, readable, repeat, stage, staged, where
+from jaxl0._search.flow import PerLane, for_each, quietly, repeat, staged, where
 from jaxl0._search.lone import Course
 from jaxl0._search.sizes import round_up
 from jaxl0._steps.state import Stats, Status
@@ -33,78 +28,6 @@ _MOST_LANES = 32
 _LEAST_ROOM = 16
 
 Budgeting = Callable[[Problem, PerLane, PerLane, float], Budget]  # as `budget.alone`
-
-
-class Start(NamedTuple):
-    batch: Batch
-    fit: Fit
-    s: PerLane  # the nearest that the constraints allow
-    status: PerLane  # running, unless the request is refused
-
-
-def start(problem: Problem, lanes: Lanes, sizes: PerLane, request: Request, room: int) -> Start:
-    """A lane for each of the sizes, with room for so many blocks."""
-    # Newton's method is the same at every effort, so all efforts share its programs.
-    options = dataclasses.replace(request.options, effort=1.0)
-    is_plain = not (request.keep.size or problem.constraint or problem.design.devices > 1)
-    if (
-        is_plain
-        and request.w0 is None
-        and isinstance(problem.loss, RowLoss)
-        and not is_traced(sizes)
-    ):
-        found = _without_features(problem, lanes, sizes)
-    else:
-        max_s = request.max_s if is_traced(sizes) else room
-        found = _start(
-            problem, lanes, sizes, request.replace(max_s=max_s, options=options, trace_length=None)
-        )
-    fit, s, status, keep, *per_lane = found
-    batch = Batch(problem, lanes, keep[0], *per_lane, options, room, 1, is_traced(s))
-    return Start(batch, fit.with_length(batch.length, problem.shape[1]), s, status)
-
-
-@stage
-def _start(problem: Problem, lanes: Lanes, sizes: Array, request: Request) -> tuple[Any, ...]:
-    def of_lane(lanes: Lanes, s: Array) -> tuple[Any, ...]:
-        own = lanes.applied_to(problem).standardised()
-        state = loop.without_memory(own, s, request)
-        counts = jnp.stack([getattr(state.stats, name) for name in COUNTED])
-        fit = Lane(own, None, state.unit).fit_at(state.point, state.residual, counts)
-        most = own.pattern.attainable(jnp.int32(own.blocks.count))
-        per_lane = state.unit, own.constant, live_columns(own), own.fewest(state.keep), most
-        return fit, state.s, state.status, state.keep, *per_lane
-
-    return for_each(of_lane, jnp.ones(sizes.size, bool), lanes, sizes)
-
-
-def _without_features(problem: Problem, lanes: Lanes, sizes: np.ndarray) -> tuple[Any, ...]:
-    """`_start` for checked data and no constraint, where it is mere bookkeeping."""
-    # The squared loss takes NumPy's arrays, which spares a program.
-    null_model = loop.null_model if problem.loss.quadratic else _null_model
-    count, most = sizes.size, np.full(sizes.size, problem.blocks.count, np.int32)
-
-    zero = np.zeros((problem.loss.outputs, problem.shape[0]), problem.dtype)
-
-    problem = problem.replace(loss=readable(problem.loss), statistics=readable(problem.statistics))
-
-    def of_lane(lanes: Lanes) -> tuple[Any, ...]:
-        own = lanes.applied_to(problem)
-        constant = own.loss.weights.sum() ** -0.5 * own.has_intercept
-        level, _, *rest = null_model(own.loss, own.offset, zero, has_intercept=own.has_intercept)
-        return level, *rest, constant, live_columns(own)
-
-    level, objective, unit, constant, live = for_each(of_lane, most > 0, readable(lanes))
-    none, zero = np.zeros((count, 0), np.int32), np.zeros_like(objective)
-    counts = np.zeros((count, len(COUNTED)), np.int32)
-    fit = Fit(
-        none, level[..., None], zero[:, None][:, :0], level, objective, zero + np.inf, zero, counts
-    )
-    status = np.where(sizes < 0, Status.INVALID_SIZE, Status.RUNNING).astype(np.int32)
-    return fit, np.clip(sizes, 0, most), status, none, unit, constant, live, 0 * most, most
-
-
-_null_model = compiled("has_intercept")(loop.null_model)
 
 
 def room_for(problem: Problem, request: Request, sizes: PerLane) -> int:
@@ -152,7 +75,7 @@ def first_course(batch: Batch, request: Request, fit: Fit, s: PerLane, status: P
 def empty_trace(batch: Batch, request: Request) -> Trace | None:
     if request.trace_length is None:
         return None
-    shape = (batch.unit.size, request.trace_length)
+    shape = (batch.facts.unit.size, request.trace_length)
     missing, absent = batch.xp.full(shape, request.unrecorded), batch.xp.full(shape, -1, "int32")
     return Trace(missing, missing, absent, absent, absent)
 
@@ -210,8 +133,9 @@ def searched(
     advance: Advance | None = None,
 ) -> Solution:
     """One batch of lanes, from start to finish."""
-    batch, fit, s, status = start(problem, lanes, sizes, request, room_for(problem, request, sizes))
-    allowance = budgeting(problem, batch.live, s, request.options.effort)
+    room = room_for(problem, request, sizes)
+    batch, (fit, s, status, *_) = start(problem, lanes, sizes, request, room)
+    allowance = budgeting(problem, batch.facts.live, s, request.options.effort)
     course, trace = run(batch, request, fit, s, status, allowance, advance)
     return concluded(batch, request, course, trace, allowance.scanned)
 

@@ -40,7 +40,7 @@ def variance_of(
     fit: Information, loss: RowLoss, weights: np.ndarray, clusters: np.ndarray | None
 ) -> Variance | None:
     """None if the fit allows no test at all."""
-    is_finite = np.isfinite(fit.hessian + fit.scatter + fit.dispersion).all()
+    is_finite = np.isfinite(np.asarray(fit.hessian + fit.scatter + fit.dispersion)).all()
     if not (fit.converged and is_finite and fit.dispersion > 0):
         return None
     eps = float(np.finfo(fit.hessian.dtype).eps)

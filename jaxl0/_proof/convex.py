@@ -153,7 +153,7 @@ class NewtonRefits:
             self._raise(bounds, active[stalled], here.at(stalled), steps[stalled], live)
             active = active[going[moved]]
         work = steps_made / _USUAL_STEPS * self.work_per_fit
-        return Bounded(points.values, bounds, points.v, usefulness.sum(axis=1)[:, :-1], work)
+        return Bounded(points.values, bounds, points.v, usefulness[:, :, :-1].sum(axis=1), work)
 
     def _raise(
         self,

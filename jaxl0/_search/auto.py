@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxl0._problem.problem import Problem
 from jaxl0._search import budget, lone
-from jaxl0._search.batch import COUNTED, Batch, Lane, Lanes, live_columns, tasks_for
+from jaxl0._search.batch import COUNTED, Batch, Facts, Lane, Lanes, live_columns, tasks_for
 from jaxl0._search.lone import Course
 from jaxl0._steps.batching import in_turn
 from jaxl0._steps.method import BuiltIn
@@ -49,15 +49,12 @@ def _step(problem: Problem, state: State) -> State:
         memory.exhausted,
         memory.restarts,
     )
-    course, *per_lane = jax.tree.map(
-        lambda field: jnp.asarray(field)[None],
-        (course, state.unit, problem.constant, live_columns(problem), problem.fewest(state.keep)),
-    )
-    allowance = budget.alone(problem, per_lane[2], course.s, effort)
-    room, tasks = problem.blocks.limit(state.max_s), tasks_for(problem, allowance.refits)
-    batch = Batch(
-        problem, Lanes(), state.keep, *per_lane, course.s, state.options, room, tasks, True
-    )
+    facts = Facts.of(problem, state.unit, state.keep)
+    course, facts = jax.tree.map(lambda field: jnp.asarray(field)[None], (course, facts))
+    allowance = budget.alone(problem, facts.live, course.s, effort)
+    room = problem.blocks.limit(state.max_s)
+    batch = Batch(problem, Lanes(), state.keep, facts, state.options, room, 1, is_traced=True)
+    batch = batch.replace(tasks=tasks_for(problem, allowance.refits))
     course = lone.iterate(batch, course.running, course, allowance, effort)
 
     course = jax.tree.map(lambda field: field[0], course)

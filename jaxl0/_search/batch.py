@@ -104,17 +104,29 @@ class Lane(NamedTuple):
         )
 
 
+class Facts(NamedTuple):
+    """What is known of each lane from the start."""
+
+    unit: PerLane  # the scale of the loss's slope
+    constant: PerLane  # the entries of the intercept's column, in the search's coordinates
+    live: PerLane  # how many columns are not constant
+    fewest: PerLane  # blocks in the smallest feasible subset
+    most: PerLane  # and in the largest
+
+    @staticmethod
+    def of(problem: Problem, unit: Array, keep: Array) -> "Facts":
+        """For a single lane, whose problem is standardised."""
+        most = problem.pattern.attainable(jnp.int32(problem.blocks.count))
+        return Facts(unit, problem.constant, live_columns(problem), problem.fewest(keep), most)
+
+
 class Batch(PyTree):
     """All that stays the same while the lanes search."""
 
     problem: Problem
     lanes: Lanes
     keep: PerLane  # a support, which all lanes share
-    unit: PerLane  # the scale of the loss's slope
-    constant: PerLane  # the entries of the intercept's column, in the search's coordinates
-    live: PerLane  # how many columns are not constant
-    fewest: PerLane  # blocks in the smallest feasible subset
-    most: PerLane  # and in the largest
+    facts: Facts
     options: Options = static()  # for Newton's method
     room: int = static()  # the blocks that a support can hold
     tasks: int = static()  # the subsets that a lane can refit at a time
@@ -154,11 +166,13 @@ class Batch(PyTree):
 
     def full(self, value: Any, dtype: Any = None) -> PerLane:
         """The value for each lane, by default in the problem's precision."""
-        return self.xp.full(self.unit.shape, value, dtype or self.unit.dtype)
+        return self.xp.full(self.facts.unit.shape, value, dtype or self.facts.unit.dtype)
 
     def usable(self, s: PerLane) -> PerLane:
         """For each lane, the nearest size that the constraints allow."""
-        return self.xp.minimum(self.xp.maximum(s, self.fewest), self.most).astype("int32")
+        return self.xp.minimum(self.xp.maximum(s, self.facts.fewest), self.facts.most).astype(
+            "int32"
+        )
 
     def map(self, function: Callable[..., T], active: Array, *args: Any, loops: bool = False) -> T:
         """Inside a stage: `function(lane, *its arguments)` for each active lane.
@@ -175,8 +189,8 @@ class Batch(PyTree):
         entries = active.size * LEAST_POOL * self.problem.shape[0]
         is_small = isinstance(self.problem.design, Dense) and entries <= _SIDE_BY_SIDE_UP_TO
         if is_small and active.size > 1 and not loops:
-            return jax.vmap(of_lane)(self.lanes, self.unit, *args)
-        return for_each(of_lane, active, self.lanes, self.unit, *args)
+            return jax.vmap(of_lane)(self.lanes, self.facts.unit, *args)
+        return for_each(of_lane, active, self.lanes, self.facts.unit, *args)
 
 
 def live_columns(problem: Problem) -> PerLane:

@@ -62,7 +62,7 @@ def evaluate(
     def with_intercept(per_column: PerLane, last: PerLane) -> PerLane:
         return resized_values(append(per_column, last), padded)
 
-    scales = with_intercept(found.scales, batch.constant)
+    scales = with_intercept(found.scales, batch.facts.constant)
     penalties = with_intercept(found.penalties * found.scales**2, 0)
     squares = (ratio(values, scales[:, None, None]) ** 2).sum(-2)
     penalty = (penalties[:, None] * squares).sum(-1) + found.outside[:, None]
@@ -71,7 +71,9 @@ def evaluate(
         objective,
         found.held_out,
         resized_values(found.gradient, padded) * scales[:, None, None],
-        found.extent.precision(batch.problem, batch.unit[:, None], objective, squares.sum(-1)),
+        found.extent.precision(
+            batch.problem, batch.facts.unit[:, None], objective, squares.sum(-1)
+        ),
     )
     means = with_intercept(found.means, 0)
     return Evaluated(tasks, scales, means, penalties, found.hessian, found.bounds)

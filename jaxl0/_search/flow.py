@@ -101,6 +101,7 @@ def for_each(function: Callable[..., T], active: PerLane, *args: Any) -> T:
     """The function of each active lane's arguments. The results of the other lanes mean nothing."""
     if isinstance(active, jax.Array):
         return _mapped(function, active, args)
+    structure: Any
     leaves, structure = jax.tree.flatten(args)
     # All the calls are made before any result is read, so that Python works while XLA does.
     found = {

@@ -38,7 +38,7 @@ def grow(batch: Batch, active: PerLane, fit: Fit, s: PerLane, tol: PerLane) -> F
     xp, blocks = batch.xp, batch.problem.blocks
 
     def step(before: _Growth, active: PerLane) -> _Growth:
-        size = xp.minimum(xp.maximum(next_size(before.size), batch.fewest), s)
+        size = xp.minimum(xp.maximum(next_size(before.size), batch.facts.fewest), s)
         exchanging = (before.size >= s) & (before.exchanges > 0)
         is_last = (size == s) & (before.exchanges == 0)
         own_tol = xp.where(is_last, tol, ROUGH_TOLERANCE)

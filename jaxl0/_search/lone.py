@@ -134,7 +134,9 @@ def _a_part(batch: Batch, active: PerLane, course: Course) -> tuple[Fit, PerLane
     leaving = discarded(xp.where(support < n, sizes, 0), course.restarts)
     leaving &= ~(support[:, :, None] == batch.keep[None, None]).any(-1)
     if problem.total is not None:  # the rest must still reach it
-        leaving &= (((support < n) & ~leaving).sum(-1, dtype="int32") >= batch.fewest)[:, None]
+        leaving &= (((support < n) & ~leaving).sum(-1, dtype="int32") >= batch.facts.fewest)[
+            :, None
+        ]
 
     rest = xp.where(leaving, n, support)
     order = xp.argsort(rest, axis=-1)

@@ -88,13 +88,14 @@ def neighbourhood(batch: Batch, active: PerLane, fit: Fit, pool: Pool) -> Neighb
 
 def _expansion(batch: Batch, columns: PerLane, values: PerLane, found: Evaluated) -> Expansion:
     xp, problem, scales = batch.xp, batch.problem, found.scales
-    gradient, box, plane = found.tasks.gradient[:, 0], found.bounds, NoPlane()
+    gradient, box = found.tasks.gradient[:, 0], found.bounds
+    plane: Plane | NoPlane = NoPlane()
     if isinstance(box, Box):
         sides = (ratio(resized(side, columns.shape[1], 0), scales[:, None, :-1]) for side in box)
         box = Box._make(sides).with_free_intercept()
     if problem.total is not None:  # the model needs only its members
         plane = Plane(
-            append(columns < problem.shape[1], False)[:, None], batch.full(0), batch.fewest
+            append(columns < problem.shape[1], False)[:, None], batch.full(0), batch.facts.fewest
         )
     return Expansion(
         values=ratio(values, scales[:, None]),
@@ -181,7 +182,7 @@ def _in_calls(
     return Proposal._make(map(joined, *found))
 
 
-def _in_room(array: np.ndarray, room: int) -> np.ndarray:
+def _in_room(array: PerLane, room: int) -> np.ndarray:
     if len(array) == room:
         return array
     padded = np.zeros((room, *array.shape[1:]), array.dtype)

@@ -174,7 +174,7 @@ def with_other_ridges(
     """For each of a few ridges, the best subset that the same model finds from the fit's."""
     goal = goal_of(batch, near, aim, budget)._replace(restarts=batch.full(NONE, "int32"))
     count, no = batch.full(ridges.size, "int32"), batch.full(False, bool)
-    padded = resized(ridges.astype(batch.unit.dtype), batch.tasks, 0)
+    padded = resized(ridges.astype(batch.facts.unit.dtype), batch.tasks, 0)
     found = proposals(batch, near, fit, aim.s, goal, padded, count, no)
     needed = np.arange(batch.tasks) < count[:, None]
     to_beat = np.where(needed, np.inf, -np.inf).astype(padded.dtype)

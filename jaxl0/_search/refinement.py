@@ -77,7 +77,7 @@ def refined(
 
     values = on_subset(found.values, positions)
     unknown, steps = xp.full(needed.shape, np.inf, values.dtype), xp.zeros(needed.shape, "int32")
-    first = Refinement(values, xp.zeros_like(values), *[unknown] * 5, steps, needed)
+    first = Refinement._make([values, xp.zeros_like(values), *[unknown] * 5, steps, needed])
     last = repeat(lambda refinement: refinement.going, another, first)
     # The last step has not been evaluated, so it is taken only if it is within the tolerance.
     return last._replace(values=where(last.residual <= tol, last.values + last.step, last.values))

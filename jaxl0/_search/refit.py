@@ -62,7 +62,8 @@ def refit(
         return _exactly(batch, needed, near, found, columns, ridges, tol)
     values = on_subset(found.values, found.positions)
     subsets = Subset(columns, values, found.inverse, found.diagonal)
-    stopping = Stopping(xp.broadcast_to(tol[:, None], needed.shape), None, to_beat, is_rough)
+    tol, unit = (xp.broadcast_to(each[:, None], needed.shape) for each in (tol, batch.facts.unit))
+    stopping = Stopping(tol, unit, to_beat, is_rough)
     return _by_newton(batch, needed, fit, fixed, subsets, ridges, stopping)
 
 
@@ -120,8 +121,7 @@ def _by_newton(
             precondition = _Preconditioner.of(
                 own.problem, subspace, subset, bool(fixed.size), stopping.tol
             )
-            stopping = stopping._replace(unit=lane.unit)
-            found = minimise(own.problem, subspace, start, precondition, stopping, batch.options)
+            found = minimise(own.problem, subspace, start, precondition.at, stopping, batch.options)
             return as_fit(own, batch.keep, found)
 
         return for_each(of_task, needed, subsets, ridges, stopping)
@@ -176,7 +176,7 @@ class _Preconditioner(NamedTuple):
         diagonal = pick(subset.diagonal, places)[None, :]
         return _Preconditioner(problem, subspace, inverse, diagonal, is_close, pooled)
 
-    def __call__(self, point: Point, curvature: Curvature) -> LinearMap:
+    def at(self, point: Point, curvature: Curvature) -> LinearMap:
         problem, subspace = self.problem, self.subspace
         swept = (jnp.diagonal(self.inverse) > 0)[None, :]
         spanned: Array | float = 0.0

@@ -125,7 +125,7 @@ def sweep_column(model: QuadraticModel, t: Tableau, j: Array) -> Tableau:
         own, given = jnp.arange(members.size, dtype=jnp.int32) == slot, model.row(j)
         mixture = jnp.where(leaves, own.astype(given.dtype), -pick(given, members))
         row = dot(mixture, t.rows) + jnp.where(leaves, 0, given)
-        # The product would pass through the inverse here, and lose the digits that the column holds.
+        # The product would pass through the inverse here, and lose digits that the column holds.
         row = jnp.where(t.swept, pick(at(t.rows, j, axis=1), t.slot), row)
     else:
         slot, own, row = j, here, at(t.rows, j)

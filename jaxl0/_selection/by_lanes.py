@@ -130,7 +130,9 @@ class ByLanes:
             # A small gain would only fit noise that the folds never scored.
             if not objectives[best] < (1 - gain_in_a_lane(request.options.effort)) * objectives[-1]:
                 best, carried = count - 1, entered
-            tol = np.where(np.arange(count) == best, request.tol, np.inf).astype(batch.unit.dtype)
+            tol = np.where(np.arange(count) == best, request.tol, np.inf).astype(
+                batch.facts.unit.dtype
+            )
             reached = climber.fitted(carried, s, room, tol)
         model, steps = _model_of(reached.fit, best), int(reached.steps[best])
         status = Status.CONVERGED if model.residual <= request.tol else Status.STALLED
@@ -248,12 +250,14 @@ class ByLanes:
         s, room = np.int32([goal.size]), self._room(goal)
         # Pruning starts in the room of the larger size.
         room = max(room, self._room(origin or goal))
-        is_modelled = origin in self._modelled and origin.penalty == goal.penalty
+        modelled = None
+        if origin and origin.penalty == goal.penalty and self._room(origin) == room:
+            modelled = self._modelled.get(origin)
         found = []
         for batch in range(len(self._folds)):
             climber = self._climber(batch, goal.penalty)
-            if is_modelled and self._room(origin) == room:
-                reached = self._modelled[origin][batch]
+            if modelled:
+                reached = modelled[batch]
             else:
                 fit = self._fits[origin][batch] if origin else self._start(batch)[1]
                 reached = climber.entered(fit, room, s)

@@ -62,7 +62,7 @@ def _by_scoring(
     folds = np.flatnonzero(found.weights)
     status = found.status[folds]
     losses = np.full(status.shape, np.nan)
-    for i, p, k in np.argwhere(status < BROKE_DOWN):
+    for i, p, k in np.argwhere(status < BROKE_DOWN).tolist():
         model = scorer.fold_models(penalties[p], int(sizes[k]))[folds[i]]
         score = plan.scoring(model, plan.folds[folds[i]])
         losses[i, p, k] = np.inf if np.isnan(score) else -score

@@ -46,7 +46,7 @@ def recovery(
         raise ValueError("rows and sizes must not be empty, and rows and trials must be 1 or more")
     design = {"snr": np.inf, **design, "task": "regression"}
     matrices, targets, planted = [], [], []
-    for trial_seed in np.random.default_rng(seed).integers(2**63, size=trials):
+    for trial_seed in np.random.default_rng(seed).integers(2**63, size=trials).tolist():
         draws = [synthetic(max(rows), n, s, seed=trial_seed, **design) for s in sizes]
         matrices.append(draws[0].X)  # one seed gives one X, whatever is planted
         targets.append([draw.y for draw in draws])

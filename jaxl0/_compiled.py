@@ -13,6 +13,7 @@ import numpy as np
 from jaxl0 import _store
 
 CompilerSettings = tuple[tuple[str, Any], ...]
+_Type = tuple[tuple[int, ...], np.dtype, bool]  # the last says whether the dtype is weak
 
 # A program takes up to 1,000 of the 65,530 memory maps that Linux allows.
 _PROGRAMS_KEPT = 48
@@ -62,7 +63,7 @@ class Program:
             tuple(map(_type_of, leaves)),
             tuple(static.items()),
             tuple(getattr(jax.config, name, None) for name in _CHANGE_A_PROGRAM),
-            jax.default_device.value,
+            _is_on_first_cpu(leaves),
         )
         return _executable(call)(*leaves)
 
@@ -72,81 +73,78 @@ class _Call(NamedTuple):
 
     program: Program
     structure: Any
-    types: tuple[tuple[Any, ...], ...]
+    types: tuple[_Type, ...]
     static: tuple[tuple[str, Hashable], ...]
     mode: tuple[Any, ...]
-    device: Any
+    is_on_first_cpu: bool
 
 
-def _type_of(leaf: Any) -> tuple[Any, ...]:
-    """Its shape, its dtype, whether that is weak, and its sharding if it must stay where it is."""
+def _type_of(leaf: Any) -> _Type:
     if isinstance(leaf, np.ndarray | np.generic):
-        return leaf.shape, leaf.dtype, False, None
-    own, placement = jax.typeof(leaf), None
-    if getattr(leaf, "committed", False):
-        is_default = leaf.devices() == {jax.local_devices()[0]} and not jax.default_device.value
-        placement = None if is_default else leaf.sharding
-    return own.shape, own.dtype, own.weak_type, placement
+        return leaf.shape, leaf.dtype, False
+    own = jax.typeof(leaf)
+    return own.shape, own.dtype, own.weak_type
+
+
+def _is_on_first_cpu(leaves: list[Any]) -> bool:
+    first = {jax.local_devices()[0]}
+    placed = (leaf.devices() for leaf in leaves if getattr(leaf, "committed", False))
+    is_default = jax.default_backend() == "cpu" and not jax.default_device.value
+    return is_default and all(devices == first for devices in placed)
 
 
 @functools.lru_cache(_PROGRAMS_KEPT)
 def _executable(call: _Call) -> Callable[..., Any]:
     """It takes the leaves of the arguments."""
-    entry = _store.entry(_description(call)) if _may_be_stored(call) else None
-    return _store.load(entry) or _store.save(entry, _compile(call))
 
-
-def _compile(call: _Call) -> Any:
     # It is a new function, since JAX keeps what it compiles for as long as the function lives.
     def of_leaves(*leaves: Any) -> Any:
         return call.program.function(*call.structure.unflatten(leaves), **dict(call.static))
 
     of_leaves.__name__ = call.program.function.__name__
     leaves = [
-        jax.ShapeDtypeStruct(
-            shape, jax.dtypes.canonicalize_dtype(dtype), weak_type=is_weak, sharding=placement
-        )
-        for shape, dtype, is_weak, placement in call.types
+        jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype), weak_type=is_weak)
+        for shape, dtype, is_weak in call.types
     ]
-    first = call.structure.unflatten(leaves)[0]
-    # The user's own flags win over the settings that come with the data.
+
+    def jitted() -> Any:
+        first = call.structure.unflatten(leaves)[0]
+        return jax.jit(of_leaves, compiler_options=_options(call.program, first) or None)
+
+    if not (_may_be_stored(call) and (entry := _store.entry(_description(call)))):
+        return jitted()
+    return _store.load(entry) or _store.save(entry, jitted().lower(*leaves).compile())
+
+
+def _options(program: Program, first: Any) -> dict[str, Any]:
+    """The user's own flags win over the settings that come with the first argument."""
     flags, settings = os.environ.get("XLA_FLAGS", ""), getattr(first, "compiler_settings", ())
-    settings = call.program.settings or [each for each in settings if each[0] not in flags]
-    options = {
-        name: value for name, value in settings if jax.__version_info__ >= _SAFE_FROM.get(name, ())
-    }
-    lowered = jax.jit(of_leaves).lower(*leaves)
-    while True:
-        try:
-            return lowered.compile(options or None)
-        except jax.errors.JaxRuntimeError as error:  # XLA's settings come and go between releases
-            if not (refused := [name for name in options if name in str(error)]):
-                raise
-            del options[refused[0]]
+    settings = program.settings or [each for each in settings if each[0] not in flags]
+    return {name: value for name, value in settings if _is_offered(name, value)}
+
+
+@functools.cache
+def _is_offered(name: str, value: Any) -> bool:
+    """XLA's settings come and go between releases."""
+    if jax.__version_info__ < _SAFE_FROM.get(name, ()):
+        return False
+    try:
+        jax.jit(lambda: ()).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def _description(call: _Call) -> str:
     function = call.program.function
-    types = [own[:-1] for own in call.types]
-    described = (
-        function.__module__,
-        function.__name__,
-        call.structure,
-        types,
-        call.static,
-        call.mode,
-    )
-    return re.sub(" at 0x[0-9a-f]+", "", repr(described))
+    return re.sub(" at 0x[0-9a-f]+", "", repr((function.__module__, function.__name__, *call[1:])))
 
 
 def _may_be_stored(call: _Call) -> bool:
     """A description names a function but does not hold its code, so it must hold none of the
     user's. If the user has given JAX a cache of its own, programs are left to JAX."""
-    is_on_first_cpu = jax.default_backend() == "cpu" and not (
-        call.device or any(own[-1] for own in call.types)
-    )
-    is_left_to_jax = bool(jax.config.jax_compilation_cache_dir)
-    return is_on_first_cpu and not is_left_to_jax and _is_ours((call.structure, call.static))
+    is_left_to_jax = bool(jax.config.jax_compilation_cache_dir) or not call.is_on_first_cpu
+    return not is_left_to_jax and _is_ours((call.structure, call.static))
 
 
 def _is_ours(value: Any) -> bool:

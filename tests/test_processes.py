@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import types
 
 import jax
 import numpy as np
@@ -13,7 +14,6 @@ from reference import data
 
 import jaxl0
 from jaxl0 import _compiled, _store
-from jaxl0._design.base import Design
 from jaxl0.sklearn import BestSubsetRegressor
 
 FIT = """
@@ -182,20 +182,13 @@ os.wait()
     assert "forked after JAX had started" in done.stderr and "'spawn'" in done.stderr
 
 
-def test_a_users_xla_flag_wins_over_our_compiler_setting(folder, monkeypatch):
-    given, name, compile = [], "xla_backend_optimization_level", jax.stages.Lowered.compile
-
-    def recorded(lowered, options):
-        program = compile(lowered, options)
-        given.append(dict(options or {}))
-        return program
-
-    monkeypatch.setattr(jax.stages.Lowered, "compile", recorded)
-    monkeypatch.setattr(Design, "compiler_settings", ((name, 2), ("xla_no_such_setting", 2)))
-    for rows, flags in ((2, ""), (3, f"--{name}=0")):
-        monkeypatch.setenv("XLA_FLAGS", flags)
-        jaxl0.least_squares(np.ones((rows, 1)), np.ones(rows))
-    assert given == [{name: 2}, {}]
+def test_a_users_xla_flag_wins_over_our_compiler_setting(monkeypatch):
+    program, name = _compiled.compiled()(abs), "xla_backend_optimization_level"
+    data = types.SimpleNamespace(compiler_settings=((name, 2), ("xla_no_such_setting", 2)))
+    monkeypatch.setenv("XLA_FLAGS", "")
+    assert _compiled._options(program, data) == {name: 2}
+    monkeypatch.setenv("XLA_FLAGS", f"--{name}=0")
+    assert _compiled._options(program, data) == {}
 
 
 def test_a_named_methods_program_is_stored(folder):

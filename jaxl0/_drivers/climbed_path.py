@@ -25,7 +25,8 @@ _SIZES_PER_RESTART = 4  # a size gets fewer restarts than a lone solve, since it
 @staged
 def climbed_path(problem: Problem, sizes: PerLane, request: Request) -> Solution:
     """Up through sizes that do not depend on the list: every small one, and then a grid."""
-    room = searches.room_for(problem, request, sizes)
+    room = searches.lone_room(problem, request, sizes)
+    # Each listed size is first a lane of its own, so that each is checked.
     batch, (fit, sizes, status, *_) = start(problem, Lanes(), sizes, request, room)
     unfitted = searches.first_course(batch, request, fit, sizes, status)
     refusals = searches.concluded(batch, request, unfitted, searches.empty_trace(batch, request), 0)

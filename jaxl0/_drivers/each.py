@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from jaxl0._arrays import namespace
@@ -19,8 +18,9 @@ from jaxl0._problem.losses import SquaredLoss
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._search import budget
 from jaxl0._search.batch import Lanes
-from jaxl0._search.flow import PerLane, staged, when
+from jaxl0._search.flow import PerLane, readable, staged, when
 from jaxl0._steps.options import Options
+from jaxl0._steps.state import Status
 
 
 def solve_each(
@@ -64,7 +64,7 @@ def solve_each(
     count = problem.loss.outputs
     require_room(problem.replace(loss=problem.loss.replace(y=problem.loss.y[:1])), request, count)
     solutions = _solve_each(problem, sizes, request)
-    if inputs.is_traced(solutions):
+    if inputs.is_traced(problem, solutions):
         return _differentiable(problem, solutions)
     return jax.device_put(solutions)
 
@@ -77,17 +77,15 @@ def _solve_each(problem: Problem, sizes: PerLane, request: Request) -> Solution:
 
     def by_lanes(sizes: PerLane) -> Solution:
         budgeting = budget.alone if request.options.effort > 1 else budget.for_a_target
-        return searches.in_batches(problem, Lanes(y=targets), sizes, request, budgeting)
+        return searches.side_by_side(problem, Lanes(y=targets), sizes, request, budgeting)
 
     if request.options.effort > 1 or not problem.is_quadratic or problem.blocks.widest > 1:
         return by_lanes(sizes)
-    window = budget.window(problem)
-    is_large = xp.minimum(sizes, problem.blocks.count) > window
-    small = on_every_column(problem, targets, xp.where(is_large, -1, sizes), request)
-    if problem.blocks.limit(request.max_s) <= window:
-        return small
-    small = small if xp is not np else jax.device_get(small)
-    return when(is_large, lambda: by_lanes(xp.where(is_large, sizes, -1)), small)
+    is_large = xp.minimum(sizes, problem.blocks.count) > budget.window(problem)
+    found = readable(on_every_column(problem, targets, xp.where(is_large, -1, sizes), request))
+    # Among nearly dependent columns the tableau's inverse is too worn to finish a fit.
+    is_left = is_large | (found.status == int(Status.STALLED))
+    return when(is_left, lambda: by_lanes(xp.where(is_left, sizes, -1)), found)
 
 
 @jax.jit

@@ -85,8 +85,7 @@ class _Shared(NamedTuple):
             return jax.tree.map(lambda field: field[:, None], each)
 
         first = evaluation(sizes, values)
-        # The Hessian's last row is zero but for its diagonal, since the columns are centred.
-        sides = (self.diagonal[None, None, None] * values - first.gradient)[:, 0]
+        sides = -first.gradient[:, 0]  # so the model's coefficients are steps from `values`
         resolution = float(jnp.finfo(problem.dtype).eps) ** 0.4
         allowance = budget.for_a_target(problem, sizes, states.s, request.options.effort)
 
@@ -95,6 +94,7 @@ class _Shared(NamedTuple):
             per_target = last.found.chosen[:, 0], sides, *before, states.s, states.keep
             found = for_each(self._proposed, active, *per_target, allowance.swaps)
             found = jax.tree.map(lambda field: field[:, None], found)
+            found = found._replace(values=values + found.values)
             fit = refined(
                 evaluation, active[:, None], found, self.pool.ridge[None, None], request.tol
             )

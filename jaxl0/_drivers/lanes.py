@@ -32,7 +32,7 @@ from jaxl0._search.sizes import next_size
 
 _MOST_LANES = 12
 _CHEAP_FIT = 2**10  # entries of the chosen columns, up to which a fold is fitted closely
-OTHER_RIDGES = 2  # that can share a model at a time
+RIDGES_AT_A_TIME = 2  # on one exact model
 _DRIFT = 0.1  # of the objective; beyond it, a fit needs a new pool
 
 T = TypeVar("T")
@@ -111,7 +111,7 @@ class LaneClimber:
         tasks = tasks_for(
             batch.problem, budget.refits_in_a_lane(batch.problem, request.options.effort)
         )
-        self._batch = batch.replace(tasks=OTHER_RIDGES if batch.problem.is_quadratic else tasks)
+        self._batch = batch.replace(tasks=RIDGES_AT_A_TIME if batch.problem.is_quadratic else tasks)
         self._request, self._leaps = request, leaps
         self._reach = reach_of(batch.problem, request)
         self.columns = batch.problem.shape[1]
@@ -124,7 +124,7 @@ class LaneClimber:
         return xp.where(size < self._reach, within, on_grid)
 
     @quietly
-    def entered(self, fit: Fit, room: int, size: PerLane, active: PerLane = None) -> Reached:
+    def entered(self, fit: Fit, room: int, size: PerLane) -> Reached:
         """The fit may come from another ridge, or from other rows."""
         batch = self._batch.replace(room=room)
         # A residual of 1 says that it has been fitted, but only roughly.
@@ -132,7 +132,7 @@ class LaneClimber:
         s, steps = batch.usable(size), batch.full(0, "int32")
         if room > self._reach:
             return Reached(fit, None, s, steps)
-        near = self._modelled(batch, batch.full(True, bool) if active is None else active, fit, s)
+        near = self._modelled(batch, batch.full(True, bool), fit, s)
         return Reached(fit._replace(objective=near.objective), near, s, steps)
 
     def _modelled(self, batch: Batch, active: PerLane, fit: Fit, s: PerLane) -> Neighbourhood:
@@ -207,7 +207,9 @@ class LaneClimber:
         )
 
 
-def start(problem: Problem, lanes: Lanes, request: Request, like: PerLane) -> tuple[Batch, Fit]:
+def first_fits(
+    problem: Problem, lanes: Lanes, request: Request, like: PerLane
+) -> tuple[Batch, Fit]:
     """With the fewest features. `like` is traced if the lanes are to be."""
     # A start from all rows would bring a fold's held-out rows into its fit.
     request = request.replace(w0=None, intercept0=None)
@@ -218,7 +220,7 @@ def start(problem: Problem, lanes: Lanes, request: Request, like: PerLane) -> tu
 
 
 def _climbed(problem: Problem, lanes: Lanes, request: Request, sizes: PerLane, leaps: bool) -> Fit:
-    batch, fit = start(problem, lanes, request, sizes)
+    batch, fit = first_fits(problem, lanes, request, sizes)
     climber = LaneClimber(batch, request, leaps)
     blank = climber.result(Reached(fit._replace(objective=batch.full(np.nan)), None, None, None))
     results = jax.tree.map(lambda field: field.repeat(sizes.size, axis=0), blank)

@@ -24,13 +24,13 @@ from jaxl0._search.lone import Course
 from jaxl0._search.sizes import round_up
 from jaxl0._steps.state import Stats, Status
 
-_MOST_LANES = 32
+_MOST_SIDE_BY_SIDE = 32
 _LEAST_ROOM = 16
 
 Budgeting = Callable[[Problem, PerLane, PerLane, float], Budget]  # as `budget.alone`
 
 
-def room_for(problem: Problem, request: Request, sizes: PerLane) -> int:
+def lone_room(problem: Problem, request: Request, sizes: PerLane) -> int:
     """Outside a trace it is one of a few values, so that sizes share their programs."""
     if is_traced(sizes) or problem.blocks.widest > 1:
         return problem.blocks.limit(request.max_s)
@@ -133,7 +133,7 @@ def searched(
     advance: Advance | None = None,
 ) -> Solution:
     """One batch of lanes, from start to finish."""
-    room = room_for(problem, request, sizes)
+    room = lone_room(problem, request, sizes)
     batch, (fit, s, status, *_) = start(problem, lanes, sizes, request, room)
     allowance = budgeting(problem, batch.facts.live, s, request.options.effort)
     course, trace = run(batch, request, fit, s, status, allowance, advance)
@@ -157,15 +157,15 @@ def _first(solutions: Solution) -> Solution:
 
 @staged
 def each_alone(problem: Problem, lanes: Lanes, sizes: PerLane, request: Request) -> Solution:
-    return in_batches(problem, lanes, sizes, request, budget.alone)
+    return side_by_side(problem, lanes, sizes, request, budget.alone)
 
 
-def in_batches(
+def side_by_side(
     problem: Problem, lanes: Lanes, sizes: PerLane, request: Request, budgeting: Budgeting
 ) -> Solution:
     """Any number of lanes, a few at a time."""
     count, xp = sizes.size, namespace(sizes)
-    size = lanes_at_a_time(problem, room_for(problem, request, sizes), count, _MOST_LANES)
+    size = lanes_at_a_time(problem, lone_room(problem, request, sizes), count, _MOST_SIDE_BY_SIDE)
     places = np.arange(count + -count % size, dtype=np.int32).reshape(-1, size)
     lanes, sizes = jax.tree.map(lambda field: field[places % count], (lanes, sizes))
     # An invalid size ends at once, so it is a free filler for the last batch.
@@ -180,7 +180,7 @@ def in_batches(
 
 def delivered(problem: Problem, solutions: Solution) -> Solution:
     """A solution or a batch as the user gets it: in JAX's arrays, with derivatives if traced."""
-    if is_traced(solutions):
+    if is_traced(problem, solutions):
         return _differentiable(problem, solutions)
     if isinstance(problem.loss, OrdinalLoss):
         each = [

@@ -14,7 +14,7 @@ from jaxl0._search.flow import PerLane, product, repeat, where
 from jaxl0._search.propose import Proposal
 from jaxl0._search.tableau import NONE
 
-_MOST_STEPS = 8
+_MOST_STEPS = 3
 
 
 class Refinement(NamedTuple):

@@ -12,10 +12,10 @@ from jaxl0._design.support import among, locate, pick
 from jaxl0._problem.columns import append, carried_over, ratio
 from jaxl0._problem.curvature import Curvature, SoftmaxCurvature
 from jaxl0._problem.problem import Point, Problem, Subspace
-from jaxl0._pytree import tree_where, when
+from jaxl0._pytree import tree_where
 from jaxl0._search.batch import COUNTED, Batch, Fit, Lane, resized, resized_values
 from jaxl0._search.evaluate import Evaluation, evaluate
-from jaxl0._search.flow import PerLane, for_each, stage
+from jaxl0._search.flow import PerLane, for_each, stage, when
 from jaxl0._search.model import Neighbourhood
 from jaxl0._search.newton import Minimum, Stopping, minimise, without_zeros
 from jaxl0._search.propose import Proposal
@@ -58,13 +58,22 @@ def refit(
     xp, fixed = batch.xp, near.pool.fixed
     columns = near.columns_at(found.positions, batch.problem.shape[1])
     needed = to_beat > -np.inf
-    if batch.problem.is_quadratic and not fixed.shape[1]:
-        return _exactly(batch, needed, near, found, columns, ridges, tol)
-    values = on_subset(found.values, found.positions)
-    subsets = Subset(columns, values, found.inverse, found.diagonal)
-    tol, unit = (xp.broadcast_to(each[:, None], needed.shape) for each in (tol, batch.facts.unit))
-    stopping = Stopping(tol, unit, to_beat, is_rough)
-    return _by_newton(batch, needed, fit, fixed, subsets, ridges, stopping)
+
+    def by_newton(needed: PerLane) -> Fit:
+        values = on_subset(found.values, found.positions)
+        subsets = Subset(columns, values, found.inverse, found.diagonal)
+        per_task = (
+            xp.broadcast_to(each[:, None], needed.shape) for each in (tol, batch.facts.unit)
+        )
+        stopping = Stopping._make([*per_task, to_beat, is_rough])
+        return _by_newton(batch, needed, fit, fixed, subsets, ridges, stopping)
+
+    if not batch.problem.is_quadratic or fixed.shape[1]:
+        return by_newton(needed)
+    fits = _exactly(batch, needed, near, found, columns, ridges, tol)
+    # Among nearly dependent columns the tableau's inverse is worn, and can only precondition CG.
+    unfinished = needed & ~(fits.residual <= tol[:, None])
+    return when(unfinished, lambda: by_newton(unfinished), fits)
 
 
 def _exactly(
@@ -204,7 +213,7 @@ class _Preconditioner(NamedTuple):
                 return block_inverses(blocks + jnp.diag(subspace.ridge[0])[None], swept[0])
 
             shared = jnp.where(swept, self.inverse, 0)[None] * drift[:, :, None] * drift[:, None, :]
-            return by_blocks(when(self.is_close, of_each_class, shared))
+            return by_blocks(lax.cond(self.is_close, of_each_class, lambda: shared))
         if (pooled := self.pooled) is None:
             return lambda r: drift * solve_model(drift * r)
         elsewhere = diagonal_preconditioner(diagonal)

@@ -78,7 +78,7 @@ class ByLanes:
 
         @functools.lru_cache(held)
         def start_of(batch: int) -> tuple[Batch, Fit]:
-            return lanes.start(problem, lanes_of(batch), request, np.int32([0]))
+            return lanes.first_fits(problem, lanes_of(batch), request, np.int32([0]))
 
         self._lanes, self._start = lanes_of, start_of
 
@@ -119,7 +119,7 @@ class ByLanes:
         goal, request, count = self._pair(penalty, size), self._request, len(self._folds[-1])
         every_row = [fold_weights(self._problem, self._folds[-1][-1])]
         own = lanes.with_own_scales(self._problem, every_row, count)
-        batch = lanes.start(self._problem, own, request, np.int32([0]))[0]
+        batch = lanes.first_fits(self._problem, own, request, np.int32([0]))[0]
         climber = LaneClimber(batch.replace(problem=self._penalised(penalty)), request)
         fits, s, room = self._fits[goal][-1], np.int32([goal.size]), self._room(goal)
         with progress_bar(None, "fitting", progress):
@@ -166,7 +166,7 @@ class ByLanes:
             lanes.at_each_size(problem, self._lanes(batch), self._request, sizes)
             for batch in range(len(self._folds))
         ]
-        if is_tracing(batches):
+        if is_tracing(problem, batches):
             return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=1), *batches)
         for i, size in enumerate(sizes.tolist()):
             pair = self._pair(penalty, size)
@@ -184,7 +184,7 @@ class ByLanes:
                 return
             if lead := self._lead_for(waiting[0], size):
                 others = [each for each in waiting if self._lead_for(each, size) == lead]
-                self._follow(lead, others[: lanes.OTHER_RIDGES])
+                self._follow(lead, others[: lanes.RIDGES_AT_A_TIME])
             else:
                 self._step(*self._next_step(waiting[0], size))
             self._advance(f"size {size}")

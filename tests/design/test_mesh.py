@@ -81,7 +81,7 @@ def test_no_collective_grows_with_n(mesh, method, convert):
         for result in COLLECTIVE.findall(text)
         for shape in re.findall(r"\[([\d,]*)\]", result)
     ]
-    assert moved and max(moved) <= m * 128  # the pool
+    assert moved and max(moved) <= m * (128 + 1)  # the pool, and the intercept's column
     assert not re.search(r"[\[,]20000[34][\],]", text)  # no array spans all the columns
 
 

@@ -107,3 +107,12 @@ def test_an_unfinished_state_has_no_derivative(move):
     in_y, in_lipschitz = jax.grad(total, (0, 1))(y, 70.0, 40)
     np.testing.assert_allclose(in_y, np.linalg.pinv(X[:, :2]).sum(axis=0), atol=1e-8)
     assert in_lipschitz == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("driver", ["solve", "sweep", "path", "solve_each"])
+def test_a_gradient_needs_no_jit_around_it(driver):
+    def total(y):
+        return getattr(jaxl0, driver)(jaxl0.least_squares(np.eye(4), y), 2).w.sum()
+
+    np.testing.assert_allclose(jax.grad(total)(np.array([0.0, 0.5, 1, 5])), [0, 0, 1, 1], atol=1e-9)

@@ -161,3 +161,13 @@ def test_the_command_saves_a_subset_for_each_target_in_one_model(tmp_path, capsy
     assert main(["predict", saved, file]) == 0
     lines = capsys.readouterr().out.splitlines()
     np.testing.assert_allclose(np.loadtxt(lines[1:], delimiter=","), model.predict(X))
+
+
+@pytest.mark.slow
+def test_large_means_of_x_and_y_hide_no_column_in_float32():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(40, 70))
+    y = X[:, :5] @ [2, -2, 1, 1, -1] + 0.3 * rng.normal(size=40)
+    with jax.enable_x64(False):
+        problem = jaxl0.least_squares(X + 2e3, np.c_[y, y] + 1e4, intercept=True)
+        assert jaxl0.solve_each(problem, 5).support.tolist() == [[0, 1, 2, 3, 4]] * 2

@@ -174,3 +174,14 @@ def test_integer_weights_equal_repeated_rows(loss):
     repeated = solve(loss, X.repeat(weights, axis=0), y.repeat(weights), 4, ridge=0.5)
     np.testing.assert_allclose(weighted.w, repeated.w, atol=1e-7)
     assert weighted.objective == pytest.approx(repeated.objective)
+
+
+@pytest.mark.slow
+def test_powers_of_one_variable_are_fitted_down_to_the_noise():
+    t = np.linspace(0, 1, 40)
+    X = np.vander(t, 70, increasing=True)
+    for seed in range(4):
+        y = np.sin(6 * t) + 0.01 * np.random.default_rng(seed).normal(size=40)
+        problem = problem_of("least_squares", X, y)
+        for solution in (jaxl0.solve(problem, 12), jaxl0.solve_each(problem, 12)[0]):
+            assert np.std(solution.predict(X) - y) < 0.03

@@ -86,7 +86,9 @@ def local_search(model: QuadraticModel, empty: Tableau, members: Array, goal: Go
         before = now.best.tableau
         found = descend(model, before, now.start, goal._replace(barred=now.barred))
         same = jnp.all(found.tableau.chosen == before.chosen)
-        better = (now.number == 0) | (~same & (found.tableau.gain > before.gain + model.threshold))
+        # A return to the members can gain only by rounding, since the first descent left them.
+        is_new = ~same & jnp.any(found.tableau.chosen != members)
+        better = (now.number == 0) | (is_new & (found.tableau.gain > before.gain + model.threshold))
         best = tree_where(better, found, now.best)
         returned = jnp.where(better, 0, now.returned + same.astype(jnp.int32))
         number = jnp.where(better & (now.number == 1), 1, now.number + 1)
@@ -98,9 +100,9 @@ def local_search(model: QuadraticModel, empty: Tableau, members: Array, goal: Go
             larger = flipped(model, t.chosen, *best_pair(model, t)[:2])
             return jnp.where(model.allowed.admits(larger), larger, t.chosen)
 
-        members = t.chosen & model.of_block(model.movable)
-        values = jnp.where(members, model.of_block(magnitudes(t.sides)), 0)
-        leaving = members & discarded(values, goal.seed + number) & (number > 1)
+        movable = t.chosen & model.of_block(model.movable)
+        values = jnp.where(movable, model.of_block(magnitudes(t.sides)), 0)
+        leaving = movable & discarded(values, goal.seed + number) & (number > 1)
         start = when((number == 1) & (last >= 1), with_the_best_pair, t.chosen & ~leaving)
         return _Attempt(best, start, leaving, number, returned)
 

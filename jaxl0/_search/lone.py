@@ -17,7 +17,6 @@ from jaxl0._search.growth import grow
 from jaxl0._search.local_search import discarded
 from jaxl0._search.proposals import Aim, Outcome
 from jaxl0._search.rounds import search_round
-from jaxl0._search.tableau import NONE
 from jaxl0._steps.state import Status
 
 
@@ -99,15 +98,6 @@ def _descend(
         is_rough & (not problem.is_quadratic),
         restarting,
     )
-    if problem.is_quadratic and not problem.pattern.restricts:
-        # Among nearly dependent columns, many swaps can wear the tableau's digits away and leave
-        # places empty. The next round then only adds, which is stable.
-        is_short = problem.blocks.size(best.support) < course.s
-        fills = is_short & (course.iterations > 0) & ~restarting
-        budget = budget._replace(
-            swaps=xp.where(fills, 0, budget.swaps),
-            model_restarts=xp.where(fills, NONE, budget.model_restarts),
-        )
 
     def another_round(carry: tuple[Outcome, PerLane], active: PerLane) -> tuple[Outcome, PerLane]:
         before, rounds = carry

@@ -78,9 +78,9 @@ def improve(
 ) -> Outcome:
     """Ever more careful proposals, until the refit of one lowers the objective.
 
-    First comes the best subset on the model, which for least squares is the answer. Then come a
-    third as many swaps, and so on; then the best single swaps, even where the model expects a loss.
-    If all fail, the fit's own subset is fitted to the aim's `tol`.
+    First comes the best subset on the model, which for least squares is nearly always the answer.
+    Then come a third as many swaps, and so on; then the best single swaps, even where the model
+    expects a loss. If all fail, the fit's own subset is fitted to the aim's `tol`.
     """
     xp, problem, threshold = batch.xp, batch.problem, near.threshold
     fit = fit._replace(objective=xp.where(xp.isnan(fit.objective), near.objective, fit.objective))
@@ -119,8 +119,16 @@ def improve(
         swap_gain, is_resolved = _of_task((found.swap_gain, found.is_resolved), last)
         refits = xp.where(swap_gain > -np.inf, asked.refits - count, 0)
         refits = xp.where(is_single, refits, asked.refits)
-        is_last = (_of_task(same, last) & (refits == 0)) | problem.is_quadratic
+        is_last = _of_task(same, last) & (refits == 0)
         rival = to_beat(same, is_last[:, None] & (number == last[:, None]))
+        if problem.is_quadratic and not problem.pattern.restricts:
+            # Among nearly dependent columns, many swaps can wear the tableau's digits away and
+            # leave places empty. Only an exact fit may do that, or a search that only adds.
+            is_short = (near.roles.movable[:, None] & found.chosen).sum(
+                -1, dtype="int32"
+            ) < goal.quota[:, None]
+            is_worn = is_short & ~same & (asked.swaps > 0)[:, None]
+            rival = xp.where(is_worn, xp.minimum(rival, threshold[:, None]), rival)
         rival = xp.where(number < count[:, None], rival, -np.inf)
 
         def refitted() -> tuple[Outcome, PerLane]:
@@ -142,6 +150,8 @@ def improve(
             threshold=xp.where(xp.isfinite(found.values[:, 0]).all((1, 2)), threshold, np.nan),
         )
         fewer = xp.minimum(left[:, 0], asked.swaps) // 3
+        if problem.is_quadratic:  # only rounding fails it, and restarts gather the most
+            fewer = xp.where(asked.restarts == NONE, fewer, asked.swaps)
         return outcome, _Attempt(
             swaps=xp.where((asked.swaps > 0) | is_single, fewer, NONE),
             restarts=batch.full(NONE, "int32"),

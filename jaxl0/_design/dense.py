@@ -40,7 +40,8 @@ class Dense(Design):
         return dot(r, self.X)  # X.T @ r is several times slower on a CPU
 
     def rmatmat(self, rows: Array) -> Array:
-        return dot(rows, self.X)
+        # Fused with the sums that follow it, the product would take three times as long.
+        return lax.optimization_barrier(dot(lax.optimization_barrier(rows), self.X))
 
     def moments(self, weights: Array, centre: bool) -> tuple[Array, Array]:
         # Measuring from a row that counts keeps an offset out of the sums, and makes a constant

@@ -43,18 +43,16 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture
-def build_anew(folder, monkeypatch):
+def build_anew(folder, compilations):
     """Builds a problem as a new process would, and tells whether that compiled a program."""
-    lowered, save = [], _store.save
-    monkeypatch.setattr(_store, "save", lambda *args: lowered.append(1) or save(*args))
 
     def build_anew(columns=3):
         _compiled._executable.cache_clear()
-        lowered.clear()
+        compilations.clear()
         X = np.arange(5.0 * columns).reshape(5, columns)
         problem = jaxl0.least_squares(X, np.ones(5), intercept=True)
         np.testing.assert_allclose(problem.means, X.mean(axis=0))
-        return bool(lowered)
+        return bool(compilations)
 
     return build_anew
 

@@ -82,9 +82,9 @@ class NewtonRefits:
         norms = np.sqrt(weights @ X**2)
         alive = norms > 4 * EPS * np.abs(self._origins) * np.sqrt(weights.sum())
         constant = host.intercept / np.sqrt(weights.sum())
-        self._scales = np.append(1 / np.where(alive, norms, np.inf), constant)
-        self._A = np.column_stack([X, np.ones(len(X))]) * self._scales
-        self._ridge = np.append(host.penalties, 0) * self._scales**2
+        self._scales: np.ndarray = np.append(1 / np.where(alive, norms, np.inf), constant)
+        self._A: np.ndarray = np.column_stack([X, np.ones(len(X))]) * self._scales
+        self._ridge: np.ndarray = np.append(host.penalties, 0) * self._scales**2
 
         m, p = self._A.shape
         outputs = host.y.shape[1]
@@ -124,14 +124,15 @@ class NewtonRefits:
     def fit(self, masks: np.ndarray, starts: np.ndarray) -> Bounded:
         """A fit that cannot be finished has the bound that holds for any fit."""
         batch = len(masks)
-        live = (np.column_stack([masks, np.ones(batch, bool)]) & (self._scales > 0))[:, None, :]
+        with_intercept: np.ndarray = np.column_stack([masks, np.ones(batch, bool)])
+        live: np.ndarray = (with_intercept & (self._scales > 0))[:, None, :]
         points = self._evaluate(starts * live)
         # What a superset's near copies cancelled between them is wild once one of them has gone.
         points.put(points.values > self._null.values, self._null)
 
-        bounds = np.full(batch, 0.0 if self._host.nonnegative else -np.inf)
-        usefulness = np.zeros(points.v.shape)
-        active = np.flatnonzero(np.isfinite(points.values))
+        bounds: np.ndarray = np.full(batch, 0.0 if self._host.nonnegative else -np.inf)
+        usefulness: np.ndarray = np.zeros(points.v.shape)
+        active: np.ndarray = np.flatnonzero(np.isfinite(points.values))
         steps_made = 0
         for _ in range(_MOST_STEPS):
             if not active.size:
@@ -153,7 +154,7 @@ class NewtonRefits:
             self._raise(bounds, active[stalled], here.at(stalled), steps[stalled], live)
             active = active[going[moved]]
         work = steps_made / _USUAL_STEPS * self.work_per_fit
-        return Bounded(points.values, bounds, points.v, usefulness[:, :, :-1].sum(axis=1), work)
+        return Bounded(points.values, bounds, points.v, usefulness.sum(axis=1)[:, :-1], work)
 
     def _raise(
         self,

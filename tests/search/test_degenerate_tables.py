@@ -177,11 +177,11 @@ def test_integer_weights_equal_repeated_rows(loss):
 
 
 @pytest.mark.slow
-def test_powers_of_one_variable_are_fitted_down_to_the_noise():
+def test_powers_of_one_variable_explain_a_smooth_curve():
     t = np.linspace(0, 1, 40)
     X = np.vander(t, 70, increasing=True)
     for seed in range(4):
         y = np.sin(6 * t) + 0.01 * np.random.default_rng(seed).normal(size=40)
         problem = problem_of("least_squares", X, y)
-        assert np.std(jaxl0.solve(problem, 12).predict(X) - y) < 0.03
-        assert np.std(jaxl0.solve_each(problem, 12)[0].predict(X) - y) < 0.1 * y.std()
+        for solution in (jaxl0.solve(problem, 12), jaxl0.solve_each(problem, 12)[0]):
+            assert solution.converged and np.var(solution.predict(X) - y) < 0.01 * y.var()

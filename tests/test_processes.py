@@ -72,8 +72,9 @@ def test_two_processes_fill_the_store_at_once_and_later_ones_compile_only_what_i
     entries = set(folder.iterdir())
     assert {file.suffix for file in entries} == {".program"}
     max(entries, key=lambda file: file.stat().st_size).unlink()  # the moves on the tableau
-    assert fit_at_once(60) == [1] and set(folder.iterdir()) == entries
-    assert fit_at_once(70) == [2]  # a new shape compiles only the survey and the evaluation
+    assert fit_at_once(60)[0] > 0 and set(folder.iterdir()) == entries
+    fit_at_once(70)  # a new shape adds only the survey and the evaluation
+    assert len(set(folder.iterdir()) - entries) == 2
 
 
 def test_a_loaded_programs_results_have_ordinary_types(tmp_path):

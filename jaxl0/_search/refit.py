@@ -22,13 +22,11 @@ from jaxl0._search.propose import Proposal
 from jaxl0._search.refinement import on_subset, refined
 from jaxl0._steps.conjugate_gradient import (
     LinearMap,
-    block_inverses,
-    by_blocks,
+    block_preconditioner,
     diagonal_preconditioner,
 )
 
 _LEAST_SHARE_OF_SPAN = 1e-3
-_CLOSE = 0.05  # a tolerance
 
 
 class Subset(NamedTuple):
@@ -127,9 +125,7 @@ def _by_newton(
             # The scales stay those of the batch's ridge.
             own = lane._replace(problem=lane.problem.replace(ridge=ridge))
             subspace, start = _start(own.problem, fit, fixed, subset)
-            precondition = _Preconditioner.of(
-                own.problem, subspace, subset, bool(fixed.size), stopping.tol
-            )
+            precondition = _Preconditioner.of(own.problem, subspace, subset, bool(fixed.size))
             found = minimise(own.problem, subspace, start, precondition.at, stopping, batch.options)
             return as_fit(own, batch.keep, found)
 
@@ -167,23 +163,22 @@ class _Preconditioner(NamedTuple):
     subspace: Subspace
     inverse: Array
     diagonal: Array  # (1, k + 1): of the model's Hessian
-    is_close: Array  # whether the fit is to be
     pooled: Array | None  # (1, k + 1): the columns that the model covers, if not all
 
     @staticmethod
     def of(
-        problem: Problem, subspace: Subspace, subset: Subset, has_fixed: bool, tol: Array
+        problem: Problem, subspace: Subspace, subset: Subset, has_fixed: bool
     ) -> "_Preconditioner":
-        support, is_close = subspace.columns.indices, tol < _CLOSE
+        support = subspace.columns.indices
         if not has_fixed:
             inverse = resized_values(resized_values(subset.inverse, support.size).T, support.size).T
             diagonal = resized_values(subset.diagonal, support.size)
-            return _Preconditioner(problem, subspace, inverse, diagonal[None, :], is_close, None)
+            return _Preconditioner(problem, subspace, inverse, diagonal[None, :], None)
         places, pooled = locate(subset.columns, support)
         places, pooled = append(places, subset.columns.size), append(pooled, True)[None, :]
         inverse = jnp.where(pooled & pooled.T, pick(pick(subset.inverse, places), places, 1), 0)
         diagonal = pick(subset.diagonal, places)[None, :]
-        return _Preconditioner(problem, subspace, inverse, diagonal, is_close, pooled)
+        return _Preconditioner(problem, subspace, inverse, diagonal, pooled)
 
     def at(self, point: Point, curvature: Curvature) -> LinearMap:
         problem, subspace = self.problem, self.subspace
@@ -207,13 +202,8 @@ class _Preconditioner(NamedTuple):
             drift = jnp.ones_like(drift)
         if isinstance(curvature, SoftmaxCurvature) and self.pooled is None:
             # Each class is in doubt on rows of its own, so the shared Hessian suits none of them.
-            # Their own cost as much as dozens of CG steps, which only a close fit would take.
-            def of_each_class() -> Array:
-                blocks = curvature.matrices_by_class(subspace.columns)
-                return block_inverses(blocks + jnp.diag(subspace.ridge[0])[None], swept[0])
-
-            shared = jnp.where(swept, self.inverse, 0)[None] * drift[:, :, None] * drift[:, None, :]
-            return by_blocks(lax.cond(self.is_close, of_each_class, lambda: shared))
+            blocks = curvature.matrices_by_class(subspace.columns)
+            return block_preconditioner(blocks + jnp.diag(subspace.ridge[0])[None], swept[0])
         if (pooled := self.pooled) is None:
             return lambda r: drift * solve_model(drift * r)
         elsewhere = diagonal_preconditioner(diagonal)

@@ -26,16 +26,10 @@ def diagonal_preconditioner(diagonal: Array) -> LinearMap:
 
 
 def block_preconditioner(blocks: Array, free: Array) -> LinearMap:
-    """With a matrix for each output. Coordinates that are not `free` stay at zero."""
-    return by_blocks(block_inverses(blocks, free))
+    """With a matrix for each output. Coordinates that are not `free` stay at zero.
 
-
-def by_blocks(inverses: Array) -> LinearMap:
-    return lambda r: jnp.sum(inverses * r[:, None, :], axis=2)
-
-
-def block_inverses(blocks: Array, free: Array) -> Array:
-    """By sweeps: LAPACK's threads make small factorisations slow on a busy machine."""
+    They are inverted by sweeps: LAPACK's threads make small factorisations slow on a busy machine.
+    """
     info, index = jnp.finfo(blocks.dtype), jnp.arange(free.size, dtype=jnp.int32)
     diagonal = jnp.diagonal(blocks, axis1=1, axis2=2)
     scale = jnp.where(free[None, :] & (diagonal > info.tiny), lax.rsqrt(diagonal), 0)
@@ -51,7 +45,7 @@ def block_inverses(blocks: Array, free: Array) -> Array:
     shift = info.eps**0.5 * jnp.eye(free.size, dtype=blocks.dtype)[None]
     unit = blocks * scale[:, :, None] * scale[:, None, :] + shift
     swept = lax.fori_loop(jnp.int32(0), free.sum(dtype=jnp.int32), sweep, unit)
-    return -swept * scale[:, :, None] * scale[:, None, :]
+    return lambda r: -scale * jnp.sum(swept * (scale * r)[:, None, :], axis=2)
 
 
 def conjugate_gradient(

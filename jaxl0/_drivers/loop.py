@@ -19,6 +19,7 @@ from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import tree_where
 from jaxl0._search.auto import is_swap_optimal
+from jaxl0._search.batch import resized
 from jaxl0._steps import pruning
 from jaxl0._steps.method import Composed, Method
 from jaxl0._steps.projected_gradient import best_support, projected_step
@@ -315,9 +316,9 @@ def conclude(problem: Problem, state: State, trace: Trace | None) -> Solution:
         state.status == int(Status.INVALID_SIZE)
     )
     return Solution(
-        support=_resized(jnp.where(refused, n, point.support), state.length, n),
+        support=resized(jnp.where(refused, n, point.support), state.length, n),
         **as_given(
-            _resized(jnp.where(refused, 0, w), state.length, 0),
+            resized(jnp.where(refused, 0, w), state.length, 0),
             jnp.where(refused, jnp.nan, intercept),
         ),
         objective=jnp.where(refused, jnp.nan, point.objective),
@@ -339,7 +340,7 @@ def differentiable(problem: Problem, solution: Solution) -> Solution:
     w, intercept, objective = attach_derivatives(
         problem, *coefficients(solution), solution.objective
     )
-    fields = as_given(_resized(w, solution.support.size, 0), intercept)
+    fields = as_given(resized(w, solution.support.size, 0), intercept)
     if isinstance(problem.loss, OrdinalLoss):  # the iterations leave its thresholds implicit
         thresholds = problem.loss.thresholds(problem.predictor(solution.support, fields["values"]))
         fields["intercept"] = jnp.where(jnp.isnan(objective), jnp.nan, thresholds)
@@ -349,15 +350,10 @@ def differentiable(problem: Problem, solution: Solution) -> Solution:
 def coefficients(solution: Solution, length: int | None = None) -> tuple[Array, Array, Array]:
     """Support, coefficients and intercepts as the solver lays them out, by default 1 to n long."""
     length = length or max(1, min(solution.support.size, solution.n))
-    w = _resized(jnp.atleast_2d(solution.values.T), length, 0)
-    return _resized(solution.support, length, solution.n), w, added_constant(solution).reshape(-1)
+    w = resized(jnp.atleast_2d(solution.values.T), length, 0)
+    return resized(solution.support, length, solution.n), w, added_constant(solution).reshape(-1)
 
 
 def as_given(w: Any, intercept: Any) -> dict[str, Any]:
     """A solution's fields from the solver's: outputs go last, and a single one has no axis."""
     return {"values": outputs_last(w), "intercept": outputs_last(intercept)}
-
-
-def _resized(array: Array, length: int, filler: int) -> Array:
-    widths = [(0, 0)] * (array.ndim - 1) + [(0, max(length - array.shape[-1], 0))]
-    return jnp.pad(array, widths, constant_values=filler)[..., :length]

@@ -86,14 +86,17 @@ def when(mask: PerLane, update: Callable[[], T], otherwise: T) -> T:
 def repeat(going: Callable[[T], PerLane], step: Callable[[T, PerLane], T], carry: T) -> T:
     """`step(carry, active)` while any lane is going. The others keep their part of the carry."""
 
-    def turn(carry: T) -> T:
-        active = going(carry)
+    def turn(carry: T, active: PerLane) -> T:
         return where(active, step(carry, active), carry)
 
-    if isinstance(going(carry), jax.Array):
-        return lax.while_loop(lambda carry: going(carry).any(), turn, carry)
-    while going(carry).any():
-        carry = turn(carry)
+    active = going(carry)
+    if isinstance(active, jax.Array):
+        return lax.while_loop(
+            lambda now: going(now).any(), lambda now: turn(now, going(now)), carry
+        )
+    while active.any():
+        carry = turn(carry, active)
+        active = going(carry)
     return carry
 
 

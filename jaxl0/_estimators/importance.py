@@ -18,6 +18,7 @@ _ENTRIES_AT_A_TIME = 2**22
 _COLLINEAR = 1e-10
 _ROUNDING = 1e-8
 _FLAT = 1e-13
+_MOST_PROBES, _SETTLED = 300, 1e-7  # a refit ends once it promises less than this share
 
 Bounds = tuple[np.ndarray, np.ndarray] | None
 # From the predictor (outputs, m): the loss, its slope, and a curvature for each row.
@@ -219,9 +220,7 @@ def _stand_ins(
 def _least_objective(
     host: HostProblem, probe: Probe, columns: np.ndarray, w: np.ndarray, level: np.ndarray
 ) -> float:
-    """By L-BFGS from coefficients w and a mean predictor `level`. The weights are curvatures."""
-    from scipy.optimize import minimize
-
+    """From coefficients w and a mean predictor `level`. The weights are curvatures."""
     A, scales, basis = _unit_columns(host, columns)  # orthonormal columns need few steps
     constant = np.full((len(A), 1), host.intercept * host.weights.sum() ** -0.5)
     B = np.hstack([A @ basis, constant])
@@ -232,23 +231,36 @@ def _least_objective(
         start = np.zeros_like(start)
     base = (A @ start + constant_only).T
     penalties = (host.penalties[columns] * scales**2)[:, None]
-    # In these units the objective is about 1, as the optimiser's tolerances take it to be.
-    unit = math.sqrt(abs(probe(base)[0])) or 1.0
 
     def objective(flat: np.ndarray) -> tuple[float, np.ndarray]:
-        u = unit * flat.reshape(B.shape[1], len(base))
+        u = flat.reshape(B.shape[1], len(base))
         v = start + basis @ u[:-1]
         value, slope, _ = probe(base + (B @ u).T)
         gradient = B.T @ slope.T
         gradient[:-1] += basis.T @ (penalties * v)
-        return (value + np.sum(penalties * v**2) / 2) / unit**2, gradient.ravel() / unit
+        return float(value + np.sum(penalties * v**2) / 2), gradient.ravel()
 
     with np.errstate(all="ignore"):
-        found = minimize(
-            objective,
-            np.zeros(B.shape[1] * len(base)),
-            jac=True,
-            method="L-BFGS-B",
-            options={"ftol": 1e-12, "gtol": 1e-7, "maxiter": 300},
-        )
-    return float(found.fun * unit**2)
+        return _minimum(objective, B.shape[1] * len(base))
+
+
+def _minimum(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> float:
+    """By BFGS from zero, for a Hessian that is near the identity. SciPy's spends most of its time
+    on threads that such small matrices do not need."""
+    u, inverse = np.zeros(size), np.eye(size)
+    value, gradient = objective(u)
+    step = -gradient
+    for _ in range(_MOST_PROBES):
+        if not -gradient @ step > _SETTLED * abs(value):
+            return value + gradient @ step / 2
+        new_value, new_gradient = objective(u + step)
+        if not new_value < value:
+            step = step / 4
+            continue
+        change = new_gradient - gradient
+        if (bend := step @ change) > 0:
+            turn = np.eye(size) - np.outer(step, change) / bend
+            inverse = turn @ inverse @ turn.T + np.outer(step, step) / bend
+        u, value, gradient = u + step, new_value, new_gradient
+        step = -inverse @ gradient
+    return value

@@ -13,7 +13,6 @@ require_extra("sklearn", "sklearn", "jaxl0.sklearn")
 
 # ruff: noqa: E402
 from sklearn.base import ClassifierMixin, RegressorMixin
-from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxl0 import _families
@@ -37,6 +36,7 @@ from jaxl0._families import (
 )
 from jaxl0._families.classes import decision_scores, likeliest, log_probabilities
 from jaxl0._linear_model import LinearModel
+from jaxl0._threads import imported
 
 __all__ = ["BestSubsetClassifier", "BestSubsetCox", "BestSubsetRegressor"]
 
@@ -246,6 +246,7 @@ class BestSubsetRegressor(RegressorMixin, BestSubset):
         offset: ArrayLike | None = None,
     ) -> float:
         """R squared of `predict(X, offset)` against y, with the rows weighted if so asked."""
+        r2_score = imported("sklearn.metrics").r2_score
         if self._are_counts(y):
             y, sample_weight = shares_and_trials(y, sample_weight)
         predicted = self.predict(X, offset)
@@ -426,6 +427,7 @@ class BestSubsetClassifier(ClassifierMixin, BestSubset):
         offset: ArrayLike | None = None,
     ) -> float:
         """The accuracy of `predict(X, offset)` against y, with the rows weighted if so asked."""
+        accuracy_score = imported("sklearn.metrics").accuracy_score
         return accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight)
 
 

@@ -11,8 +11,6 @@ import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.feature_selection import SelectorMixin
-from sklearn.model_selection import PredefinedSplit, check_cv
 from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
@@ -28,6 +26,7 @@ from jaxl0._estimators.effects import Effects
 from jaxl0._estimators.fit import each_output, fit_task, stability_of
 from jaxl0._estimators.inferring import FittedTerms, inferred, require_testable
 from jaxl0._estimators.results import Report
+from jaxl0._estimators.selector import Selector
 from jaxl0._estimators.summary import Summary, summarised
 from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, Tuning
 from jaxl0._families import Family
@@ -35,6 +34,7 @@ from jaxl0._inference.result import Inference
 from jaxl0._linear_model import LinearModel
 from jaxl0._scaling import Penalty
 from jaxl0._tables.terms import Term
+from jaxl0._threads import imported
 
 _X_CHECKS = {"accept_sparse": ("csr", "csc"), "dtype": "numeric", "ensure_all_finite": False}
 _OF_A_WHOLE_FIT = (
@@ -74,7 +74,7 @@ def _attributes(report: Report) -> dict[str, Any]:
     }
 
 
-class BestSubset(SelectorMixin, BaseEstimator):
+class BestSubset(Selector, BaseEstimator):
     """Fitted state is plain NumPy, so that a pickle depends on nothing internal."""
 
     # Without these, inner folds would split a subject, and a score would be of another model.
@@ -190,10 +190,11 @@ class BestSubset(SelectorMixin, BaseEstimator):
         folds = self.cv
         chooses = not isinstance(self.s, numbers.Real)
         if chooses and not isinstance(folds, numbers.Integral):
+            splitting = imported("sklearn.model_selection")  # slow to import
             if hasattr(folds, "__len__") and len(folds) and np.isscalar(next(iter(folds))):
-                folds = PredefinedSplit(np.unique(folds, return_inverse=True)[1])
+                folds = splitting.PredefinedSplit(np.unique(folds, return_inverse=True)[1])
             y = data.y[:, 0] if data.y.shape[1] == 1 else data.y
-            splitter = check_cv(folds, y, classifier=is_classifier(self))
+            splitter = splitting.check_cv(folds, y, classifier=is_classifier(self))
             folds = list(splitter.split(scoring.X, scoring.y, data.groups))
         return Tuning(
             s=self.s,
@@ -449,21 +450,6 @@ class BestSubset(SelectorMixin, BaseEstimator):
         offset = self._as_in_fit("offset", offset, len(z))
         return z if offset is None else z + checked_offset(offset, z.shape, is_classifier(self))
 
-    def transform(self, X: Any) -> Any:
-        """The chosen columns, as they are. A frame with categories or dates stays a frame."""
-        check_is_fitted(self, "coef_")
-        own = getattr(self, "_sklearn_output_config", {})  # from `set_output`
-        output = own.get("transform") or get_config()["transform_output"]
-        if self._terms is None and (output == "default" or not frames.is_frame(X)):
-            return super().transform(X)
-        names = self.get_feature_names_out().tolist()
-        if self._terms is None:
-            validate_data(
-                self, X, reset=False, dtype=None, ensure_all_finite=self.missing != "impute"
-            )
-            return frames.selected(X, np.flatnonzero(self.support_).tolist(), names, output)
-        return frames.selected(X, frames.positions_of(X, names), names, output)
-
     def summary(self, inference: Inference | None = None) -> Summary:
         """A dict for each chosen term, in a list that prints as a table.
 
@@ -486,7 +472,3 @@ class BestSubset(SelectorMixin, BaseEstimator):
                 "this estimator was fitted by a release without summaries; fit it again"
             )
         return Summary(dict(row) for row in self._summary)
-
-    def _get_support_mask(self) -> np.ndarray:
-        check_is_fitted(self, "coef_")
-        return self.support_

@@ -4,7 +4,10 @@ import contextlib
 import functools
 import os
 import re
+import threading
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
@@ -24,6 +27,9 @@ _CHANGE_A_PROGRAM = (
     "jax_default_matmul_precision",
     "jax_disable_most_optimizations",
 )
+
+_rehearsal: ContextVar[ThreadPoolExecutor | None] = ContextVar("rehearsal", default=None)
+_rehearsed: set[int] = set()
 
 
 @contextlib.contextmanager
@@ -54,8 +60,7 @@ class Program:
 
     def __call__(self, *args: Any, **static: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        # Only an outermost program may carry settings, and JAX's debugging needs its own `jit`.
-        if is_tracing(leaves) or jax.config.jax_disable_jit or jax.config.jax_debug_nans:
+        if not _runs_directly(leaves):
             return self._jitted(*args, **static)
         call = _Call(
             self,
@@ -65,7 +70,31 @@ class Program:
             tuple(getattr(jax.config, name, None) for name in _CHANGE_A_PROGRAM),
             _is_on_first_cpu(leaves),
         )
-        return _executable(call)(*leaves)
+        executable = _executable(call)
+        if compilers := _rehearsal.get():
+            return executable.rehearsed(compilers)
+        return executable.compiled()(*leaves)
+
+
+def rehearse(function: Callable[..., Any], *args: Any) -> None:
+    """Have the programs that the function calls compile side by side, while the next is traced.
+    They are not run, and return zeros. For the same types of arguments this is done only once."""
+    leaves, structure = jax.tree.flatten(args)
+    key = hash((function.__qualname__, structure, tuple(map(_type_of, leaves))))
+    if key in _rehearsed or not _runs_directly(leaves):
+        return
+    _rehearsed.add(key)
+    with ThreadPoolExecutor() as compilers:
+        token = _rehearsal.set(compilers)
+        try:
+            function(*args)
+        finally:
+            _rehearsal.reset(token)
+
+
+def _runs_directly(leaves: list[Any]) -> bool:
+    """Only an outermost program may carry settings, and JAX's debugging needs its own `jit`."""
+    return not (is_tracing(leaves) or jax.config.jax_disable_jit or jax.config.jax_debug_nans)
 
 
 class _Call(NamedTuple):
@@ -93,27 +122,46 @@ def _is_on_first_cpu(leaves: list[Any]) -> bool:
     return is_default and all(devices == first for devices in placed)
 
 
-@functools.lru_cache(_PROGRAMS_KEPT)
-def _executable(call: _Call) -> Callable[..., Any]:
-    """It takes the leaves of the arguments."""
+class _Executable:
+    """One program, which takes the leaves of the arguments. It is traced by the thread that calls
+    it, whose settings apply, and any thread may then compile it."""
 
-    # It is a new function, since JAX keeps what it compiles for as long as the function lives.
-    def of_leaves(*leaves: Any) -> Any:
-        return call.program.function(*call.structure.unflatten(leaves), **dict(call.static))
+    def __init__(self, call: _Call) -> None:
+        # It is a new function, since JAX keeps what it compiles for as long as the function lives.
+        def of_leaves(*leaves: Any) -> Any:
+            return call.program.function(*call.structure.unflatten(leaves), **dict(call.static))
 
-    of_leaves.__name__ = call.program.function.__name__
-    leaves = [
-        jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype), weak_type=is_weak)
-        for shape, dtype, is_weak in call.types
-    ]
+        of_leaves.__name__ = call.program.function.__name__
+        self._leaves = [
+            jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(dtype), weak_type=is_weak)
+            for shape, dtype, is_weak in call.types
+        ]
+        self._compiling, self._is_queued = threading.Lock(), False
+        self._entry = _store.entry(_description(call)) if _may_be_stored(call) else None
+        self._program = _store.load(self._entry)
+        if self._program is None:
+            options = _options(call.program, call.structure.unflatten(self._leaves)[0])
+            jitted = jax.jit(of_leaves, compiler_options=options or None)
+            self._program = jitted.lower(*self._leaves) if self._entry else jitted
 
-    def jitted() -> Any:
-        first = call.structure.unflatten(leaves)[0]
-        return jax.jit(of_leaves, compiler_options=_options(call.program, first) or None)
+    def rehearsed(self, compilers: ThreadPoolExecutor) -> Any:
+        """Zeros in place of the results."""
+        program = self._program
+        if isinstance(program, jax.stages.Lowered) and not self._is_queued:
+            self._is_queued = True
+            with contextlib.suppress(RuntimeError):  # Python has no new threads once it is ending
+                compilers.submit(self.compiled)
+        results = program.out_info if self._entry else program.eval_shape(*self._leaves)
+        return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), results)
 
-    if not (_may_be_stored(call) and (entry := _store.entry(_description(call)))):
-        return jitted()
-    return _store.load(entry) or _store.save(entry, jitted().lower(*leaves).compile())
+    def compiled(self) -> Callable[..., Any]:
+        with self._compiling:
+            if isinstance(self._program, jax.stages.Lowered):
+                self._program = _store.save(self._entry, self._program.compile())
+        return self._program
+
+
+_executable = functools.lru_cache(_PROGRAMS_KEPT)(_Executable)
 
 
 def _options(program: Program, first: Any) -> dict[str, Any]:

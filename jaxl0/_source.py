@@ -2,11 +2,14 @@
 
 import functools
 import hashlib
+import os
 from pathlib import Path
 
 
-def _stamps() -> dict[Path, tuple[int, int]]:
-    statuses = {file: file.stat() for file in sorted(Path(__file__).parent.rglob("*.py"))}
+def _stamps() -> dict[str, tuple[int, int]]:
+    folders = os.walk(os.path.dirname(__file__))
+    files = [os.path.join(folder, name) for folder, _, names in folders for name in names]
+    statuses = {file: os.stat(file) for file in sorted(files) if file.endswith(".py")}
     return {file: (status.st_size, status.st_mtime_ns) for file, status in statuses.items()}
 
 
@@ -23,4 +26,4 @@ def digest() -> str | None:
 
 @functools.cache
 def _digest() -> str:
-    return hashlib.sha256(b"".join(file.read_bytes() for file in _AT_IMPORT)).hexdigest()
+    return hashlib.sha256(b"".join(Path(file).read_bytes() for file in _AT_IMPORT)).hexdigest()

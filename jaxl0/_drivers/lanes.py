@@ -28,7 +28,9 @@ from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
 from jaxl0._search.model import Neighbourhood, neighbourhood, with_understatement
 from jaxl0._search.pool import screen
 from jaxl0._search.proposals import Aim, improve, with_other_ridges
+from jaxl0._search.rehearsal import compile_round
 from jaxl0._search.sizes import next_size
+from jaxl0._search.tableau import NONE
 
 _MOST_LANES = 12
 _CHEAP_FIT = 2**10  # entries of the chosen columns, up to which a fold is fitted closely
@@ -132,6 +134,7 @@ class LaneClimber:
         s, steps = batch.usable(size), batch.full(0, "int32")
         if room > self._reach:
             return Reached(fit, None, s, steps)
+        compile_round(batch, fit, s, self._budget(batch, s))
         near = self._modelled(batch, batch.full(True, bool), fit, s)
         return Reached(fit._replace(objective=near.objective), near, s, steps)
 
@@ -158,7 +161,9 @@ class LaneClimber:
         return self.fitted(origin, size, room, self.tolerance(size))
 
     @quietly
-    def fitted(self, origin: Reached, size: PerLane, room: int, tol: PerLane) -> Reached:
+    def fitted(
+        self, origin: Reached, size: PerLane, room: int, tol: PerLane, tries_pairs: bool = True
+    ) -> Reached:
         """At this size. A lane with an infinite tolerance stays as it is."""
         batch = self._batch.replace(room=room)
         s, active, one = batch.usable(size), tol < np.inf, batch.full(1, "int32")
@@ -166,6 +171,8 @@ class LaneClimber:
         if room > self._reach:
             return Reached(scaled_step(batch, active, fit, s, tol), None, s, one)
         aim, allowance = Aim.plain(batch, s, tol), self._budget(batch, s)
+        if not tries_pairs and not np.any(allowance.model_restarts):
+            allowance = allowance._replace(model_restarts=NONE)
         most = batch.xp.minimum(batch.full(self._request.max_iter, "int32"), allowance.rounds)
         least_gain = budget.gain_in_a_lane(self._request.options.effort)
 
@@ -183,7 +190,10 @@ class LaneClimber:
                 stale, lambda: (self._modelled(batch, stale, fit, s), s), (near, pooled_for)
             )
             new = improve(batch, active, near, fit, aim, allowance).fit
-            gains = fit.objective - new.objective > least_gain * abs(new.objective)
+            # Each new block gains something from noise alone.
+            added = batch.problem.blocks.size(new.support) - batch.problem.blocks.size(fit.support)
+            share = least_gain * batch.xp.maximum(added.astype(new.objective.dtype) / 2, 1)
+            gains = fit.objective - new.objective > share * abs(new.objective)
             return Reached(new, near, pooled_for, steps + 1), gains & (steps + 1 < most)
 
         first = origin._replace(fit=fit, steps=0 * one)

@@ -21,6 +21,7 @@ from jaxl0._search.batch import COUNTED, Batch, Fit, Lanes, resized, tasks_for
 from jaxl0._search.budget import Budget
 from jaxl0._search.flow import PerLane, for_each, quietly, repeat, staged, where
 from jaxl0._search.lone import Course
+from jaxl0._search.rehearsal import compile_round
 from jaxl0._search.sizes import round_up
 from jaxl0._steps.state import Stats, Status
 
@@ -49,6 +50,7 @@ def run(
     """Each running lane's search from its fit, to the end."""
     effort, max_iter = request.options.effort, batch.full(request.max_iter, "int32")
     batch = batch.replace(tasks=tasks_for(batch.problem, allowance.refits))
+    compile_round(batch, fit, s, allowance)
 
     def within_limits(course: Course) -> Course:
         broken = ~batch.xp.isfinite(course.fit.objective) | batch.xp.isnan(course.fit.residual)

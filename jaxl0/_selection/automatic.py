@@ -235,6 +235,8 @@ def _refine(seen: _Seen, walks: dict[bool, _Walk]) -> bool:
     ridges = walks[penalty.standardize].penalties
     position = ridges.index(penalty)
     seen.add(ridges[max(position - 1, 0) : position + 2], size)
+    if seen.best_at(size) != penalty:  # other sizes can wait until the ridge has settled
+        return True
 
     sizes = seen.sizes()
     at = sizes.index(size)

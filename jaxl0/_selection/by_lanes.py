@@ -253,6 +253,9 @@ class ByLanes:
         modelled = None
         if origin and origin.penalty == goal.penalty and self._room(origin) == room:
             modelled = self._modelled.get(origin)
+        # Columns that help only together are found on the way up, and under the least ridge.
+        ascends = origin is None or origin.size < goal.size
+        tries_pairs = ascends and goal.penalty == self._plan.penalties[0]
         found = []
         for batch in range(len(self._folds)):
             climber = self._climber(batch, goal.penalty)
@@ -261,7 +264,7 @@ class ByLanes:
             else:
                 fit = self._fits[origin][batch] if origin else self._start(batch)[1]
                 reached = climber.entered(fit, room, s)
-            found.append(climber.fitted(reached, s, room, climber.tolerance(s)))
+            found.append(climber.fitted(reached, s, room, climber.tolerance(s), tries_pairs))
         self._remember(goal, [reached.fit for reached in found])
         if self._problem.is_quadratic and found[0].near is not None and room == self._room(goal):
             self._modelled = dict([*self._modelled.items(), (goal, found)][-_MODELS_KEPT:])

@@ -125,7 +125,7 @@ def _by_newton(
             # The scales stay those of the batch's ridge.
             own = lane._replace(problem=lane.problem.replace(ridge=ridge))
             subspace, start = _start(own.problem, fit, fixed, subset)
-            precondition = _Preconditioner.of(own.problem, subspace, subset, bool(fixed.size))
+            precondition = _Preconditioner.of(own.problem, subspace, subset, start, bool(fixed.size))
             found = minimise(own.problem, subspace, start, precondition.at, stopping, batch.options)
             return as_fit(own, batch.keep, found)
 
@@ -164,15 +164,23 @@ class _Preconditioner(NamedTuple):
     inverse: Array
     diagonal: Array  # (1, k + 1): of the model's Hessian
     pooled: Array | None  # (1, k + 1): the columns that the model covers, if not all
+    by_class: LinearMap | None = None  # it then stands for `inverse`, and has its own `diagonal`
 
     @staticmethod
     def of(
-        problem: Problem, subspace: Subspace, subset: Subset, has_fixed: bool
+        problem: Problem, subspace: Subspace, subset: Subset, start: Point, has_fixed: bool
     ) -> "_Preconditioner":
         support = subspace.columns.indices
         if not has_fixed:
             inverse = resized_values(resized_values(subset.inverse, support.size).T, support.size).T
             diagonal = resized_values(subset.diagonal, support.size)
+            if isinstance(curvature := problem.curvature(start.z), SoftmaxCurvature):
+                # Each class is in doubt on rows of its own, so the shared Hessian suits none.
+                blocks = curvature.matrices_by_class(subspace.columns)
+                blocks += jnp.diag(subspace.ridge[0])[None]
+                by_class = block_preconditioner(blocks, jnp.diagonal(inverse) > 0)
+                diagonal = jnp.diagonal(blocks, axis1=1, axis2=2)
+                return _Preconditioner(problem, subspace, inverse, diagonal, None, by_class)
             return _Preconditioner(problem, subspace, inverse, diagonal[None, :], None)
         places, pooled = locate(subset.columns, support)
         places, pooled = append(places, subset.columns.size), append(pooled, True)[None, :]
@@ -190,6 +198,8 @@ class _Preconditioner(NamedTuple):
             spanned = ratio((spans > _LEAST_SHARE_OF_SPAN).astype(problem.dtype), self.diagonal)
 
         def solve_model(r: Array) -> Array:
+            if self.by_class:
+                return self.by_class(r)
             return jnp.where(swept, dot(r, self.inverse), spanned * r)
 
         if problem.loss.quadratic and self.pooled is None:
@@ -200,10 +210,6 @@ class _Preconditioner(NamedTuple):
         drift = jnp.sqrt(ratio(self.diagonal, diagonal))
         if problem.total is not None:  # the model's diagonal is then mostly stiffness
             drift = jnp.ones_like(drift)
-        if isinstance(curvature, SoftmaxCurvature) and self.pooled is None:
-            # Each class is in doubt on rows of its own, so the shared Hessian suits none of them.
-            blocks = curvature.matrices_by_class(subspace.columns)
-            return block_preconditioner(blocks + jnp.diag(subspace.ridge[0])[None], swept[0])
         if (pooled := self.pooled) is None:
             return lambda r: drift * solve_model(drift * r)
         elsewhere = diagonal_preconditioner(diagonal)

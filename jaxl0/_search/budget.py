@@ -21,6 +21,7 @@ _FEWEST_BLOCKS = 16  # however wide the groups
 GROUPS_TO_SWAP = 8  # only the cheapest are considered, since each needs a factorisation
 PROMISING = 0.5  # a swap is looked into only if the entry regains this share of the exit's cost
 RETURNS = 8  # restarts on the model end once so many have come back to the best subset
+RETURN_COST = 4  # a restart with new pools counts as so many if it comes back to the best subset
 UNLIMITED = 2**30
 
 _SPARE_WORK = 2**23  # spent on restarts, however small the problem

@@ -44,9 +44,10 @@ def discarded(values: Array, seed: Array) -> Array:
 def descend(model: QuadraticModel, t: Tableau, start: Array, goal: Goal) -> Descent:
     """From the subset `start`, add or drop to the quota, and swap while that gains.
 
-    There is one turn for every kind of move, so that the sweep is compiled once.
+    It ends if it comes back to the subset of `t`, whose swaps have been tried. There is one turn for
+    every kind of move, so that the sweep is compiled once.
     """
-    is_empty = ~t.chosen.any()
+    is_empty, tried = ~t.chosen.any(), t.chosen
 
     def turn(carry: tuple[Descent, Array, Array, Array]) -> tuple[Descent, Array, Array, Array]:
         (t, swap_gain), chosen, swaps, turns = carry
@@ -54,7 +55,7 @@ def descend(model: QuadraticModel, t: Tableau, start: Array, goal: Goal) -> Desc
         t = t._replace(gain=jnp.where(is_empty & (turns == 0), 0, t.gain))
         alone = flip_gains(model, t)
         flip = best_flip(model, t, alone, goal.quota, goal.barred, goal.drops_wrong_signs)
-        swapping = (flip == NONE) & (swaps > 0)
+        swapping = (flip == NONE) & (swaps > 0) & jnp.any(t.chosen != tried)
         move = when(
             swapping,
             lambda: best_swap(model, t, alone, goal.promising, goal.above, goal.below),

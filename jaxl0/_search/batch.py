@@ -25,7 +25,7 @@ from jaxl0._steps.options import Options
 T = TypeVar("T")
 COUNTED = ("gradients", "newton_steps", "cg_steps", "swaps")
 _SWAPS_AT_A_TIME = 6
-_SIDE_BY_SIDE_UP_TO = 2**21  # entries of all the lanes' pools
+_SIDE_BY_SIDE_UP_TO = 2**20  # entries of all the lanes' pools
 
 
 class Lanes(NamedTuple):

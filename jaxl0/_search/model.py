@@ -152,23 +152,22 @@ def proposals(
     if batch.is_traced:
         found = propose(problem.pattern, lanes, Tasks._make(t.ravel() for t in tasks), **shape)
         return jax.tree.map(lambda field: field.reshape(s.size, -1, *field.shape[1:]), found)
-    # A large pool is not worth copying for lanes that are not there.
-    return _in_calls(
-        problem.pattern, lanes, tasks, shape, LANES if pool <= budget.LEAST_POOL else 1
-    )
+    # A large pool is not worth copying for lanes and tasks that are not there.
+    room = (LANES, TASKS) if pool <= budget.LEAST_POOL else (1, batch.tasks)
+    return _in_calls(problem.pattern, lanes, tasks, shape, *room)
 
 
 def _in_calls(
-    pattern: Pattern, lanes: Any, tasks: Tasks, shape: dict[str, int], room: int
+    pattern: Pattern, lanes: Any, tasks: Tasks, shape: dict[str, int], room: int, places: int
 ) -> Proposal:
-    """`propose` for a few lanes at a time, in arrays with `room` for lanes and for `TASKS`."""
+    """`propose` for a few lanes at a time, in arrays with `room` for lanes and `places` for tasks."""
     count, each = tasks.lane.shape
-    at_a_time, calls = min(room, TASKS // each), {}
+    at_a_time, calls = min(room, places // each), {}
     for first in range(0, count, at_a_time):
         some = slice(first, first + at_a_time)
         if tasks.is_needed[some].any():
             own = tasks._replace(lane=tasks.lane - first)
-            flat = Tasks._make(_in_room(field[some].ravel(), TASKS) for field in own)
+            flat = Tasks._make(_in_room(field[some].ravel(), places) for field in own)
             models = jax.tree.map(lambda field, some=some: _in_room(field[some], room), lanes)
             calls[first] = propose(pattern, models, flat, **shape)
     unneeded = next(iter(calls.values()))

@@ -56,3 +56,15 @@ def test_no_program_is_stored_once_the_source_has_changed(monkeypatch, tmp_path)
     changed = dict.fromkeys(_source._stamps(), (0, 0))
     monkeypatch.setattr(_source, "_stamps", lambda: changed)
     assert _store.entry("program") is None
+
+
+def test_a_rehearsal_compiles_and_stores_without_running(store, compilations):
+    doubled, seen = _compiled.compiled()(lambda values: 2 * values), []
+
+    def twice(values):
+        seen.extend([doubled(values).tolist(), doubled(values).tolist()])
+
+    for _ in range(2):
+        _compiled.rehearse(twice, np.ones(2))
+    assert seen == [[0, 0], [0, 0]] and len(compilations) == len(store()) == 1
+    assert doubled(np.ones(2)).tolist() == [2, 2] and len(compilations) == 1

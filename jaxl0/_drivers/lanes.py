@@ -164,7 +164,8 @@ class LaneClimber:
     def fitted(
         self, origin: Reached, size: PerLane, room: int, tol: PerLane, tries_pairs: bool = True
     ) -> Reached:
-        """At this size. A lane with an infinite tolerance stays as it is."""
+        """At this size. A lane with an infinite tolerance stays as it is. Small problems, which
+        can afford restarts on the model, try pairs in any case."""
         batch = self._batch.replace(room=room)
         s, active, one = batch.usable(size), tol < np.inf, batch.full(1, "int32")
         fit = origin.fit._replace(residual=batch.full(1))

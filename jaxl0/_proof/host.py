@@ -112,8 +112,9 @@ def moments(host: HostProblem) -> tuple[np.ndarray, np.ndarray]:
         bands = (slice(i, i + step) for i in range(0, len(X), step))
         return means, np.sum([weights[band] @ (X[band] - means) ** 2 for band in bands], axis=0)
     # Stored entries and zeros are summed apart, since a difference of squares would cancel.
-    entries = X.tocoo()
-    entries.sum_duplicates()
+    entries = X.tocsr(copy=True)
+    entries.sum_duplicates()  # as coordinates, they would be sorted first
+    entries = entries.tocoo()
     columns = entries.coords[1]
     own_weights = weights[entries.coords[0]]
     n = X.shape[1]

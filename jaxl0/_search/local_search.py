@@ -44,8 +44,8 @@ def discarded(values: Array, seed: Array) -> Array:
 def descend(model: QuadraticModel, t: Tableau, start: Array, goal: Goal) -> Descent:
     """From the subset `start`, add or drop to the quota, and swap while that gains.
 
-    It ends if it comes back to the subset of `t`, whose swaps have been tried. There is one turn for
-    every kind of move, so that the sweep is compiled once.
+    It ends if it comes back to the subset of `t`, whose swaps have been tried. There is one turn
+    for every kind of move, so that the sweep is compiled once.
     """
     is_empty, tried = ~t.chosen.any(), t.chosen
 

@@ -72,8 +72,8 @@ def _search(batch: Batch, active: PerLane, course: Course, budget: Budget) -> Co
     lower = outcome.fit.objective < best.objective - outcome.threshold
     improved = xp.where(restarting, lower, outcome.improved)
     has_returned = (outcome.fit.support == best.support).all(-1)
-    spent = restarting.astype("int32") * (1 + (budgets.RETURN_COST - 1) * has_returned.astype("int32"))
-    restarts = xp.where(outcome.perfect, 0, course.restarts - spent)
+    left = xp.where(has_returned, course.restarts - budgets.RETURN_COST, course.restarts - 1)
+    restarts = xp.where(outcome.perfect, 0, xp.where(restarting, left, course.restarts))
     course = course._replace(
         fit=where(improved | ~restarting, outcome.fit, best._replace(counts=outcome.fit.counts)),
         unchanged=xp.where(improved, 0, course.unchanged + 1),

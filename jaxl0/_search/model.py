@@ -160,7 +160,7 @@ def proposals(
 def _in_calls(
     pattern: Pattern, lanes: Any, tasks: Tasks, shape: dict[str, int], room: int, places: int
 ) -> Proposal:
-    """`propose` for a few lanes at a time, in arrays with `room` for lanes and `places` for tasks."""
+    """`propose` for a few lanes at a time, with `room` for lanes and `places` for tasks."""
     count, each = tasks.lane.shape
     at_a_time, calls = min(room, places // each), {}
     for first in range(0, count, at_a_time):

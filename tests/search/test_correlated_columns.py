@@ -172,3 +172,20 @@ def test_a_column_of_zeros_does_not_cut_the_range_of_a_square_table():
     y = X[:, :24] @ 0.8 ** np.arange(24) + 1e-4 * rng.normal(size=60)
     for table in (X, np.c_[X, np.zeros(60)]):
         assert BestSubsetRegressor().fit(table, y).support_[:24].all()
+
+
+@pytest.mark.parametrize("build", [jaxl0.least_squares, jaxl0.logistic])
+def test_the_rehearsal_asks_for_just_the_programs_that_the_search_runs(build, monkeypatch):
+    rehearsed, run, executable = set(), set(), _compiled._executable
+
+    def noted(call):
+        (rehearsed if _compiled._rehearsal.get() else run).add(call)
+        return executable(call)
+
+    train = hard_tables.drawn("pairs", 20)[0]
+    problem = build(train.X, train.y > 0, intercept=True)
+    monkeypatch.setattr(_compiled, "_rehearsed", set())
+    monkeypatch.setattr(_compiled, "_executable", noted)
+    jaxl0.solve(problem, 10)
+    assert rehearsed <= run
+    assert {call.program.__name__ for call in run - rehearsed} <= {"null_model"}

@@ -15,7 +15,6 @@ from jaxl0._cli.roles import OPTIONS, Roles, amounts
 from jaxl0._families import (
     FAMILIES,
     Binomial,
-    Classes,
     Cox,
     Family,
     Logistic,
@@ -329,7 +328,7 @@ def loss_and_classes(
     distinct = np.unique(data.y).tolist()
     words = data.y.dtype == object
     target = f"the target {(data.targets or ['label'])[0]!r}"
-    if asked and not isinstance(asked, Classes):
+    if asked and not asked.classifies:
         if words:
             raise ValueError(
                 f"{target} holds text, but --loss {asked.name} needs numbers"

@@ -29,7 +29,7 @@ from jaxl0._estimators.summary import summarised
 from jaxl0._estimators.survival import Baseline
 from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, Tuning
 from jaxl0._extras import require_extra
-from jaxl0._families import Classes, Cox, Family, Observed, Ordinal, Regression, Squared
+from jaxl0._families import Cox, Family, Observed, Ordinal, Regression, Squared
 
 _LISTED_UP_TO = 32  # features
 
@@ -227,7 +227,7 @@ def _scoring(name: str, loss: Family, rows: Data) -> Scoring:
     estimator: Any = BestSubsetCox()
     if isinstance(loss, Regression):
         estimator = BestSubsetRegressor(loss=loss.name)
-    elif isinstance(loss, Classes):
+    elif loss.classifies:
         estimator = BestSubsetClassifier(ordered=isinstance(loss, Ordinal))
     y = rows.y[:, 0] if rows.y.shape[1] == 1 else rows.y
     reading = estimator._read(rows.X, y, rows.weights, offset=rows.offset)

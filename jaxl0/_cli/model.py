@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxl0._cli.roles import Roles
 from jaxl0._estimators.survival import Baseline
-from jaxl0._families import FAMILIES, Classes, Family, Ordinal, for_classes
+from jaxl0._families import FAMILIES, Family, Ordinal, for_classes
 from jaxl0._files.writing import write_atomically
 from jaxl0._tables import terms
 from jaxl0._tables.terms import DURATION, MISSING_LEVEL, TIME_OF_DAY, Term
@@ -185,7 +185,7 @@ def _is_sound(model: SavedModel) -> bool:
     if isinstance(model.loss, Ordinal):
         fits_loss = classes >= 2 and bool(np.all(np.diff(model.intercept) >= 0))
         outputs = classes - 1
-    elif isinstance(model.loss, Classes):
+    elif model.loss.classifies:
         fits_loss = classes >= 2 and model.loss == for_classes(classes)
         outputs = 1 if classes == 2 else classes
     else:

@@ -14,7 +14,6 @@ from jaxl0._drivers.models import with_length
 from jaxl0._drivers.request import shared_max_s
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.columns import append
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._steps.conjugate_gradient import conjugate_gradient, diagonal_preconditioner
 
@@ -27,15 +26,14 @@ _MOST_CG_STEPS = 300
 
 def diverges(problem: Problem, X: Matrix, model: LinearModel) -> bool:
     """For a fit with no ridge. X is the problem's on the host."""
-    assert isinstance(problem.loss, RowLoss)
     z = X[:, model.support] @ model.coefficients
-    z = z[np.asarray(problem.loss.weights) > 0]
+    z = z[np.asarray(problem.row_loss.weights) > 0]
     if max(np.ptp(z), np.abs(z).max()) < _SUSPECT_RANGE:
         return False
     blocks = problem.blocks
     length = blocks.columns_in(blocks.limit(shared_max_s(problem, model.support.size)))
     support, w, intercept, *_ = with_length(model, length, problem.shape[1])
-    intercept = problem.loss.family.added(intercept)
+    intercept = problem.row_loss.family.added(intercept)
     return bool(_is_flat_far_out(problem, support.astype(np.int32), w.T, intercept))
 
 
@@ -44,8 +42,7 @@ def _is_flat_far_out(problem: Problem, support: Array, w: Array, intercept: Arra
     """With H the Hessian at the fit and N that with no features, the flat part of the
     coefficients v is the u that solves `(H + _FLAT * N) u = _FLAT * N v`."""
     problem = problem.standardised()
-    loss = problem.loss
-    assert isinstance(loss, RowLoss)
+    loss = problem.row_loss
     columns = problem.restrict(support).columns
     point = problem.point_at(support, w, intercept)
     pinned = append(problem.bounds.take(problem.design, support).touches(w), False)

@@ -18,7 +18,6 @@ from jaxl0._drivers import starts
 from jaxl0._drivers.footprint import lanes_at_a_time
 from jaxl0._drivers.request import Request
 from jaxl0._problem.assemble import reweighted
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, Statistics
 from jaxl0._search import budget
 from jaxl0._search.batch import Batch, Fit, Lanes, tasks_for
@@ -54,9 +53,8 @@ def with_own_scales(problem: Problem, weights: Weights, copies: int = 1) -> Lane
 def sharing_scales(problem: Problem, weights: Weights) -> Lanes:
     """With the means and scales of all the rows. It spares each lane a pass over X, and lets
     nothing of the test rows' y into its fit."""
-    assert isinstance(problem.loss, RowLoss)
     train = np.stack([train for train, _ in weights])
-    shares = train.sum(axis=1) / np.sum(np.asarray(problem.loss.weights))
+    shares = train.sum(axis=1) / np.sum(np.asarray(problem.row_loss.weights))
     return Lanes(jax.device_put(train), None, _repeated(problem.statistics, shares))
 
 
@@ -149,8 +147,7 @@ class LaneClimber:
 
     def tolerance(self, s: PerLane) -> PerLane:
         """A fold has to predict well, and does not need the last digits of its coefficients."""
-        loss, dtype = self._batch.problem.loss, self._batch.facts.unit.dtype
-        assert isinstance(loss, RowLoss)
+        loss, dtype = self._batch.problem.row_loss, self._batch.facts.unit.dtype
         rows = (on_host_unless_traced(loss.weights) > 0).sum(dtype=dtype)
         entries = s.astype(dtype) * rows * loss.outputs
         return self._batch.full((1e-3 * entries / _CHEAP_FIT).clip(1e-3, ROUGH_TOLERANCE))

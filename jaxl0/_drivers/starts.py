@@ -75,13 +75,12 @@ def _without_features(problem: Problem, lanes: Lanes, sizes: np.ndarray) -> Star
 
     def of_lane(lanes: Lanes, s: np.int32) -> Start:
         own = lanes.applied_to(problem)
-        assert isinstance(own.loss, RowLoss)
         level, _, objective, unit = null_model(
-            own.loss, own.offset, zeros, has_intercept=own.has_intercept
+            own.row_loss, own.offset, zeros, has_intercept=own.has_intercept
         )
         level, none, counts = np.asarray(level), np.int32([]), np.zeros(len(COUNTED), np.int32)
         fit = Fit(none, level[:, None], zeros[0, :0], level, objective, zero + np.inf, zero, counts)
-        constant = own.loss.weights.sum() ** -0.5 * own.has_intercept
+        constant = own.row_loss.weights.sum() ** -0.5 * own.has_intercept
         facts = Facts(unit, constant, live_columns(own), np.int32(0), most)
         status = np.int32(Status.INVALID_SIZE if s < 0 else Status.RUNNING)
         return Start(fit, s.clip(0, most), status, none, facts)

@@ -19,8 +19,7 @@ _BATCH = 8  # one shape, so one program
 
 def on_host(problem: Problem, keep: np.ndarray) -> HostProblem:
     """Its data, with no ridge and in its own precision. y numbers any classes."""
-    loss, n = problem.loss, problem.shape[1]
-    assert isinstance(loss, RowLoss)
+    loss, n = problem.row_loss, problem.shape[1]
     y = np.asarray(loss.y)
     if (indicators := loss.indicators(y)) is not None:
         y = np.argmax(indicators, axis=0)[None]
@@ -39,9 +38,8 @@ def on_host(problem: Problem, keep: np.ndarray) -> HostProblem:
 
 def host_problem(problem: Problem, keep: np.ndarray) -> HostProblem:
     """With all that a proof needs."""
-    loss, n = problem.loss, problem.shape[1]
-    assert isinstance(loss, RowLoss)
-    if obstacle := policy.obstacle(problem.constraint, loss.shift_invariant):
+    loss, n = problem.row_loss, problem.shape[1]
+    if obstacle := policy.obstacle(problem.constraint, loss.family.couples_rows):
         raise ValueError(f"certify does not take {obstacle}")
     loss = jax.tree.map(lambda leaf: np.asarray(leaf, float), loss)
     penalties = problem.replace(

@@ -11,7 +11,7 @@ from jaxl0._checks.labels import group_labels
 from jaxl0._checks.patterns import require_pattern
 from jaxl0._checks.sizes import checked_keep, checked_sizes, whole_number
 from jaxl0._estimators.task import Data, Solving, Specification, Task, Tuning
-from jaxl0._families import Classes, Observed
+from jaxl0._families import Observed
 from jaxl0._proof import policy
 from jaxl0._selection.criteria import checked_candidates, require_criterion
 from jaxl0._selection.ridges import checked_standardize
@@ -55,7 +55,7 @@ def _checked_data(task: Task) -> Data:
     if data.offset is None:
         return data
     shape = (len(data.y), task.outputs)
-    offset = domains.checked_offset(data.offset, shape, isinstance(loss, Classes))
+    offset = domains.checked_offset(data.offset, shape, loss.classifies)
     y, offset = loss.with_offset(data.y, offset)
     return data._replace(y=y, offset=offset)
 

@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxl0._estimators.task import Task
-from jaxl0._families import Classes
 from jaxl0._selection.folds import Fold, folds_of_groups, make_folds, require_classes
 from jaxl0._selection.tallies import Labels, folds_of_classes
 
@@ -12,7 +11,7 @@ def folds_for(task: Task) -> list[Fold]:
     data, spec, tuning, _ = task
     if not tuning.cross_validates:
         return []
-    y, classifies = data.y[:, -1], isinstance(spec.loss, Classes)
+    y, classifies = data.y[:, -1], spec.loss.classifies
     labels = Labels(y.astype(int), data.weights, data.classes or ()) if classifies else None
     if data.groups is not None and isinstance(tuning.folds, int | np.integer):
         folds = folds_of_groups(int(tuning.folds), data.groups, data.weights, tuning.seed)

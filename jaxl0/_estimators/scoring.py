@@ -12,7 +12,7 @@ from sklearn.metrics import get_scorer, get_scorer_names
 from jaxl0._checks.inputs import row_weights
 from jaxl0._estimators.frames import rows_of
 from jaxl0._estimators.task import Task
-from jaxl0._families import Classes, Cox
+from jaxl0._families import Cox
 from jaxl0._linear_model import LinearModel
 from jaxl0._selection.folds import Fold
 from jaxl0._tables.terms import ColumnNote
@@ -67,7 +67,7 @@ class FoldScoring:
         try:
             return self._score(model, fold, rows, weights)
         except ValueError:
-            if not (isinstance(self._task.spec.loss, Classes) and self._is_weighted):
+            if not (self._task.spec.loss.classifies and self._is_weighted):
                 raise
         classes, counted = self._task.data.y[:, 0], np.flatnonzero(self._weights)
         firsts = counted[np.unique(classes[counted], return_index=True)[1]]

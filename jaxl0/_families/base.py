@@ -40,6 +40,7 @@ class Family:
     has_dispersion: ClassVar[bool] = False  # the variance of y has a factor that must be estimated
     mean_fixes_variance: ClassVar[bool] = False  # as for classes: y cannot be overdispersed
     ratio: ClassVar[str | None] = None  # what the exponential of a coefficient is
+    classifies: ClassVar[bool] = False
     couples_rows: ClassVar[bool] = False  # it is no sum over rows, and has no intercept to fit
     cases: ClassVar[str] = "rows"  # what `events` counts
     measure: ClassVar[str]  # the name of `held_out_score`

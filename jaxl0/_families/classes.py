@@ -12,6 +12,7 @@ class Classes(Family):
 
     least_ridge = TINY_RIDGE
     mean_fixes_variance = True
+    classifies = True
     ratio = "odds_ratio"
     measure = "accuracy"
     separation = ("separate the classes", "probabilities")

@@ -18,8 +18,7 @@ _COPIES = 6  # of the dense columns, and of the Hessian
 
 def tests_of_full_model(problem: Problem, sample: Sample, level: float) -> tuple[Tests, float]:
     """For each varying column; and the intervals' half-width, in standard errors."""
-    loss, columns = problem.loss, np.flatnonzero(sample.varying)
-    assert isinstance(loss, RowLoss)
+    loss, columns = problem.row_loss, np.flatnonzero(sample.varying)
     m, k = problem.shape[0], columns.size
     if (found := observations(loss, sample.weights)) <= k + problem.has_intercept:
         raise ValueError(

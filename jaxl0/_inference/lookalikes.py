@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxl0._compiled import compiled
 from jaxl0._inference.sample import Sample
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 
 
@@ -34,8 +33,7 @@ def lookalikes(
 @compiled()
 def _largest_correlations(problem: Problem, columns: Array) -> Array:
     problem = problem.replace(ridge=jnp.zeros_like(problem.ridge)).standardised()
-    assert isinstance(problem.loss, RowLoss)
-    weights = problem.loss.weights
+    weights = problem.row_loss.weights
 
     def with_one_more(largest: Array, column: Array) -> tuple[Array, None]:
         values = problem.restrict(column[None]).columns.dense_rows()[:1]

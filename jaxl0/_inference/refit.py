@@ -15,7 +15,6 @@ from jaxl0._drivers.lanes import in_batches
 from jaxl0._drivers.request import Request, prepare
 from jaxl0._problem.columns import carried_over, ratio
 from jaxl0._problem.curvature import Curvature
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._search.newton import Stopping, minimise
 from jaxl0._steps.conjugate_gradient import LinearMap, block_preconditioner
@@ -63,8 +62,7 @@ def _refit_each(
 def _refit(
     problem: Problem, request: Request, clusters: Array | None, support: Array, weights: Array
 ) -> Information:
-    assert isinstance(problem.loss, RowLoss)
-    loss = problem.loss.with_weights(weights)
+    loss = problem.row_loss.with_weights(weights)
     problem = problem.replace(loss=loss)
     state = loop.without_memory(problem, jnp.int32(1), request)
     subspace = problem.restrict(support)

@@ -11,7 +11,6 @@ from jax import Array
 from jaxl0._checks import inputs
 from jaxl0._compiled import compiled
 from jaxl0._problem.blocks import Groups
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._selection.rows import tallied_cases
 
@@ -34,8 +33,7 @@ class Sample(NamedTuple):
 
     @staticmethod
     def of(problem: Problem, groups: Any) -> "Sample":
-        loss, (m, n) = problem.loss, problem.shape
-        assert isinstance(loss, RowLoss)
+        loss, (m, n) = problem.row_loss, problem.shape
         weights = np.asarray(loss.weights)
         counted = weights > 0
         cases = tallied_cases(problem)

@@ -11,7 +11,6 @@ from jaxl0._inference.refit import refitted
 from jaxl0._inference.sample import Sample
 from jaxl0._inference.variance import observations, variance_of
 from jaxl0._inference.wald import Tests, tested
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import Progress, progress_bar
 from jaxl0._selection.halves import chosen_on_each, halves_of
@@ -28,8 +27,7 @@ def tests_by_splits(
     settings: dict[str, Any],
 ) -> tuple[np.ndarray, Tests]:
     """The columns that some half chose, and their tests."""
-    loss, blocks = problem.loss, problem.blocks
-    assert isinstance(loss, RowLoss)
+    loss, blocks = problem.row_loss, problem.blocks
     size, request = prepare(problem, s, **settings)
     require_room(problem, request)
 
@@ -60,11 +58,10 @@ def tests_by_splits(
 
 
 def require_rows_to_split(problem: Problem, sample: Sample, s: int) -> None:
-    assert isinstance(problem.loss, RowLoss)
-    found, needed = int(observations(problem.loss, sample.weights)), 2 * (s + 2)
+    found, needed = int(observations(problem.row_loss, sample.weights)), 2 * (s + 2)
     if found < needed:
         raise ValueError(
-            f"there are too few {problem.loss.family.cases} to split: testing s={s} on half of "
+            f"there are too few {problem.row_loss.family.cases} to split: testing s={s} on half of "
             f"them needs {needed}, and there are {found}" + "; lower s" * (s > 1)
         )
     clusters = sample.clusters

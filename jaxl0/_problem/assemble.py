@@ -86,10 +86,9 @@ def with_rows(problem: Problem, X: np.ndarray, y: np.ndarray, weights: np.ndarra
 
 def reweighted(problem: Problem, weights: Any) -> Problem:
     """The same rows with other weights. X is shared, not copied."""
-    assert isinstance(problem.loss, RowLoss)
-    data = (problem.design, problem.blocks, problem.loss.y, weights, problem.ridge)
+    data = (problem.design, problem.blocks, problem.row_loss.y, weights, problem.ridge)
     statistics = _survey(*data, intercept=problem.means is not None)[0]
-    return problem.replace(loss=problem.loss.with_weights(weights), statistics=statistics)
+    return problem.replace(loss=problem.row_loss.with_weights(weights), statistics=statistics)
 
 
 @compiled("intercept")

@@ -103,8 +103,7 @@ def logistic(
     """
     constraints = Constraints(feature_groups, bounds, pattern, total)
     problem = on_rows(LogisticLoss, X, y, ridge, intercept, weights, constraints, offset, mesh)
-    assert isinstance(problem.loss, RowLoss)
-    y = problem.loss.y
+    y = problem.row_loss.y
     traced = inputs.is_traced(y)
     xp: Any = jnp if traced else np
     y = xp.asarray(y)[0]
@@ -118,7 +117,7 @@ def logistic(
         if not both_classes:
             raise ValueError(f"y has only one class ({y[0]:g}); logistic needs rows of both")
     signs = xp.where(positive, 1, -1).astype(y.dtype)
-    return problem.replace(loss=problem.loss.replace(y=signs[None, :]))
+    return problem.replace(loss=problem.row_loss.replace(y=signs[None, :]))
 
 
 def multinomial(
@@ -234,8 +233,7 @@ def glm(
     make = functools.partial(GlmLoss, kind=type(found), parameters=found.parameters)
     constraints = Constraints(feature_groups, bounds, pattern, total)
     problem = on_rows(make, X, y, ridge, intercept, weights, constraints, offset, mesh)
-    assert isinstance(problem.loss, RowLoss)
-    inside = found.in_domain(problem.loss.y[0])
+    inside = found.in_domain(problem.row_loss.y[0])
     return problem.replace(valid=problem.valid & inside) if inputs.is_traced(inside) else problem
 
 

@@ -6,7 +6,6 @@ from jax import Array, lax
 
 from jaxl0._compiled import compiled
 from jaxl0._problem.columns import ratio
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
 
 _MOST_STEPS = 96
@@ -38,8 +37,8 @@ def lipschitz(problem: Problem) -> Array:
 def estimate(problem: Problem, standardised: bool) -> Array:
     problem = lax.stop_gradient(problem.standardised() if standardised else problem)
     scales = 1 if problem.scales is None else problem.scales
-    loss, dtype = problem.loss, problem.dtype
-    assert isinstance(loss, RowLoss) and loss.curvature_bound is not None
+    loss, dtype = problem.row_loss, problem.dtype
+    assert loss.curvature_bound is not None
     root = jnp.sqrt(loss.weights)
 
     def outer_product(u: Array) -> Array:  # X X' u: only row vectors are stored

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._arrays import EitherArray, namespace
-from jaxl0._families import Classes, Family, Glm, Logistic, Multinomial, Squared, UserLoss
+from jaxl0._families import Family, Glm, Logistic, Multinomial, Squared, UserLoss
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.curvature import Curvature, ProbedCurvature, RowCurvature, SoftmaxCurvature
 from jaxl0._pytree import PyTree, static
@@ -23,15 +23,6 @@ class Loss(PyTree):
     @property
     def family(self) -> Family:
         raise NotImplementedError
-
-    @property
-    def classifies(self) -> bool:
-        return isinstance(self.family, Classes)
-
-    @property
-    def shift_invariant(self) -> bool:
-        """If so, columns are centred, and there is no intercept."""
-        return self.family.couples_rows
 
     @property
     def curvature_bound(self) -> float | None:
@@ -83,7 +74,7 @@ class RowLoss(Loss):
     @property
     def stratifies(self) -> bool:
         """Whether folds should share out each value of y evenly."""
-        return self.classifies or self.shift_invariant
+        return self.family.classifies or self.family.couples_rows
 
     @property
     def free_outputs(self) -> int:

@@ -145,13 +145,19 @@ class Problem(PyTree):
         return self.statistics.constant.dtype
 
     @property
+    def row_loss(self) -> RowLoss:
+        """The loss, in code that no `smooth` problem reaches."""
+        assert isinstance(self.loss, RowLoss)
+        return self.loss
+
+    @property
     def means(self) -> Array | None:
         return self.statistics.means
 
     @property
     def constant(self) -> Array:
         constant = self.statistics.constant
-        return constant * 0 if self.loss.shift_invariant else constant
+        return constant * 0 if self.loss.family.couples_rows else constant
 
     @property
     def compiler_settings(self) -> CompilerSettings:
@@ -183,7 +189,7 @@ class Problem(PyTree):
 
     @property
     def has_intercept(self) -> bool:
-        return self.means is not None and not self.loss.shift_invariant
+        return self.means is not None and not self.loss.family.couples_rows
 
     def penalised(self, penalty: Penalty, unscaled: np.ndarray | None = None) -> "Problem":
         """With a mask of the columns that may be left `unscaled`, the others are standardised."""
@@ -200,8 +206,8 @@ class Problem(PyTree):
         """The ridge on each column as it was given, or one number for all."""
         if not self.unit_free:
             return self.ridge
-        assert isinstance(self.loss, RowLoss) and self.statistics.norms is not None
-        variances = self.statistics.norms / self.loss.weights.sum()
+        assert self.statistics.norms is not None
+        variances = self.statistics.norms / self.row_loss.weights.sum()
         return column_penalties(self.ridge, variances, self.unscaled)
 
     def rough_diagonal(self, z: Array) -> Array:

@@ -14,7 +14,6 @@ from jaxl0._compiled import CompilerSettings
 from jaxl0._design.dense import Dense
 from jaxl0._problem.assemble import with_target
 from jaxl0._problem.columns import append, ratio
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem, Statistics
 from jaxl0._pytree import PyTree, static
 from jaxl0._search.budget import LEAST_POOL, pool_size
@@ -41,8 +40,7 @@ class Lanes(NamedTuple):
         if self.y is not None:
             problem = with_target(problem, self.y)
         if self.train is not None:
-            assert isinstance(problem.loss, RowLoss)
-            problem = problem.replace(loss=problem.loss.with_weights(self.train))
+            problem = problem.replace(loss=problem.row_loss.with_weights(self.train))
         return problem.replace(statistics=self.statistics or problem.statistics)
 
 
@@ -92,8 +90,7 @@ class Lane(NamedTuple):
     def held_out(self, z: Array) -> Array:
         if self.test is None:
             return jnp.zeros((), z.dtype)
-        assert isinstance(self.problem.loss, RowLoss)
-        return ratio(self.problem.loss.held_out(z, self.test), self.test.sum())
+        return ratio(self.problem.row_loss.held_out(z, self.test), self.test.sum())
 
     def fit_at(self, point: Point, residual: Array, counts: Array) -> Fit:
         w, intercept = self.problem.coefficients(point)

@@ -72,7 +72,7 @@ class Extent(NamedTuple):
             floor = floor + 1e-15 * unit**2
         rounding = 8 * eps * (magnitude + xp.sqrt(magnitude) * xp.sqrt(energy))
         threshold = eps**0.75 * magnitude + rounding + 4 * floor
-        if loss.classifies:  # once the classes are apart, only the ridge is left to gain
+        if loss.family.classifies:  # once the classes are apart, only the ridge is left to gain
             threshold = threshold + 1e-8 * self.weight
         return Precision(magnitude, rounding, floor, threshold)
 

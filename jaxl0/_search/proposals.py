@@ -87,7 +87,9 @@ def improve(
     size, members = problem.blocks.size(fit.support), near.holding(fit.support, problem.shape[1])
     fitted, polished = fit.residual < np.inf, fit.residual <= aim.tol
     # The built-in losses cannot fall below zero.
-    perfect = (problem.loss.quadratic or problem.loss.classifies) & (fit.objective <= threshold)
+    perfect = (problem.loss.quadratic or problem.loss.family.classifies) & (
+        fit.objective <= threshold
+    )
     goal = goal_of(batch, near, aim, budget)
     ridges = xp.full(batch.tasks, problem.ridge, threshold.dtype)
     number = np.arange(batch.tasks, dtype=np.int32)[None]

@@ -19,7 +19,6 @@ from jaxl0._drivers.solve import solve_in_steps
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.columns import ratio
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import Advance, Progress
 from jaxl0._scaling import Penalty
@@ -119,8 +118,7 @@ def _predictor(problem: Problem, solution: Solution) -> Array:
 
 @compiled()
 def _held_out(problem: Problem, solutions: Solution, test: Array) -> Array:
-    loss = problem.loss
-    assert isinstance(loss, RowLoss)
+    loss = problem.row_loss
     sums = lax.map(lambda solution: loss.held_out(_predictor(problem, solution), test), solutions)
     return ratio(sums, test.sum())
 
@@ -129,8 +127,7 @@ def _held_out(problem: Problem, solutions: Solution, test: Array) -> Array:
 def _information(
     problem: Problem, solutions: Solution, keep: Array, candidates: Array, criterion: str
 ) -> Array:
-    loss = problem.loss
-    assert isinstance(loss, RowLoss)
+    loss = problem.row_loss
     mean = lax.map(lambda solution: loss.value(_predictor(problem, solution)), solutions)
     mean /= loss.weights.sum()
     counts = criteria.Counts(
@@ -155,9 +152,8 @@ def _information(
 
 
 def _independent_columns(problem: Problem, solution: Solution) -> Array:
-    assert isinstance(problem.loss, RowLoss)
     support = coefficients(solution)[0]
     if problem.blocks.widest == 1 and support.size > criteria.RANKED_UP_TO:
         return solution.size.astype(jnp.int32)
     columns = problem.standardised().restrict(support).columns
-    return criteria.independent_columns(columns.gram(problem.loss.weights)[:-1, :-1])
+    return criteria.independent_columns(columns.gram(problem.row_loss.weights)[:-1, :-1])

@@ -9,7 +9,6 @@ from jaxl0._drivers import lanes
 from jaxl0._drivers.request import Request
 from jaxl0._drivers.solve import solve
 from jaxl0._problem.assemble import reweighted
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._selection.folds import Fold, folds_of_groups
 from jaxl0._selection.rows import fold_weights, folds_of
@@ -19,13 +18,12 @@ _MOST_HALVES = 50  # at a time
 
 def halves_of(problem: Problem, count: int, seed: int, groups: Any = None) -> list[Fold]:
     """In complementary pairs. They are stratified as folds are, unless rows come in `groups`."""
-    assert isinstance(problem.loss, RowLoss)
     halves = []
     for each in np.random.default_rng(seed).integers(2**31, size=-(-count // 2)).tolist():
         if groups is None:
             halves += folds_of(problem, 2, each)
         else:
-            halves += folds_of_groups(2, groups, np.asarray(problem.loss.weights), each)
+            halves += folds_of_groups(2, groups, np.asarray(problem.row_loss.weights), each)
     return halves[:count]
 
 

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxl0._arrays import Matrix
-from jaxl0._families import Classes, Family
+from jaxl0._families import Family
 from jaxl0._proof.host import HostProblem
 from jaxl0._scaling import Penalty
 
@@ -75,7 +75,7 @@ def compared(
     curvature = float(family.row_curvature(np.average(host.y[:, -1], weights=weights)))
     penalties = []
     if standardize is not False:
-        penalties += _for_standardised_columns(weights, curvature, isinstance(family, Classes))
+        penalties += _for_standardised_columns(weights, curvature, family.classifies)
     if standardize is not True and columns.unscaled.any():
         penalties += _for_unscaled_columns(host.X, weights, curvature, columns.unscaled)
     return penalties

@@ -9,7 +9,6 @@ import numpy as np
 from jaxl0._arrays import EitherArray, namespace
 from jaxl0._checks import inputs
 from jaxl0._compiled import is_tracing
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._scaling import Penalty
 from jaxl0._selection.folds import Fold, make_folds
@@ -19,8 +18,7 @@ Penalised = Callable[[Penalty], Problem]  # one problem, with whichever penalty 
 
 
 def folds_of(problem: Problem, folds: Any, seed: int) -> list[Fold]:
-    loss = problem.loss
-    assert isinstance(loss, RowLoss)
+    loss = problem.row_loss
     if isinstance(folds, list) and folds and all(isinstance(fold, Fold) for fold in folds):
         return folds
     y = inputs.on_host_unless_traced(loss.y)
@@ -35,8 +33,7 @@ def folds_of(problem: Problem, folds: Any, seed: int) -> list[Fold]:
 
 def tallied_cases(problem: Problem) -> np.ndarray | None:
     """The number of each row's case, if the rows are tallies of classes."""
-    assert isinstance(problem.loss, RowLoss)
-    indicators = problem.loss.indicators(np.asarray(problem.loss.y))
+    indicators = problem.row_loss.indicators(np.asarray(problem.row_loss.y))
     return None if indicators is None else cases_of_tallies(*_as_labelled(problem, indicators))
 
 
@@ -46,15 +43,13 @@ def _as_labelled(
     def times_x(w: np.ndarray) -> np.ndarray:
         return np.asarray(problem.design.matvec(jnp.asarray(w.astype(problem.dtype))))
 
-    assert isinstance(problem.loss, RowLoss)
-    classes, weights = np.asarray(indicators).argmax(axis=0), np.asarray(problem.loss.weights)
+    classes, weights = np.asarray(indicators).argmax(axis=0), np.asarray(problem.row_loss.weights)
     return times_x, problem.design.width, Labels(classes, weights, range(len(indicators)))
 
 
 def fold_weights(problem: Problem, fold: Fold) -> Fold:
     """The fold's counts times the rows' own weights. They are traced if any of those is."""
-    loss = problem.loss
-    assert isinstance(loss, RowLoss)
+    loss = problem.row_loss
     xp = jnp if inputs.is_traced(loss, fold) else np
     weights = xp.asarray(loss.weights)
     train = weights * xp.asarray(fold.train, weights.dtype)

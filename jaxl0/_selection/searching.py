@@ -18,7 +18,6 @@ from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.tabulate import on_host
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.assemble import with_rows
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import Progress, progress_bar
 from jaxl0._scaling import Penalty
@@ -107,8 +106,7 @@ def _selection(
 
 
 def _separated_below(problem: Problem) -> float:
-    assert isinstance(problem.loss, RowLoss)
-    return problem.loss.family.least_error(np.asarray(problem.loss.weights))
+    return problem.row_loss.family.least_error(np.asarray(problem.row_loss.weights))
 
 
 def _condensed(problem: Problem, folds: list[Fold]) -> tuple[Problem, list[Fold]]:

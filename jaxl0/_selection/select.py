@@ -143,8 +143,7 @@ def _plan(
     seed: int,
 ) -> Plan:
     """Without its sizes and penalties."""
-    loss = problem.loss
-    assert isinstance(loss, RowLoss)
+    loss = problem.row_loss
     offered = criteria.checked_candidates(candidates, criterion, problem.blocks.count)
     y, weights = map(inputs.on_host_unless_traced, (loss.y, loss.weights))
     if criterion != "cv":

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._problem.columns import magnitudes
-from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 
 
@@ -43,13 +42,13 @@ class Enclosure(NamedTuple):
 
 def reference_at(problem: Problem, slope: Array, products: Array, watched: Array) -> Reference:
     """`products` are those of the slope with every column."""
-    assert isinstance(problem.loss, RowLoss) and problem.statistics.norms is not None
+    assert problem.statistics.norms is not None
     design, dtype = problem.design, problem.dtype
     scales = 1 if problem.scales is None else problem.scales
     underflow = problem.shape[0] * jnp.finfo(dtype).tiny
     lengths = jnp.sqrt(problem.statistics.norms + underflow) * scales
     means = 0 if problem.means is None else jnp.abs(problem.means) * scales
-    means = means * jnp.sqrt(problem.loss.weights.sum())
+    means = means * jnp.sqrt(problem.row_loss.weights.sum())
     allowed = jnp.where(problem.box().blocks(jnp.zeros_like(products), -products), 0, products)
 
     marks = design.add_at(jnp.zeros(design.width, dtype), watched, jnp.ones(watched.size, dtype))
@@ -74,8 +73,7 @@ def reference_at(problem: Problem, slope: Array, products: Array, watched: Array
 def enclosure(problem: Problem, reference: Reference, slope: Array, at_pass: Array) -> Enclosure:
     """It holds for the gradient that a pass with this slope would compute, rounding and all.
     `at_pass` says that the slope is the reference's own, so that the norm is known."""
-    assert isinstance(problem.loss, RowLoss)
-    info, weights, m = jnp.finfo(problem.dtype), problem.loss.weights, problem.shape[0]
+    info, weights, m = jnp.finfo(problem.dtype), problem.row_loss.weights, problem.shape[0]
     roots = jnp.where(weights > 0, lax.rsqrt(weights), 0)[None, :]
     now, then = slope * roots, reference.slope * roots
 

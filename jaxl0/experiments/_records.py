@@ -86,7 +86,7 @@ def record_of(
 def _test_score(problem: Problem, solution: Solution, X: Any, y: Any) -> Record:
     z = np.asarray(solution.predict(X))
     loss = problem.loss
-    if loss.shift_invariant or problem.offset is not None:
+    if loss.family.couples_rows or problem.offset is not None:
         raise ValueError(
             "test data cannot be scored for a Cox model, or with an offset; leave out test"
         )

@@ -249,7 +249,7 @@ def test_the_command_with_every_flag(tmp_path, monkeypatch, capsys):
     assert set(fields.split()) <= set(report) and report["train"] == report["test"]
     assert {"criterion", "sizes", "scores", "spread"} <= set(report["selection"])
     now, then = (json.loads(Path(file).read_text()) for file in ("m.json", STORED / "squared.json"))
-    assert now.keys() == then.keys() and now["version"] == 1
+    assert now.keys() == then.keys() and now["version"] == 4
     for new, old in zip(now["features"], then["features"], strict=True):  # keys may be added
         assert new == new | old | {"coefficient": pytest.approx(old["coefficient"])}
     assert main(f"predict m.json t.csv {layout} --output p.csv".split()) == 0

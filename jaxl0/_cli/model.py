@@ -12,7 +12,7 @@ from jaxl0._estimators.survival import Baseline
 from jaxl0._families import FAMILIES, Family, Ordinal, for_classes
 from jaxl0._files.writing import write_atomically
 from jaxl0._tables import terms
-from jaxl0._tables.terms import DURATION, MISSING_LEVEL, TIME_OF_DAY, Term
+from jaxl0._tables.terms import Term
 
 FORMAT = "jaxl0-model"
 VERSION = 4
@@ -103,7 +103,6 @@ def per_output(values: np.ndarray) -> float | list[float]:
 
 
 def save(model: SavedModel, path: str) -> None:
-    """In the oldest version that can hold the model."""
     features = [
         {key: value for key, value in feature._asdict().items() if value is not None}
         | {"coefficient": per_output(row)}
@@ -112,7 +111,7 @@ def save(model: SavedModel, path: str) -> None:
     roles = model.roles._replace(entry=None, trials=None)._asdict()  # no prediction needs them
     document = {
         "format": FORMAT,
-        "version": _oldest_version(model),
+        "version": VERSION,
         "loss": model.loss.name,
         "target": model.target,
         "first_index": model.first_index,
@@ -129,17 +128,6 @@ def save(model: SavedModel, path: str) -> None:
         features[0]["layout"] = model.layout._asdict()
     text = json.dumps(document, indent=2, ensure_ascii=False, allow_nan=False)
     write_atomically(path, f"{text}\n".encode())
-
-
-def _oldest_version(model: SavedModel) -> int:
-    if model.survival or model.na:
-        return 4
-    if any(term.kind in (DURATION, TIME_OF_DAY) for term in model.features):
-        return 3
-    needs_two = model.intercept.size > 1 or any(model.roles)
-    if any(term.date or MISSING_LEVEL in (term.levels or ()) for term in model.features):
-        needs_two = True
-    return max(model.loss.file_version, 2 if needs_two else 1)
 
 
 def load(path: str) -> SavedModel:

@@ -33,7 +33,6 @@ class Family:
 
     name: ClassVar[str]
     domain: ClassVar[str] = "numbers"  # the values of y that `allows` takes, in words
-    file_version: ClassVar[int] = 3  # of the first model file that could hold it
     least_ridge: ClassVar[float] = 0.0  # keeps coefficients finite where no ridge is asked for
     curvature_bound: ClassVar[float | None] = None  # of one row's loss, if it has one
     has_likelihood: ClassVar[bool] = True  # so that information criteria and tests apply

@@ -48,13 +48,11 @@ class Classes(Family):
 
 class Logistic(Classes):
     name = "logistic"
-    file_version = 1
     curvature_bound = 0.25
 
 
 class Multinomial(Classes):
     name = "multinomial"
-    file_version = 2
     curvature_bound = 0.5
 
     def outputs(self, y: np.ndarray) -> int:

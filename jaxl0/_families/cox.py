@@ -9,7 +9,6 @@ from jaxl0._families.concordance import concordance
 
 class Cox(Family):
     name = "cox"
-    file_version = 2
     least_ridge = TINY_RIDGE
     mean_fixes_variance = True
     ratio = "hazard_ratio"

@@ -74,7 +74,6 @@ def _excess(z: "Array", y: "Array") -> "Array":
 
 class Poisson(LogLinear):
     name = "poisson"
-    file_version = 1
 
     def pointwise(self, z: "Array", y: "Array") -> "Array":
         xp, excess = namespace(z), _excess(z, y)
@@ -91,7 +90,6 @@ class Poisson(LogLinear):
 class Gamma(LogLinear):
     name = "gamma"
     domain = "values above zero"
-    file_version = 2
     has_dispersion = True
     ratio = "mean_ratio"
 
@@ -125,7 +123,6 @@ class Tweedie(LogLinear):
     """The variance is the mean to a `power` strictly between 1 and 2."""
 
     name = "tweedie"
-    file_version = 2
     has_dispersion = True
     ratio = "mean_ratio"
     power: float = 1.5
@@ -159,7 +156,6 @@ class NegativeBinomial(LogLinear):
     """The variance is `mean + alpha * mean**2`."""
 
     name = "negative_binomial"
-    file_version = 2
     alpha: float = 1.0
 
     def pointwise(self, z: "Array", y: "Array") -> "Array":
@@ -176,7 +172,6 @@ class Binomial(Glm):
 
     name = "binomial"
     domain = "shares from 0 to 1, with the trials as weights"
-    file_version = 2
     least_ridge = TINY_RIDGE
     curvature_bound = 0.25
     ratio = "odds_ratio"

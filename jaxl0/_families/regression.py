@@ -46,7 +46,6 @@ class Squared(_OfResiduals):
     """The one loss that takes several outputs, and that is proved without JAX."""
 
     name = "squared"
-    file_version = 1
     curvature_bound = 1.0
     has_dispersion = True
 
@@ -61,7 +60,6 @@ class Huber(_OfResiduals):
     """It turns linear at a residual of 1, so that all thresholds share a compiled program."""
 
     name = "huber"
-    file_version = 1
     has_likelihood = False
 
     @staticmethod

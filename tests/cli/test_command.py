@@ -50,7 +50,7 @@ def test_text_classes_are_fitted_saved_as_version_2_and_predicted(run, frame):
         run("fit", "t.csv", "--target", "ward", "-s", 2, "--ridge", 1, "-o", "m.json", "--json")[1]
     )
     assert (report["loss"], report["classes"], report["ridge"]) == ("multinomial", [*"pqr"], 1)
-    assert json.loads(Path("m.json").read_text())["version"] == 2
+    assert json.loads(Path("m.json").read_text())["version"] == 4
     X = frame[[feature["name"] for feature in report["features"]]]
     X = (X - X.mean()) / X.std(ddof=0)
     rival, written = (
@@ -64,13 +64,13 @@ def test_text_classes_are_fitted_saved_as_version_2_and_predicted(run, frame):
     assert re.search(r"term +p +q +r +rise", out)
 
 
-@pytest.mark.parametrize(("targets", "version"), [(["y"], 1), (["y", "a"], 2)])
-def test_whole_columns_with_one_target_or_several(run, frame, targets, version):
+@pytest.mark.parametrize("targets", [["y"], ["y", "a"]])
+def test_whole_columns_with_one_target_or_several(run, frame, targets):
     flags = [word for target in targets for word in ("--target", target)]
     out = run("fit", "t.csv", *flags, "--whole-columns", "-s", 2, "-o", "m.json")[1]
     stored = json.loads(Path("m.json").read_text())
     names = [f["column"] + f"={f.get('level')}" * ("level" in f) for f in stored["features"]]
-    assert stored["version"] == version and names[1:] == ["ward=p", "ward=q", "ward=r"]
+    assert stored["version"] == 4 and names[1:] == ["ward=p", "ward=q", "ward=r"]
     assert f"2 of {8 - len(targets)} columns (4 of" in out
     A = pd.get_dummies(frame, prefix_sep="=")[names].to_numpy(float)
     written = pd.read_csv(io.StringIO(run("predict", "m.json", "t.csv")[1]))
@@ -139,7 +139,7 @@ def test_exposure_offset_weights_and_positive(run, frame):
     frame.drop(columns=["w", "y"]).to_csv("new.csv", index=False)
     written = pd.read_csv(io.StringIO(run("predict", "m.json", "new.csv")[1]))
     np.testing.assert_allclose(written.prediction, model.predict(X, offset))
-    assert json.loads(Path("m.json").read_text())["version"] == 2
+    assert json.loads(Path("m.json").read_text())["version"] == 4
     assert "line 2, column 'w': 0 is no exposure" in run("fit", "t.csv", *words[:3], "w")[2]
 
 

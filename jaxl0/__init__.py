@@ -30,13 +30,14 @@ if TYPE_CHECKING:
     from jaxl0._selection.result import Selection
     from jaxl0._selection.select import select
     from jaxl0._selection.stability import stability
+    from jaxl0._status import Status
     from jaxl0._steps.extrapolation import extrapolate
     from jaxl0._steps.method import Method
     from jaxl0._steps.newton import newton_step
     from jaxl0._steps.options import Options
     from jaxl0._steps.own import gradient, move_to
     from jaxl0._steps.projected_gradient import pg_step, residual
-    from jaxl0._steps.state import State, Status
+    from jaxl0._steps.state import State
 
 __version__ = "0.1.0"
 
@@ -102,7 +103,8 @@ _NAMES_IN = {
     "_steps.options": "Options",
     "_steps.own": "gradient move_to",
     "_steps.projected_gradient": "pg_step residual",
-    "_steps.state": "State Status",
+    "_status": "Status",
+    "_steps.state": "State",
 }
 _MODULE_OF = {name: module for module, names in _NAMES_IN.items() for name in names.split()}
 _OPTIONAL_MODULES = ("distributed", "experiments", "io", "optax", "plot", "sklearn")

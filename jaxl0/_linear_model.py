@@ -5,15 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0._status import Status
+
 
 class LinearModel(NamedTuple):
-    """Coefficients on the columns as they were given. Lanes add a leading axis to every field."""
+    """Coefficients on the columns as they were given."""
 
-    support: np.ndarray  # ascending; a compiled program pads it with n
+    support: np.ndarray  # ascending; it may be padded with n
     coefficients: np.ndarray  # (support, outputs)
     intercept: np.ndarray  # (outputs,); for grades, the thresholds once they have been found
     objective: float = math.nan
-    residual: float = 0.0  # as a `Solution` has it
+    residual: float = 0.0  # these three are as in a `Solution`
+    status: Status = Status.CONVERGED
+    iterations: int = 0
 
     @staticmethod
     def constant(intercept: np.ndarray) -> "LinearModel":

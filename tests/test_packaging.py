@@ -29,6 +29,7 @@ HELPERS = (
     "_progress",
     "_pytree",
     "_scaling",
+    "_status",
     "_threads",
 )
 SOLVE = (

@@ -21,7 +21,7 @@ from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._proof import policy
 from jaxl0._proof.prove import prove
 from jaxl0._proof.prover import NO_BOUND, Proof
-from jaxl0._steps.state import Status
+from jaxl0._status import Status
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -117,7 +117,7 @@ def certify(
 def _certificate(problem: Problem, s: int, proof: Proof) -> Certificate:
     model = proof.fitted
     status = Status.CONVERGED if proof.converged else Status.STALLED
-    solution = as_solution(problem, model, problem.blocks.columns_in(s), status)
+    solution = as_solution(problem, model._replace(status=status), problem.blocks.columns_in(s))
     solution = solution.replace(swap_optimal=np.bool_(proof.optimal))
     subsets = [(tuple(columns.tolist()), value) for columns, value in proof.subsets]
     return Certificate(

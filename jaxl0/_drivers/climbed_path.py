@@ -17,7 +17,7 @@ from jaxl0._search.flow import PerLane, repeat, staged, where
 from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
 from jaxl0._search.lone import Course
 from jaxl0._search.sizes import next_size
-from jaxl0._steps.state import Status
+from jaxl0._status import Status
 
 _SIZES_PER_RESTART = 4  # a size gets fewer restarts than a lone solve, since it inherits theirs
 

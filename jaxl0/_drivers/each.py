@@ -19,8 +19,8 @@ from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._search import budget
 from jaxl0._search.batch import Lanes
 from jaxl0._search.flow import PerLane, readable, staged, when
+from jaxl0._status import Status
 from jaxl0._steps.options import Options
-from jaxl0._steps.state import Status
 
 
 def solve_each(

@@ -28,7 +28,8 @@ from jaxl0._search.newton import precision_at
 from jaxl0._search.propose import Proposal, as_proposal
 from jaxl0._search.refinement import Refinement, refined
 from jaxl0._search.tableau import NONE, Allowed, QuadraticModel, Tableau, at
-from jaxl0._steps.state import State, Status
+from jaxl0._status import Status
+from jaxl0._steps.state import State
 
 _BATCH_ENTRIES = 2**20
 _MOST_TARGETS = 256

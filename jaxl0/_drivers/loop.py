@@ -20,10 +20,11 @@ from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import tree_where
 from jaxl0._search.auto import is_swap_optimal
 from jaxl0._search.batch import resized
+from jaxl0._status import Status
 from jaxl0._steps import pruning
 from jaxl0._steps.method import Composed, Method
 from jaxl0._steps.projected_gradient import best_support, projected_step
-from jaxl0._steps.state import State, Stats, Status, coordinates
+from jaxl0._steps.state import State, Stats, coordinates
 
 _NEARLY_STATIONARY = 1e-4  # a loop of the user's own may stop a little short of `tol`
 

@@ -5,14 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0._arrays import namespace
 from jaxl0._compiled import compiled
 from jaxl0._drivers.loop import as_given
 from jaxl0._drivers.solution import Solution
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Problem
-from jaxl0._steps.state import Stats, Status
+from jaxl0._search.batch import resized
+from jaxl0._status import Status
+from jaxl0._steps.state import Stats
 
 
 def as_model(solution: Solution) -> LinearModel:
@@ -23,16 +24,12 @@ def as_model(solution: Solution) -> LinearModel:
         np.array(solution.intercept, ndmin=1),
         float(solution.objective),
         float(solution.residual),
+        Status(int(solution.status)),
+        int(solution.stats.iterations),
     ).within(solution.n)
 
 
-def as_solution(
-    problem: Problem,
-    model: LinearModel,
-    length: int,
-    status: Status = Status.CONVERGED,
-    iterations: int = 0,
-) -> Solution:
+def as_solution(problem: Problem, model: LinearModel, length: int) -> Solution:
     """With NumPy arrays for fields, and a support of this length."""
     dtype = problem.dtype
     model = with_length(model, length, problem.shape[1])
@@ -41,21 +38,17 @@ def as_solution(
         **as_given(model.coefficients.T.astype(dtype), model.intercept.astype(dtype)),
         "objective": dtype.type(model.objective),
         "residual": dtype.type(model.residual),
-        "status": np.int32(status),
+        "status": np.int32(model.status),
         "swap_optimal": np.False_,
     }
-    stats = Stats._make(np.array([iterations] + [0] * (len(Stats._fields) - 1), np.int32))
+    stats = Stats._make(np.array([model.iterations] + [0] * (len(Stats._fields) - 1), np.int32))
     return Solution(**fields, stats=stats, trace=None, n=problem.shape[1], passes=stats.gradients)
 
 
 def with_length(model: LinearModel, length: int, n: int) -> LinearModel:
-    """Padded or cut to a length of support. It may have an axis of lanes, and be traced."""
-    xp = namespace(model.support)
-    widths = [(0, 0)] * (model.support.ndim - 1) + [(0, max(length - model.support.shape[-1], 0))]
-    return model._replace(
-        support=xp.pad(model.support, widths, constant_values=n)[..., :length],
-        coefficients=xp.pad(model.coefficients, [*widths, (0, 0)])[..., :length, :],
-    )
+    """With a support that is padded or cut to this length."""
+    values = resized(model.coefficients.T, length, 0).T
+    return model._replace(support=resized(model.support, length, n), coefficients=values)
 
 
 def with_thresholds(problem: Problem, solution: Solution, counts: np.ndarray | int = 1) -> Solution:

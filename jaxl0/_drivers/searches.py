@@ -23,7 +23,8 @@ from jaxl0._search.flow import PerLane, for_each, quietly, repeat, staged, where
 from jaxl0._search.lone import Course
 from jaxl0._search.rehearsal import compile_round
 from jaxl0._search.sizes import round_up
-from jaxl0._steps.state import Stats, Status
+from jaxl0._status import Status
+from jaxl0._steps.state import Stats
 
 _MOST_SIDE_BY_SIDE = 32
 _LEAST_ROOM = 16

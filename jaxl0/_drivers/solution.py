@@ -13,7 +13,8 @@ from jaxl0._design.base import dot
 from jaxl0._design.support import densify
 from jaxl0._problem.matrices import as_matrix
 from jaxl0._pytree import PyTree, static
-from jaxl0._steps.state import Stats, Status
+from jaxl0._status import Status
+from jaxl0._steps.state import Stats
 
 _SHOWN = 12
 

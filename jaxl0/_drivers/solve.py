@@ -21,8 +21,8 @@ from jaxl0._linear_model import LinearModel
 from jaxl0._problem.problem import Problem
 from jaxl0._progress import Progress, progress_bar
 from jaxl0._search.batch import Lanes
+from jaxl0._status import Status
 from jaxl0._steps.options import Options
-from jaxl0._steps.state import Status
 
 _ITERATIONS_AT_A_TIME = 50
 

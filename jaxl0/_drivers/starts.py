@@ -15,7 +15,7 @@ from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._search.batch import COUNTED, Batch, Facts, Fit, Lane, Lanes, live_columns
 from jaxl0._search.flow import PerLane, for_each, readable, stage
-from jaxl0._steps.state import Status
+from jaxl0._status import Status
 
 _null_model = compiled("has_intercept")(loop.null_model)
 

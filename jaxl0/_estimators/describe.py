@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxl0._estimators.importance import importances, null_objective
-from jaxl0._estimators.results import Chosen, Outcome, Report, Validation
+from jaxl0._estimators.results import ListedSubset, Report, Validation
 from jaxl0._estimators.task import Task
 from jaxl0._linear_model import LinearModel
+from jaxl0._proof.prover import NO_BOUND, Proof
+from jaxl0._selection.choice import Choice
+from jaxl0._status import Status
 
 if TYPE_CHECKING:
     from jaxl0._estimators.solver import Solver
@@ -17,15 +20,16 @@ if TYPE_CHECKING:
 
 def described(
     task: Task,
-    chosen: Chosen,
+    choice: Choice | None,
     validation: Validation | None,
-    outcome: Outcome,
+    model: LinearModel,
+    proofs: dict[int, Proof] | None,
     solver: Callable[[], "Solver"],
 ) -> Report:
     data, spec, tuning, solving = task
-    penalty, model = chosen.penalty, outcome.model
-    s = min(chosen.s, task.blocks)
-    proof = outcome.proofs[s] if outcome.proofs else None
+    asked, penalty = tuning.decided_by(choice)
+    s = min(asked, task.blocks)
+    proof = proofs[s] if proofs else None
     may_diverge = spec.loss.outcomes(data.y[:, -1]) and penalty.ridge <= spec.loss.least_ridge
     diverges = bool(may_diverge) and solver().diverges(model)
 
@@ -36,20 +40,24 @@ def described(
     filled = _blocks_in(task, model)
     return Report(
         model=model,
-        s=filled if chosen.curve and filled in chosen.curve.sizes else chosen.s,
+        s=filled if choice and filled in choice.sizes else asked,
         penalty=penalty,
-        iterations=outcome.iterations,
-        curve=chosen.curve,
+        iterations=model.iterations,
+        curve=choice,
         validation=validation,
         scoring=tuning.scoring and tuning.scoring.name,
         gain=null_objective(host, plain, probe) - model.objective,
         gap=proof.gap if proof else math.nan,
         optimal=bool(proof and proof.optimal),
-        subsets=outcome.subsets(),
+        subsets=[
+            ListedSubset(size, rank, columns, objective, own.optimal)
+            for size, own in (proofs or {}).items()
+            for rank, (columns, objective) in enumerate(own.subsets, start=1)
+        ],
         importances=importances(host, spec, plain, probe),
         shares=solver().stability(penalty, s) if solving.stability else None,
-        cautions=_cautions(task, chosen, outcome, diverges),
-        notes=[*outcome.notes, *_shortfall(task, chosen.s, model, diverges)],
+        cautions=_cautions(task, choice, model, diverges),
+        notes=[NO_BOUND] * (proofs == {}) + _shortfall(task, asked, model, diverges),
     )
 
 
@@ -57,11 +65,15 @@ def _blocks_in(task: Task, model: LinearModel) -> int:
     return np.unique(task.labels[model.support]).size
 
 
-def _cautions(task: Task, chosen: Chosen, outcome: Outcome, diverges: bool) -> list[str]:
-    cautions = list(outcome.cautions)
-    if chosen.curve and chosen.curve.failed.any():
-        failed = np.unique(chosen.curve.sizes[chosen.curve.failed]).tolist()
-        cautions.insert(0, f"the fits of sizes {failed} did not finish; raise max_iter or ridge")
+def _cautions(task: Task, choice: Choice | None, model: LinearModel, diverges: bool) -> list[str]:
+    cautions = []
+    if choice and choice.failed.any():
+        failed = np.unique(choice.sizes[choice.failed]).tolist()
+        cautions.append(f"the fits of sizes {failed} did not finish; raise max_iter or ridge")
+    if model.status != Status.CONVERGED:
+        cautions.append(f"the fit {model.status.message}")
+    elif math.isinf(model.residual):  # as a proof leaves a fit that it could not finish
+        cautions.append("the fit stalled; add a ridge")
     if diverges:
         separate, predictions = task.spec.loss.separation
         cautions.append(

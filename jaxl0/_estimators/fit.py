@@ -11,19 +11,20 @@ from jaxl0._checks.inputs import row_weights
 from jaxl0._estimators.checks import checked
 from jaxl0._estimators.describe import described
 from jaxl0._estimators.folds import folds_for
-from jaxl0._estimators.results import Chosen, Curve, Outcome, Report
+from jaxl0._estimators.results import Report
 from jaxl0._estimators.task import Task
-from jaxl0._estimators.validation import validated
+from jaxl0._estimators.validation import validated, with_own_intercept
+from jaxl0._families import Observed
 from jaxl0._linear_model import LinearModel
 from jaxl0._proof import policy
 from jaxl0._proof.prove import prove
-from jaxl0._proof.prover import NO_BOUND
+from jaxl0._proof.prover import Proof
 from jaxl0._scaling import Penalty
-from jaxl0._selection.by_proof import choose_by_proof, work_for_each_tree
-from jaxl0._selection.criteria import warn_if_not_counts
+from jaxl0._selection import ridges
+from jaxl0._selection.choice import Choice
+from jaxl0._selection.choose_model import choose_model
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.plan import FoldScoring, Plan
-from jaxl0._selection.scores import noise_floor
 from jaxl0._threads import imported
 
 if TYPE_CHECKING:
@@ -37,10 +38,10 @@ def fit_task(task: Task) -> Report:
     folds = folds_for(task)
     # Only a scorer needs scikit-learn.
     scoring = task.tuning.scoring and imported("jaxl0._estimators.scoring").FoldScoring(task)
-    chosen = _chosen(task, folds, scoring, solver)
-    validation = validated(task, folds, chosen.fold_models, scoring, solver)
-    outcome = _certified(task, chosen, solver)
-    return described(task, chosen, validation, outcome, solver).in_units_of(unit)
+    choice = _choice(task, folds, scoring, solver) if task.tuning.chooses else None
+    validation = choice and validated(task, folds, choice.fold_models, scoring, solver)
+    model, proofs = _certified(task, choice, solver)
+    return described(task, choice, validation, model, proofs, solver).in_units_of(unit)
 
 
 def stability_of(task: Task, penalty: Penalty, s: int, resamples: int) -> np.ndarray:
@@ -84,65 +85,53 @@ def _as_fitted(task: Task) -> tuple[Task, float]:
     return task._replace(data=data, spec=spec, tuning=tuning), unit
 
 
-def _chosen(
+def _choice(
     task: Task, folds: list[Fold], scoring: FoldScoring | None, solver: Callable[[], "Solver"]
-) -> Chosen:
-    tuning = task.tuning
-    if not tuning.chooses:
-        return Chosen(int(tuning.s), tuning.given_penalty)
-    sizes = None if tuning.s is None else np.minimum(np.asarray(tuning.s, int), task.blocks)
-    return _without_jax(task, sizes, folds, scoring) or solver().select(sizes, folds, scoring)
-
-
-def _without_jax(
-    task: Task,
-    sizes: np.ndarray | None,
-    folds: list[Fold],
-    scoring: FoldScoring | None,
-) -> Chosen | None:
-    """What `select` does for narrow least squares with `certify="auto"`. None for any other."""
-    if not (task.is_least_squares and task.may_be_proved):
-        return None
+) -> Choice:
     data, spec, tuning, solving = task
-    if not work_for_each_tree(host := task.on_host()):
-        return None
-    plan = Plan(folds, tuning.criterion, tuning.candidates or task.blocks, tuning.one_se)
-    if scoring:
-        plan = plan._replace(scoring=scoring)
-    elif folds:
-        plan = plan._replace(floor=noise_floor(data.y.T, data.weights))
-    given = [tuning.given_penalty.ridge]
-    plan = plan.completed(
-        host, spec.loss, sizes, "auto" if tuning.chooses_ridge else given, tuning.standardize
+
+    def score(model: LinearModel, fold: Fold) -> float:
+        assert scoring
+        return scoring(with_own_intercept(task, model, fold, solver), fold)
+
+    rows, host = Observed(data.y, data.weights), task.on_host()
+    judges = tuning.criterion, tuning.candidates or task.blocks, tuning.one_se, scoring and score
+    sizes = None if tuning.s is None else np.minimum(tuning.s, task.blocks).astype(np.int32)
+    ridge = max(tuning.given_penalty.ridge, ridges.least(spec.loss, data.weights))
+    plan = Plan.judging(rows, task.is_least_squares, folds, *judges).completed(
+        host,
+        spec.loss,
+        sizes,
+        "auto" if tuning.chooses_ridge else [ridge],
+        tuning.standardize,
+        fewest=0 if spec.total is None else solver().fewest,
     )
-    if not (proved := choose_by_proof(host, plan, solving.progress)):
-        return None
-    if not folds:
-        warn_if_not_counts(data.weights, tuning.criterion)
-    choice, fold_models = proved
-    curve = Curve(choice.sizes, choice.scores, choice.spread, choice.failed)
-    return Chosen(int(choice.s), choice.penalty, curve, fold_models)
+    provable = host if task.is_least_squares and task.may_be_proved else None
+    choice = choose_model(plan, provable, lambda plan: solver().search(plan), solving.progress)
+    return choice if tuning.chooses_ridge else choice._replace(penalty=tuning.given_penalty)
 
 
-def _certified(task: Task, chosen: Chosen, solver: Callable[[], "Solver"]) -> Outcome:
-    """The fit on all rows, with a proof where that is cheap or asked for."""
-    solving, penalty = task.solving, chosen.penalty
-    s = min(chosen.s, task.blocks)
-    sizes = {s, *chosen.curve.sizes.tolist()} if chosen.curve and solving.best else {s}
+def _certified(
+    task: Task, choice: Choice | None, solver: Callable[[], "Solver"]
+) -> tuple[LinearModel, dict[int, Proof] | None]:
+    """The fit on all rows, and a proof for each size where that is cheap or asked for. The proofs
+    are None if none was tried, and empty if the problem has no bound."""
+    solving, (asked, penalty) = task.solving, task.tuning.decided_by(choice)
+    s = min(asked, task.blocks)
+    sizes = {s, *choice.sizes.tolist()} if choice and solving.best else {s}
     rows, columns = task.data.X.shape
     shape = policy.Shape(rows, columns, task.blocks, task.outputs, task.is_least_squares)
     allowance = shape.allowance(len(sizes), solving.proof_seconds)
-    found = chosen.outcome
-    if not (task.may_be_proved and allowance.in_all):
-        return found or solver().solve(penalty, s)
+    found = solver().model(choice.fits) if choice and choice.fits is not None else None
 
     def search(size: int) -> LinearModel | None:
         nonlocal found
         if size != s:
             return None
-        found = found or solver().solve(penalty, s)
-        return found.model
+        return (found := found or solver().solve(penalty, s))
 
+    if not (task.may_be_proved and allowance.in_all):
+        return found or solver().solve(penalty, s), None
     if task.is_least_squares:
         host = task.on_host().penalised(penalty, task.unscaled_by(penalty))
     else:
@@ -150,12 +139,11 @@ def _certified(task: Task, chosen: Chosen, solver: Callable[[], "Solver"]) -> Ou
     prover = prove(host, sizes, solving.best or 1, search, allowance, solving.progress)
     if prover.tree is None:
         assert found
-        return found._replace(notes=(NO_BOUND,))
+        return found, {}
 
     proofs = {size: prover.proof(size) for size in sorted(sizes)}
     best = proofs[s].fitted
     margin = 1e-9 * abs(best.objective) + prover.ledger.floor
-    if found is None or best.objective < found.model.objective - margin:
-        cautions = () if proofs[s].converged else ("the fit stalled; add a ridge",)
-        found = Outcome(best, found.iterations if found else 1, cautions)
-    return found._replace(proofs=proofs)
+    if found is None or best.objective < found.objective - margin:
+        found = best._replace(iterations=found.iterations if found else 1)
+    return found, proofs

@@ -1,20 +1,12 @@
 """What the estimators and the command get back."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxl0._linear_model import LinearModel
-from jaxl0._proof.prover import Proof
 from jaxl0._scaling import Penalty
-
-
-class Curve(NamedTuple):
-    sizes: np.ndarray
-    scores: np.ndarray
-    spread: np.ndarray
-    failed: np.ndarray
+from jaxl0._selection.choice import Choice
 
 
 class Validation(NamedTuple):
@@ -43,31 +35,6 @@ class Importance(NamedTuple):
     rise_with_stand_in: float
 
 
-class Outcome(NamedTuple):
-    """How the fit of one size on all rows ended."""
-
-    model: LinearModel
-    iterations: int
-    cautions: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    proofs: dict[int, Proof] | None = None  # by size
-
-    def subsets(self) -> list[ListedSubset]:
-        return [
-            ListedSubset(size, rank, columns, objective, proof.optimal)
-            for size, proof in (self.proofs or {}).items()
-            for rank, (columns, objective) in enumerate(proof.subsets, start=1)
-        ]
-
-
-class Chosen(NamedTuple):
-    s: int
-    penalty: Penalty
-    curve: Curve | None = None  # None if s was given
-    fold_models: Sequence[LinearModel] = ()
-    outcome: Outcome | None = None  # if choosing has fitted all the rows
-
-
 class Report(NamedTuple):
     """A model, and all that is said of it."""
 
@@ -75,7 +42,7 @@ class Report(NamedTuple):
     s: int
     penalty: Penalty
     iterations: int
-    curve: Curve | None  # None if s was given
+    curve: Choice | None  # None if s was given
     validation: Validation | None  # None unless cross-validation chose s
     scoring: str | None  # the name of what those two hold, if a scorer chose s; higher is better
     gain: float  # the objective with no features, less this model's

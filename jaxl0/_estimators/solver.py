@@ -1,7 +1,7 @@
 """A task as a `Problem`, and the functions that need one. The estimators' JAX is here."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -16,7 +16,6 @@ from jaxl0._drivers.request import shared_max_s
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve_in_steps
 from jaxl0._drivers.tabulate import host_problem
-from jaxl0._estimators.results import Chosen, Curve, Outcome
 from jaxl0._estimators.task import Task
 from jaxl0._inference.infer import infer, size_for_halves
 from jaxl0._inference.result import Inference
@@ -27,11 +26,12 @@ from jaxl0._problem.problem import Problem
 from jaxl0._proof.host import HostProblem
 from jaxl0._scaling import Penalty
 from jaxl0._selection import ridges
+from jaxl0._selection.choice import Choice
 from jaxl0._selection.folds import Fold
-from jaxl0._selection.searching import fold_fit
-from jaxl0._selection.select import select
+from jaxl0._selection.plan import Plan
+from jaxl0._selection.searching import choose_by_search, fold_fit
 from jaxl0._selection.stability import stability
-from jaxl0._steps.state import Status
+from jaxl0._status import Status
 
 # The search's tiny ridge would hide the difference between two near copies from a proof.
 _PROOFS_SHARE_OF_LEAST_RIDGE = 1e-16
@@ -80,61 +80,32 @@ class Solver:
         floored = penalty._replace(ridge=self._floored(penalty.ridge, share_of_least))
         return self._problem.penalised(floored, self._task.unscaled_by(penalty))
 
-    def select(
-        self,
-        sizes: np.ndarray | None,
-        folds: list[Fold],
-        scoring: Callable[[LinearModel, Fold], float] | None,
-    ) -> Chosen:
-        _, _, tuning, solving = self._task
-        given = tuning.given_penalty
+    @property
+    def fewest(self) -> int:
+        """The blocks that it takes to reach any total."""
+        return 0 if self._problem.total is None else int(self._problem.total.fewest)
 
-        def score(fit: Solution, held_out: np.ndarray) -> float:
-            assert scoring
-            fold = next(own for own in folds if np.array_equal(own.test, held_out))
-            return scoring(as_model(fit), fold)
-
+    def search(self, plan: Plan) -> Choice:
+        progress = self._task.solving.progress
         with self._running():
-            found = select(
-                self._problem.penalised(Penalty(self._floored(given.ridge))),
-                "auto" if sizes is None else sizes,
-                ridges="auto" if tuning.chooses_ridge else None,
-                standardize=tuning.standardize,
-                criterion=tuning.criterion,
-                scoring=score if scoring else None,
-                candidates=tuning.candidates,
-                folds=folds,
-                one_se=tuning.one_se,
-                path=False,
-                progress=solving.progress,
-                **self._settings,
-            )
-        return Chosen(
-            found.s,
-            Penalty(found.ridge or 0.0, found.standardize) if tuning.chooses_ridge else given,
-            Curve._make(map(np.array, (found.sizes, found.scores, found.spread, found.failed))),
-            [as_model(fit) for fit in found.fold_fits or ()],
-            self._outcome(found.solution),
-        )
+            return choose_by_search(self._problem, self._settings, False, progress, plan)
 
-    def solve(self, penalty: Penalty, s: int) -> Outcome:
+    def solve(self, penalty: Penalty, s: int) -> LinearModel:
+        progress = self._task.solving.progress
         with self._running():
-            progress = self._task.solving.progress
-            return self._outcome(
-                solve_in_steps(self._penalised(penalty), s, self._settings, progress)
-            )
+            return self.model(solve_in_steps(self._penalised(penalty), s, self._settings, progress))
 
-    def _outcome(self, solution: Solution) -> Outcome:
-        status = Status(int(solution.status))
-        if status == Status.NON_FINITE and self._task.spec.loss.outcomes(self._task.data.y[:, -1]):
+    def model(self, solution: Solution) -> LinearModel:
+        """It raises if the fit has failed."""
+        model, (data, spec, _, _) = as_model(solution), self._task
+        if model.status == Status.NON_FINITE and spec.loss.outcomes(data.y[:, -1]):
             raise ValueError(
                 "the fit failed: the objective is not finite, as when a column foretells the "
                 "outcome and its coefficient grows without limit; set a ridge, such as ridge=1"
             )
-        if status >= Status.NON_FINITE:
-            raise ValueError(f"the fit failed: {status.message}")
-        cautions = () if status == Status.CONVERGED else (f"the fit {status.message}",)
-        return Outcome(as_model(solution), int(solution.stats.iterations), cautions)
+        if model.status >= Status.NON_FINITE:
+            raise ValueError(f"the fit failed: {model.status.message}")
+        return model
 
     def diverges(self, model: LinearModel) -> bool:
         with self._running():

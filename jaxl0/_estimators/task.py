@@ -13,6 +13,7 @@ from jaxl0._progress import Progress
 from jaxl0._proof import policy
 from jaxl0._proof.host import HostProblem
 from jaxl0._scaling import Penalty
+from jaxl0._selection.choice import Choice
 from jaxl0._selection.ridges import ColumnUse, Standardize
 
 
@@ -100,6 +101,10 @@ class Tuning(NamedTuple):
     @property
     def given_penalty(self) -> Penalty:
         return Penalty(0.0 if isinstance(self.ridge, str) else self.ridge, bool(self.standardize))
+
+    def decided_by(self, choice: Choice | None) -> tuple[int, Penalty]:
+        """The size and the penalty. Without a choice, they are the given ones."""
+        return (int(choice.s), choice.penalty) if choice else (int(self.s), self.given_penalty)
 
 
 class Solving(NamedTuple):

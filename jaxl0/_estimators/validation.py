@@ -15,6 +15,13 @@ if TYPE_CHECKING:
     from jaxl0._estimators.solver import Solver
 
 
+def with_own_intercept(
+    task: Task, model: LinearModel, fold: Fold, solver: Callable[[], "Solver"]
+) -> LinearModel:
+    """A fold's fit leaves the thresholds of grades implicit, and a prediction needs them."""
+    return solver().with_thresholds(model, fold) if task.spec.loss.couples_rows else model
+
+
 def validated(
     task: Task,
     folds: list[Fold],
@@ -28,9 +35,7 @@ def validated(
 
     def with_no_features(fold: Fold) -> LinearModel:
         blank = LinearModel.constant(np.zeros(task.outputs))
-        if spec.loss.couples_rows:
-            return solver().with_thresholds(blank, fold)
-        if not spec.intercept:
+        if spec.loss.couples_rows or not spec.intercept:
             return blank
         return LinearModel.constant(
             spec.loss.null_intercept(data.y, data.weights * fold.train, offset)
@@ -45,7 +50,8 @@ def validated(
     scores, weights = [], []
     for model, fold in zip(models, folds, strict=True):
         if weight := data.sample_weights @ fold.test:
-            scores.append([score(each, fold) for each in (model, with_no_features(fold))])
+            both = model, with_no_features(fold)
+            scores.append([score(with_own_intercept(task, m, fold, solver), fold) for m in both])
             weights.append(weight * np.isfinite(scores[-1]).all())
     if tuning.scoring:
         return Validation(tuning.scoring.name, *np.mean(scores, axis=0).tolist())

@@ -17,7 +17,7 @@ from jaxl0._search.growth import grow
 from jaxl0._search.local_search import discarded
 from jaxl0._search.proposals import Aim, Outcome
 from jaxl0._search.rounds import search_round
-from jaxl0._steps.state import Status
+from jaxl0._status import Status
 
 
 class Course(NamedTuple):

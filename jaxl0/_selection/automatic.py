@@ -19,6 +19,7 @@ import numpy as np
 from jaxl0._arrays import Matrix
 from jaxl0._scaling import Penalty
 from jaxl0._search.sizes import LANE_REACH, next_size
+from jaxl0._selection.choice import Choice, best_size
 from jaxl0._selection.scores import Score, Scores, screened
 
 _EVERY_SIZE_UP_TO = 32  # free blocks
@@ -75,14 +76,6 @@ def distinct_rows(X: Matrix, y: np.ndarray, weights: np.ndarray) -> int:
     return len(set(zip(map(tuple, rows.rows), map(tuple, rows.data), targets, strict=True)))
 
 
-class Explored(NamedTuple):
-    sizes: np.ndarray
-    penalties: list[Penalty]  # for each size, the best that was tried
-    scores: Scores  # of those pairs, as if they shared one penalty
-    flat_margin: float  # scores within this of the lowest are as good
-    prices: np.ndarray  # of each size, added to its score when they are compared
-
-
 class _Seen:
     """The pairs of a penalty and a size that have been scored."""
 
@@ -132,7 +125,7 @@ class _Seen:
         share_of_rows = max(size - self._range.kept - LANE_REACH, 0) / self._range.rows
         return _MARGINS_FOR_ALL_ROWS * share_of_rows * self.flat_margin()
 
-    def curve(self) -> Explored:
+    def choice(self, one_se: bool) -> Choice:
         sizes = self.sizes()
         penalties = [self.best_at(size) for size in sizes]
         parts = [self._found[pair] for pair in zip(penalties, sizes, strict=True)]
@@ -140,7 +133,8 @@ class _Seen:
         status = np.concatenate([part.status for part in parts], axis=2)
         scores = Scores(losses, status, parts[0].weights)
         prices = np.array([self.price(size) for size in sizes])
-        return Explored(np.array(sizes), penalties, scores, self.flat_margin(), prices)
+        found = best_size(scores, np.array(sizes), one_se, self._floor, self.flat_margin(), prices)
+        return found._replace(penalty=penalties[found.position])
 
 
 @dataclasses.dataclass
@@ -193,9 +187,9 @@ class _Walk:
 
 
 def explore(
-    score: Score, penalties: Sequence[Penalty], sizes: AutomaticRange, floor: float
-) -> Explored:
-    """The sizes reached, each with its best penalty and that pair's score."""
+    score: Score, penalties: Sequence[Penalty], sizes: AutomaticRange, one_se: bool, floor: float
+) -> Choice:
+    """Among the sizes reached, each of which has the score of its best penalty."""
     seen = _Seen(score, sizes, floor)
     walks = {
         standardize: _Walk(list(own), list(sizes.sizes(standardize)))
@@ -204,7 +198,7 @@ def explore(
     _climb(seen, list(walks.values()), sizes)
     while seen.leading_size() <= _REFINED_UP_TO and _refine(seen, walks):
         pass
-    return seen.curve()
+    return seen.choice(one_se)
 
 
 def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:

@@ -25,8 +25,8 @@ from jaxl0._selection.automatic import AutomaticRange
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.plan import Plan
 from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
-from jaxl0._selection.scores import BROKE_DOWN, FITTED, Scores
-from jaxl0._steps.state import Status
+from jaxl0._selection.scores import Scores
+from jaxl0._status import Status
 
 _MODELS_KEPT = 4
 _HELD_ENTRIES = 2**26  # beyond this, a batch's means and norms are computed anew for each size
@@ -103,7 +103,9 @@ class ByLanes:
         """Of the folds, from all the lanes. A pair is of no use if the last lane broke down."""
         xp, count = namespace(held_out), len(self._weights)
         sound = xp.isfinite(objective) & ~xp.isnan(held_out)
-        status = xp.where(sound[:count] & sound[-1:], xp.int32(FITTED), xp.int32(BROKE_DOWN))
+        status = xp.where(
+            sound[:count] & sound[-1:], np.int32(Status.CONVERGED), np.int32(Status.NON_FINITE)
+        )
         return Scores(xp.where(sound, held_out, xp.nan)[:count], status, self._weights)
 
     def fold_models(self, penalty: Penalty, size: int) -> list[LinearModel]:
@@ -140,7 +142,8 @@ class ByLanes:
             status = Status.MAX_ITER
         if not np.isfinite(model.objective):
             status = Status.NON_FINITE
-        return as_solution(self._problem, model, model.support.size, status, steps)
+        model = model._replace(status=status, iterations=steps)
+        return as_solution(self._problem, model, model.support.size)
 
     def _pair(self, penalty: Penalty, size: int) -> _Pair:
         return _Pair(penalty, min(int(size), self._problem.blocks.count))

@@ -12,7 +12,8 @@ from jaxl0._proof.prover import Prover
 from jaxl0._scaling import Penalty
 from jaxl0._selection import criteria
 from jaxl0._selection.automatic import AutomaticRange
-from jaxl0._selection.choose import Choice, carry_out
+from jaxl0._selection.choice import Choice
+from jaxl0._selection.choose import carry_out
 from jaxl0._selection.condense import condensed
 from jaxl0._selection.plan import Plan
 from jaxl0._selection.scores import Scores, noise_floor
@@ -20,23 +21,16 @@ from jaxl0._selection.scores import Scores, noise_floor
 _PENALTIES_TRIED = 6  # about as many as an automatic range visits
 
 
-def work_for_each_tree(host: HostProblem, trees: int = 1) -> float:
-    """Of least squares. Zero if the search should score instead."""
-    rows, columns = host.X.shape
-    return policy.Shape(rows, columns, host.blocks, host.y.shape[1], True).work_to_score(trees)
-
-
-def choose_by_proof(
-    host: HostProblem, plan: Plan, progress: Progress
-) -> tuple[Choice, list[LinearModel]] | None:
-    """With the folds' models. None if the trees are too large, so that the search must score."""
+def choose_by_proof(host: HostProblem, plan: Plan, progress: Progress) -> Choice | None:
+    """For least squares. None if the trees are too large, so that the search must score."""
     trees = max(len(plan.folds), 1) * min(len(plan.penalties), _PENALTIES_TRIED)
-    if not (work := work_for_each_tree(host, trees)):
+    shape = policy.Shape(len(host.y), host.labels.size, host.blocks, host.y.shape[1], True)
+    if not (work := shape.work_to_score(trees)):
         return None
     with progress_bar(None, plan.activity, progress) as advance:
         scorer = ByProof(host, plan, work, advance)
         choice = carry_out(plan, scorer)
-    return choice and (choice, scorer.fold_models(choice.penalty, choice.s))
+    return choice and choice._replace(fold_models=scorer.fold_models(choice.penalty, choice.s))
 
 
 class ByProof:

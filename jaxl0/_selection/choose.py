@@ -2,16 +2,15 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxl0._arrays import EitherArray, namespace
 from jaxl0._scaling import Penalty
 from jaxl0._selection.automatic import AutomaticRange, explore
+from jaxl0._selection.choice import Choice, best_size
 from jaxl0._selection.plan import Plan
 from jaxl0._selection.scores import (
-    BROKE_DOWN,
     Score,
     Scorer,
     Scores,
@@ -19,25 +18,9 @@ from jaxl0._selection.scores import (
     require_a_score,
     screened,
 )
+from jaxl0._status import Status
 
 StatusOnAllRows = Callable[[Penalty], EitherArray]
-
-
-class Choice(NamedTuple):
-    """Arrays have an entry for each size compared."""
-
-    position: int  # of the chosen size
-    penalty: Penalty
-    sizes: np.ndarray
-    scores: np.ndarray
-    spread: np.ndarray
-    fold_scores: np.ndarray  # (folds, sizes)
-    failed: np.ndarray
-    status: np.ndarray  # (fits, sizes)
-
-    @property
-    def s(self) -> int:
-        return self.sizes[self.position]
 
 
 def carry_out(plan: Plan, scorer: Scorer, status: StatusOnAllRows | None = None) -> Choice | None:
@@ -62,7 +45,7 @@ def _by_scoring(
     folds = np.flatnonzero(found.weights)
     status = found.status[folds]
     losses = np.full(status.shape, np.nan)
-    for i, p, k in np.argwhere(status < BROKE_DOWN).tolist():
+    for i, p, k in np.argwhere(status < int(Status.NON_FINITE)).tolist():
         model = scorer.fold_models(penalties[p], int(sizes[k]))[folds[i]]
         score = plan.scoring(model, plan.folds[folds[i]])
         losses[i, p, k] = np.inf if np.isnan(score) else -score
@@ -90,10 +73,7 @@ def choose(
         status_on_all_rows: for the chosen penalty, a further `Status` code for each listed size.
     """
     if isinstance(sizes, AutomaticRange):
-        explored = explore(score, penalties, sizes, floor)
-        leeway = explored.flat_margin, explored.prices
-        choice = _best_size(explored.scores, explored.sizes, one_se, floor, *leeway)
-        return choice._replace(penalty=explored.penalties[choice.position])
+        return explore(score, penalties, sizes, one_se, floor)
 
     found = score(penalties, sizes)
     xp = namespace(found.losses)
@@ -103,25 +83,7 @@ def choose(
     penalty = penalties[which] if xp is np else penalties[0]._replace(ridge=ridges[which])
 
     status = found.status[:, which]
-    if status_on_all_rows and not (xp is np and np.all(status >= BROKE_DOWN)):
+    if status_on_all_rows and not (xp is np and np.all(status >= int(Status.NON_FINITE))):
         status = xp.concatenate([status, xp.asarray(status_on_all_rows(penalty))[None, :]])
     found = Scores(found.losses[:, which][:, None], status[:, None], found.weights)
-    return _best_size(found, xp.asarray(sizes), one_se, floor)._replace(penalty=penalty)
-
-
-def _best_size(
-    found: Scores,
-    sizes: np.ndarray,
-    one_se: bool,
-    floor: float,
-    flat_margin: float = 0.0,
-    prices: np.ndarray | float = 0.0,
-) -> Choice:
-    """From the scores of a single penalty, which the caller fills in."""
-    xp = namespace(found.losses)
-    means, spreads = found.pooled()
-    spread, status = spreads[0], found.status[:, 0]
-    scores, ranked, failed = screened(means[0], status)
-    margins = xp.maximum(spread if one_se else xp.zeros_like(spread), flat_margin)
-    position = first_within(ranked + prices, sizes, margins, floor)
-    return Choice(position, Penalty(0.0), sizes, scores, spread, found.losses[:, 0], failed, status)
+    return best_size(found, xp.asarray(sizes), one_se, floor)._replace(penalty=penalty)

@@ -5,14 +5,16 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxl0._families import Family
+from jaxl0._families import Family, Observed
 from jaxl0._linear_model import LinearModel
 from jaxl0._proof.host import HostProblem
 from jaxl0._scaling import Penalty
 from jaxl0._selection import ridges as automatic_ridges
 from jaxl0._selection.automatic import AutomaticRange, distinct_rows
+from jaxl0._selection.criteria import warn_if_not_counts
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.ridges import Standardize
+from jaxl0._selection.scores import noise_floor
 
 FoldScoring = Callable[[LinearModel, Fold], float]
 
@@ -33,6 +35,24 @@ class Plan(NamedTuple):
     # A mask of the columns that a penalty may leave unscaled, while it standardises the others.
     # With None, the ridge is in the units of X.
     unscaled: np.ndarray | None = None
+
+    @staticmethod
+    def judging(
+        rows: Observed,
+        is_squares: bool,
+        folds: list[Fold],
+        criterion: str,
+        candidates: int,
+        one_se: bool,
+        scoring: FoldScoring | None,
+    ) -> "Plan":
+        """Without its sizes and penalties. The rows may be traced."""
+        assert rows.weights is not None
+        if not folds and isinstance(rows.weights, np.ndarray):
+            warn_if_not_counts(rows.weights, criterion)
+        has_floor = is_squares and folds and not scoring
+        floor = noise_floor(rows.y.T, rows.weights) if has_floor else -np.inf
+        return Plan(folds, criterion, candidates, one_se, scoring, floor)
 
     @property
     def activity(self) -> str:

@@ -19,8 +19,6 @@ Penalised = Callable[[Penalty], Problem]  # one problem, with whichever penalty 
 
 def folds_of(problem: Problem, folds: Any, seed: int) -> list[Fold]:
     loss = problem.row_loss
-    if isinstance(folds, list) and folds and all(isinstance(fold, Fold) for fold in folds):
-        return folds
     y = inputs.on_host_unless_traced(loss.y)
     indicators = loss.indicators(y)
     targets = y[0] if len(y) == 1 else y.T

@@ -8,8 +8,7 @@ import numpy as np
 from jaxl0._arrays import EitherArray, namespace
 from jaxl0._linear_model import LinearModel
 from jaxl0._scaling import Penalty
-
-FITTED, HIT_MAX_ITER, BROKE_DOWN = 0, 1, 3  # `Status` codes; from the last up, there is no fit
+from jaxl0._status import Status
 
 
 class Scores(NamedTuple):
@@ -22,7 +21,7 @@ class Scores(NamedTuple):
     @staticmethod
     def unfitted(weights: np.ndarray, penalties: int, sizes: int) -> "Scores":
         shape = (len(weights), penalties, sizes)
-        return Scores(np.full(shape, np.nan), np.full(shape, BROKE_DOWN), weights)
+        return Scores(np.full(shape, np.nan), np.full(shape, int(Status.NON_FINITE)), weights)
 
     def pooled(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean over folds, each counted by its held-out weight, and its standard error."""
@@ -60,8 +59,8 @@ class Screened(NamedTuple):
 def screened(scores: np.ndarray, status: np.ndarray) -> Screened:
     """`status` has a leading axis with an entry for each fit behind a score."""
     xp = namespace(scores)
-    broken = xp.any(status >= BROKE_DOWN, axis=0) | xp.isnan(scores)
-    failed = broken | xp.any(status == HIT_MAX_ITER, axis=0)
+    broken = xp.any(status >= int(Status.NON_FINITE), axis=0) | xp.isnan(scores)
+    failed = broken | xp.any(status == int(Status.MAX_ITER), axis=0)
     scores = xp.where(broken, xp.inf, scores)
     # Unfinished fits are compared only if there are no others.
     others = xp.any(~failed & (scores < xp.inf))
@@ -87,7 +86,7 @@ def noise_floor(y: EitherArray, weights: EitherArray) -> float:
 def require_a_score(scores: np.ndarray, status: np.ndarray) -> None:
     if np.isfinite(scores).any():
         return
-    if status.max(initial=0) >= BROKE_DOWN:
+    if status.max(initial=0) >= int(Status.NON_FINITE):
         raise ValueError(
             "no size could be fitted: the objective or gradient is not finite; set a ridge, "
             "such as ridge=1, or choose another loss"

@@ -1,6 +1,5 @@
 """Carrying out a plan by the search or by a named method, and fitting what it chooses."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jaxl0._drivers.divergence import diverges
 from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.models import as_model, as_solution, with_thresholds
 from jaxl0._drivers.path import path
-from jaxl0._drivers.request import prepare, shared_max_s
+from jaxl0._drivers.request import kept_blocks, prepare, require_feasible, shared_max_s
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.tabulate import on_host
 from jaxl0._linear_model import LinearModel
@@ -22,39 +21,52 @@ from jaxl0._problem.problem import Problem
 from jaxl0._progress import Progress, progress_bar
 from jaxl0._scaling import Penalty
 from jaxl0._search import budget
+from jaxl0._selection.automatic import AutomaticRange
 from jaxl0._selection.by_lanes import ByLanes
 from jaxl0._selection.by_paths import ByPaths
-from jaxl0._selection.choose import Choice, carry_out
+from jaxl0._selection.choice import Choice
+from jaxl0._selection.choose import carry_out
 from jaxl0._selection.condense import condensed
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.plan import Plan
-from jaxl0._selection.result import Selection
-from jaxl0._steps.state import Status
+from jaxl0._status import Status
 
 
-def select_by_search(
-    problem: Problem, plan: Plan, settings: dict[str, Any], with_path: bool, progress: Progress
-) -> Selection:
-    """Only a fit shows that several columns separate the rows together. Ridges then follow."""
-    selection = _selection(problem, plan, settings, with_path, progress)
-    if selection is None or (plan.if_separated and _runs_off(problem, selection)):
+def choose_by_search(
+    problem: Problem, settings: dict[str, Any], with_path: bool, progress: Progress, plan: Plan
+) -> Choice:
+    """With its fits. `settings` are the keywords of `solve`.
+
+    Only a fit shows that several columns separate the rows together. Ridges then follow.
+    """
+    if not isinstance(plan.sizes, AutomaticRange):
+        require_feasible(problem, plan.sizes, kept_blocks(problem, settings.get("keep")))
+    choice = _fitted_choice(problem, plan, settings, with_path, progress)
+    if choice is None or (plan.if_separated and _runs_off(problem, choice)):
         plan = plan._replace(penalties=plan.if_separated, if_separated=())
-        selection = _selection(problem, plan, settings, with_path, progress)
-    assert selection is not None
-    return selection
+        choice = _fitted_choice(problem, plan, settings, with_path, progress)
+    assert choice is not None
+    return choice
 
 
-def _runs_off(problem: Problem, selection: Selection) -> bool:
-    if selection.ridge:
+def chosen_fit(choice: Choice) -> Solution:
+    assert choice.fits is not None
+    if not np.ndim(choice.fits.status):
+        return choice.fits
+    xp = namespace(choice.scores)  # indexing by NumPy compiles nothing
+    return jax.tree.map(lambda each: jax.device_put(xp.asarray(each)[choice.position]), choice.fits)
+
+
+def _runs_off(problem: Problem, choice: Choice) -> bool:
+    if choice.penalty.ridge:
         return False
-    if int(selection.solution.status) >= Status.NON_FINITE:
-        return True
-    return diverges(problem, problem.design.on_host(), as_model(selection.solution))
+    model = as_model(chosen_fit(choice))
+    return model.status >= Status.NON_FINITE or diverges(problem, problem.design.on_host(), model)
 
 
-def _selection(
+def _fitted_choice(
     problem: Problem, plan: Plan, settings: dict[str, Any], with_path: bool, progress: Progress
-) -> Selection | None:
+) -> Choice | None:
     """None if the folds separate, and the plan has ridges for that."""
     sizes, request = prepare(
         problem, plan.sizes if with_path else [plan.largest], many=True, **settings
@@ -96,13 +108,11 @@ def _selection(
     if choice is None:
         return None
     if with_path:
-        return as_selection(problem, plan, choice, paths[0])
+        return choice._replace(fits=paths[0])
     fit = with_thresholds(problem, scorer.final_fit(choice.penalty, int(choice.s), progress))
     if int(fit.status) not in (Status.CONVERGED, Status.STALLED):
         choice = choice._replace(failed=choice.failed | (choice.sizes == choice.s))
-    return as_selection(
-        problem, plan, choice, fit, scorer.fold_models(choice.penalty, int(choice.s))
-    )
+    return choice._replace(fits=fit, fold_models=scorer.fold_models(choice.penalty, int(choice.s)))
 
 
 def _separated_below(problem: Problem) -> float:
@@ -121,35 +131,3 @@ def fold_fit(problem: Problem, model: LinearModel, fold: Fold) -> Solution:
     model = model._replace(intercept=problem.loss.family.added(model.intercept))
     solution = as_solution(problem, model, max(model.support.size, 1))
     return with_thresholds(problem, solution, fold.train)
-
-
-def as_selection(
-    problem: Problem,
-    plan: Plan,
-    choice: Choice,
-    fits: Solution,
-    fold_models: Sequence[LinearModel] = (),
-) -> Selection:
-    """`fits` are on all rows: a path, or the chosen size alone."""
-    is_path, traced = np.ndim(fits.status) > 0, not isinstance(choice.scores, np.ndarray)
-    solution = fits
-    if is_path:
-        xp = namespace(choice.scores)
-        solution = jax.tree.map(
-            lambda each: jax.device_put(xp.asarray(each)[choice.position]), fits
-        )
-    fold_fits = [fold_fit(problem, *pair) for pair in zip(fold_models, plan.folds, strict=False)]
-    return Selection(
-        s=choice.s if traced else int(choice.s),
-        solution=solution,
-        sizes=jax.device_put(choice.sizes),
-        scores=jax.device_put(choice.scores),
-        spread=jax.device_put(choice.spread),
-        fold_scores=jax.device_put(choice.fold_scores) if plan.folds else None,
-        failed=jax.device_put(choice.failed),
-        path=fits if is_path else None,
-        criterion=plan.criterion,
-        ridge=choice.penalty.ridge if traced else float(choice.penalty.ridge),
-        standardize=choice.penalty.standardize,
-        fold_fits=fold_fits or None,
-    )

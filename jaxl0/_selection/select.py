@@ -1,8 +1,10 @@
 """`select`: choosing the number of features, and the ridge, for a problem."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
+import jax
 import numpy as np
 
 from jaxl0._checks import inputs
@@ -10,21 +12,24 @@ from jaxl0._checks.sizes import checked_sizes
 from jaxl0._compiled import is_tracing
 from jaxl0._drivers.certify import certify as certified
 from jaxl0._drivers.path import path as fit_path
-from jaxl0._drivers.request import kept_blocks, prepare, require_feasible
+from jaxl0._drivers.request import kept_blocks, prepare
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.tabulate import on_host
+from jaxl0._families import Observed
+from jaxl0._linear_model import LinearModel
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._progress import Progress
 from jaxl0._scaling import Penalty
 from jaxl0._selection import criteria
-from jaxl0._selection.by_proof import choose_by_proof
+from jaxl0._selection.choice import Choice
+from jaxl0._selection.choose_model import choose_model
+from jaxl0._selection.folds import Fold
 from jaxl0._selection.plan import Plan
 from jaxl0._selection.result import Selection
 from jaxl0._selection.ridges import Standardize, checked_standardize
 from jaxl0._selection.rows import folds_of
-from jaxl0._selection.scores import noise_floor
-from jaxl0._selection.searching import as_selection, fold_fit, select_by_search
+from jaxl0._selection.searching import choose_by_search, chosen_fit, fold_fit
 
 Scoring = Callable[[Solution, np.ndarray], float]
 
@@ -99,7 +104,6 @@ def select(
         max_s = None if max_s is None else checked_sizes(max_s, max_s, keep, many=False)[1]
     else:
         sizes = checked_sizes(sizes, max_s, keep, many=True)[0]
-        require_feasible(problem, sizes, keep)
     ridges = _checked_ridges(problem, ridges)
     if isinstance(ridges, str) or standardize is not None:
         standardize = checked_standardize("auto" if standardize is None else standardize)
@@ -114,23 +118,23 @@ def select(
         )
 
     plan = _plan(problem, criterion, scoring, candidates, folds, one_se, seed)
+    search = functools.partial(choose_by_search, problem, settings, path, progress)
     if is_plain:
         plan = plan._replace(sizes=sizes, penalties=[Penalty(ridge, False) for ridge in ridges])
-        return select_by_search(problem, plan, settings, path, progress)
+        return _as_selection(problem, plan, search(plan))
     host = on_host(problem, keep)
     fewest = 0 if problem.total is None else int(problem.total.fewest)
     plan = plan.completed(host, problem.loss.family, sizes, ridges, standardize, max_s, fewest)
     searches = certify and prepare(problem, plan.largest, **settings)[1].searches
-    provable = problem.loss.quadratic and not problem.constraint
-    if searches and provable and (proved := choose_by_proof(host, plan, progress)):
-        choice, fold_models = proved
-        best = problem.penalised(choice.penalty, plan.unscaled)
+    is_provable = searches and problem.loss.quadratic and not problem.constraint
+    choice = choose_model(plan, host if is_provable else None, search, progress)
+    if choice.fits is None:  # a proof has chosen
+        problem = problem.penalised(choice.penalty, plan.unscaled)
         if path:
-            return as_selection(best, plan, choice, fit_path(best, sizes, **settings))
-        return as_selection(
-            best, plan, choice, certified(best, choice.s, keep=keep).solution, fold_models
-        )
-    return select_by_search(problem, plan, settings, path, progress)
+            choice = choice._replace(fits=fit_path(problem, sizes, **settings), fold_models=())
+        else:
+            choice = choice._replace(fits=certified(problem, choice.s, keep=keep).solution)
+    return _as_selection(problem, plan, choice)
 
 
 def _plan(
@@ -142,20 +146,38 @@ def _plan(
     one_se: bool,
     seed: int,
 ) -> Plan:
-    """Without its sizes and penalties."""
+    def score(model: LinearModel, fold: Fold) -> float:
+        assert scoring
+        return float(scoring(fold_fit(problem, model, fold), fold.test))
+
     loss = problem.row_loss
     offered = criteria.checked_candidates(candidates, criterion, problem.blocks.count)
     y, weights = map(inputs.on_host_unless_traced, (loss.y, loss.weights))
-    if criterion != "cv":
-        if isinstance(weights, np.ndarray):
-            criteria.warn_if_not_counts(weights, criterion)
-        return Plan([], criterion, offered, one_se)
-    plan = Plan(folds_of(problem, folds, seed), criterion, offered, one_se)
-    if scoring:
-        return plan._replace(
-            scoring=lambda model, fold: float(scoring(fold_fit(problem, model, fold), fold.test))
-        )
-    return plan._replace(floor=noise_floor(y, weights)) if loss.quadratic else plan
+    folds = folds_of(problem, folds, seed) if criterion == "cv" else []
+    rows = Observed(y.T, weights)
+    return Plan.judging(rows, loss.quadratic, folds, criterion, offered, one_se, scoring and score)
+
+
+def _as_selection(problem: Problem, plan: Plan, choice: Choice) -> Selection:
+    assert choice.fits is not None
+    is_path, traced = np.ndim(choice.fits.status) > 0, not isinstance(choice.scores, np.ndarray)
+    fold_fits = [
+        fold_fit(problem, *pair) for pair in zip(choice.fold_models, plan.folds, strict=False)
+    ]
+    return Selection(
+        s=choice.s if traced else int(choice.s),
+        solution=chosen_fit(choice),
+        sizes=jax.device_put(choice.sizes),
+        scores=jax.device_put(choice.scores),
+        spread=jax.device_put(choice.spread),
+        fold_scores=jax.device_put(choice.fold_scores) if plan.folds else None,
+        failed=jax.device_put(choice.failed),
+        path=choice.fits if is_path else None,
+        criterion=plan.criterion,
+        ridge=choice.penalty.ridge if traced else float(choice.penalty.ridge),
+        standardize=choice.penalty.standardize,
+        fold_fits=fold_fits or None,
+    )
 
 
 def _checked_ridges(problem: Problem, ridges: Any) -> Any:

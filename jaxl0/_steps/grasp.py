@@ -10,8 +10,9 @@ from jaxl0._design.support import without_repeats
 from jaxl0._problem.columns import carried_over, magnitudes
 from jaxl0._problem.problem import Gradient, Point, Problem, Subspace
 from jaxl0._pytree import tree_where
+from jaxl0._status import Status
 from jaxl0._steps.projected_gradient import gradient_step
-from jaxl0._steps.state import State, Status
+from jaxl0._steps.state import State
 
 _MOST_LBFGS_STEPS = 100
 _PATIENCE = 10  # GraSP may cycle, or rest at a point that is not stationary

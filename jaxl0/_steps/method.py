@@ -9,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxl0._problem.problem import Point, Problem
+from jaxl0._status import Status
 from jaxl0._steps.options import Options
-from jaxl0._steps.state import State, Status
+from jaxl0._steps.state import State
 
 Step = Callable[[Problem, State], State]
 

@@ -7,7 +7,8 @@ from jaxl0._design.support import among
 from jaxl0._problem.columns import append, carried_over
 from jaxl0._problem.problem import Gradient, Point, Problem
 from jaxl0._problem.projection import nearest_support
-from jaxl0._steps.state import State, Status
+from jaxl0._status import Status
+from jaxl0._steps.state import State
 
 _GROWTH = 1.5  # tried on a backtracked step at each iteration, since curvature can fall too
 _MOST_HALVINGS = 100

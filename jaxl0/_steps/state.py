@@ -1,6 +1,5 @@
 """What is carried from one step to the next."""
 
-import enum
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -11,39 +10,8 @@ from jax import Array
 from jaxl0._design.support import densify, outputs_last
 from jaxl0._problem.problem import Point, Problem
 from jaxl0._pytree import PyTree, static
+from jaxl0._status import Status
 from jaxl0._steps.options import Options
-
-
-class Status(enum.IntEnum):
-    """Why a solve ended. `Status(int(solution.status)).message` says what to do about it.
-
-    >>> import jaxl0
-    >>> jaxl0.Status(0).message
-    'converged'
-    """
-
-    CONVERGED = 0
-    MAX_ITER = 1
-    STALLED = 2
-    NON_FINITE = 3
-    INVALID_SIZE = 4
-    INVALID_INPUT = 5
-    RUNNING = 6
-
-    @property
-    def message(self) -> str:
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.CONVERGED: "converged",
-    Status.MAX_ITER: "reached max_iter; raise it, or choose a faster method",
-    Status.STALLED: "stopped improving before tol was met; loosen tol, add a ridge or use float64",
-    Status.NON_FINITE: "the objective or gradient is not finite; add a ridge, or check the loss",
-    Status.INVALID_SIZE: "s must be a whole number from len(keep) to max_s, and reach any total",
-    Status.INVALID_INPUT: "bad data or settings; make the same call outside jit to see which",
-    Status.RUNNING: "not finished",
-}
 
 
 class Stats(NamedTuple):

@@ -13,9 +13,9 @@ from jaxl0._drivers.solution import Solution
 from jaxl0._problem.lipschitz import lipschitz
 from jaxl0._problem.losses import LogisticLoss, MultinomialLoss, RowLoss
 from jaxl0._problem.problem import Problem, require_problem
+from jaxl0._status import Status
 from jaxl0._steps.method import Composed, Method
 from jaxl0._steps.options import Options, as_options
-from jaxl0._steps.state import Status
 
 PAPER_METHODS = ("pg", "pg-ll", "apg", "apg+", "apg-ll+")
 Record = dict[str, Any]

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from jaxl0 import _fork, _former_paths, _source, _threads  # noqa: F401
+from jaxl0._runtime.threads import imported as _imported
 
 if TYPE_CHECKING:
     from jaxl0._checks.patterns import at_most
@@ -113,10 +113,10 @@ _OPTIONAL_MODULES = ("distributed", "experiments", "io", "optax", "plot", "sklea
 def __getattr__(name: str) -> Any:
     # Each name loads on first use: `jaxl0 --help` does not wait for JAX, nor `solve` for SciPy.
     if name in _MODULE_OF:
-        globals()[name] = getattr(_threads.imported(f"jaxl0.{_MODULE_OF[name]}"), name)
+        globals()[name] = getattr(_imported(f"jaxl0.{_MODULE_OF[name]}"), name)
         return globals()[name]
     if name in _OPTIONAL_MODULES:
-        return _threads.imported(f"jaxl0.{name}")
+        return _imported(f"jaxl0.{name}")
     raise AttributeError(f"module 'jaxl0' has no attribute {name!r}")
 
 

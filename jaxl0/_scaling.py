@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxl0._arrays import A, namespace
+from jaxl0._runtime.arrays import A, namespace
 
 
 class Penalty(NamedTuple):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxl0._checks.labels import group_labels
-from jaxl0._extras import require_extra
+from jaxl0._runtime.extras import require_extra
 from jaxl0.experiments._records import as_records
 
 require_extra("matplotlib", "plot", "jaxl0.plot")

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxl0._extras import require_extra
+from jaxl0._runtime.extras import require_extra
 
 require_extra("sklearn", "sklearn", "jaxl0.sklearn")
 
@@ -16,7 +16,6 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from jaxl0 import _families
-from jaxl0._arrays import BoundsLike, FeatureGroups, MatrixLike
 from jaxl0._checks.domains import checked_survival, shares_and_trials
 from jaxl0._checks.inputs import as_numbers, row_weights
 from jaxl0._checks.patterns import PatternLike
@@ -36,7 +35,8 @@ from jaxl0._families import (
 )
 from jaxl0._families.classes import decision_scores, likeliest, log_probabilities
 from jaxl0._linear_model import LinearModel
-from jaxl0._threads import imported
+from jaxl0._runtime.arrays import BoundsLike, FeatureGroups, MatrixLike
+from jaxl0._runtime.threads import imported
 
 __all__ = ["BestSubsetClassifier", "BestSubsetCox", "BestSubsetRegressor"]
 

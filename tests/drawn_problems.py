@@ -16,7 +16,7 @@ from scipy.special import expit, log_softmax, softmax, xlog1py, xlogy
 
 import jaxl0
 from jaxl0._drivers.request import kept_blocks
-from jaxl0._drivers.tabulate import host_problem
+from jaxl0._drivers.to_numpy import host_problem
 from jaxl0._proof import prover
 
 M, N = 40, 6

@@ -7,21 +7,21 @@ import numpy as np
 import pytest
 
 import jaxl0
-from jaxl0 import _compiled, _source, _store
 from jaxl0._families import Glm
+from jaxl0._runtime import compiled, source, store
 
 
 @pytest.fixture
-def store(monkeypatch, tmp_path):
+def stored(monkeypatch, tmp_path):
     """An empty one, in a process that has compiled nothing and holds only two programs."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    fresh = functools.lru_cache(2)(_compiled._executable.__wrapped__)
-    monkeypatch.setattr(_compiled, "_executable", fresh)
+    fresh = functools.lru_cache(2)(compiled._executable.__wrapped__)
+    monkeypatch.setattr(compiled, "_executable", fresh)
     return lambda: list(tmp_path.glob("jaxl0/*.program"))
 
 
-def test_a_loop_over_shapes_holds_only_the_last_programs(store, compilations):
-    negated = _compiled.compiled("sign")(lambda values, sign: sign(values))
+def test_a_loop_over_shapes_holds_only_the_last_programs(stored, compilations):
+    negated = compiled.compiled("sign")(lambda values, sign: sign(values))
     for size in (1, 2, 3, 3, 2):
         negated(np.ones(size), sign=jnp.negative)
     assert len(compilations) == 3
@@ -30,11 +30,11 @@ def test_a_loop_over_shapes_holds_only_the_last_programs(store, compilations):
 
 
 @pytest.mark.slow
-def test_no_program_that_holds_a_users_code_is_stored(store):
+def test_no_program_that_holds_a_users_code_is_stored(stored):
     """A later process may have other code under the same name."""
     X, y = np.eye(3), np.array([1.0, 3.0, 2.0])
     squares = jaxl0.least_squares(X, y)
-    ours = store()
+    ours = stored()
 
     def rule(squared_sizes, s):
         return jnp.arange(3) == 2
@@ -46,25 +46,25 @@ def test_no_program_that_holds_a_users_code_is_stored(store):
     assert jaxl0.solve(own_rule, 1, method="pg", **settings).support.tolist() == [2]
     own_step = jaxl0.Method(lambda problem, state: jaxl0.pg_step(problem, state))
     assert jaxl0.solve(squares, 1, method=own_step, **settings).support.tolist() == [1]
-    assert store() == ours and len(ours) == 1
-    assert _compiled._is_ours(Glm) and not _compiled._is_ours(type("Own", (), {}))
+    assert stored() == ours and len(ours) == 1
+    assert compiled._is_ours(Glm) and not compiled._is_ours(type("Own", (), {}))
 
 
 def test_no_program_is_stored_once_the_source_has_changed(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    assert _store.entry("program")
-    changed = dict.fromkeys(_source._stamps(), (0, 0))
-    monkeypatch.setattr(_source, "_stamps", lambda: changed)
-    assert _store.entry("program") is None
+    assert store.entry("program")
+    changed = dict.fromkeys(source._stamps(), (0, 0))
+    monkeypatch.setattr(source, "_stamps", lambda: changed)
+    assert store.entry("program") is None
 
 
-def test_a_rehearsal_compiles_and_stores_without_running(store, compilations):
-    doubled, seen = _compiled.compiled()(lambda values: 2 * values), []
+def test_a_rehearsal_compiles_and_stores_without_running(stored, compilations):
+    doubled, seen = compiled.compiled()(lambda values: 2 * values), []
 
     def twice(values):
         seen.extend([doubled(values).tolist(), doubled(values).tolist()])
 
     for _ in range(2):
-        _compiled.rehearse(twice, np.ones(2))
-    assert seen == [[0, 0], [0, 0]] and len(compilations) == len(store()) == 1
+        compiled.rehearse(twice, np.ones(2))
+    assert seen == [[0, 0], [0, 0]] and len(compilations) == len(stored()) == 1
     assert doubled(np.ones(2)).tolist() == [2, 2] and len(compilations) == 1

@@ -20,18 +20,7 @@ LAYERS = (
     "_selection",
     "_inference",
 )
-HELPERS = (
-    "_arrays",
-    "_compiled",
-    "_fork",
-    "_linear_model",
-    "_memory",
-    "_progress",
-    "_pytree",
-    "_scaling",
-    "_status",
-    "_threads",
-)
+HELPERS = ("_runtime", "_linear_model", "_rules", "_scaling", "_status")
 SOLVE = (
     "import jaxl0; problem = jaxl0.least_squares([[1., 0.], [0., 1.]], [1., 2.]); "
     "print(jaxl0.solve(problem, 1, method='pg', lipschitz=1).support, jaxl0.__file__)"

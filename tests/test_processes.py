@@ -13,7 +13,7 @@ import pytest
 from reference import data
 
 import jaxl0
-from jaxl0 import _compiled, _store
+from jaxl0._runtime import compiled, store
 from jaxl0.sklearn import BestSubsetRegressor
 
 FIT = """
@@ -36,9 +36,7 @@ print(len(compiled))
 def folder(tmp_path, monkeypatch):
     """An empty store, apart from the one that the other tests share."""
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    monkeypatch.setattr(
-        _compiled, "_executable", functools.cache(_compiled._executable.__wrapped__)
-    )
+    monkeypatch.setattr(compiled, "_executable", functools.cache(compiled._executable.__wrapped__))
     return tmp_path / "jaxl0"
 
 
@@ -47,7 +45,7 @@ def build_anew(folder, compilations):
     """Builds a problem as a new process would, and tells whether that compiled a program."""
 
     def build_anew(columns=3):
-        _compiled._executable.cache_clear()
+        compiled._executable.cache_clear()
         compilations.clear()
         X = np.arange(5.0 * columns).reshape(5, columns)
         problem = jaxl0.least_squares(X, np.ones(5), intercept=True)
@@ -79,8 +77,8 @@ def test_two_processes_fill_the_store_at_once_and_later_ones_compile_only_what_i
 
 def test_a_loaded_programs_results_have_ordinary_types(tmp_path):
     x, file = np.ones(3), tmp_path / "negative.program"
-    _store.save(file, jax.jit(jax.lax.neg).lower(x).compile())
-    assert jax.typeof(_store.load(file)(x)) == jax.typeof(x)
+    store.save(file, jax.jit(jax.lax.neg).lower(x).compile())
+    assert jax.typeof(store.load(file)(x)) == jax.typeof(x)
 
 
 def test_the_folder_and_its_entries_are_private(folder, build_anew):
@@ -109,10 +107,11 @@ def test_an_entry_under_another_name_is_not_run(folder, build_anew):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("jaxl0._store._processor", lambda: ["other"]), ("jax.__version__", "9")]
+    ("name", "value"),
+    [("jaxl0._runtime.store._processor", lambda: ["other"]), ("jax.__version__", "9")],
 )
 def test_another_cpu_or_version_has_its_own_entries(folder, build_anew, monkeypatch, name, value):
-    monkeypatch.setattr(_store, "_environment", _store._environment.__wrapped__)
+    monkeypatch.setattr(store, "_environment", store._environment.__wrapped__)
     build_anew()
     monkeypatch.setattr(name, value)
     assert build_anew() and len(list(folder.iterdir())) == 2
@@ -123,7 +122,7 @@ def test_the_store_is_bounded_and_leaves_other_files(folder, build_anew, monkeyp
     (oldest,) = folder.iterdir()
     os.utime(oldest, (0, 0))
     (folder / "notes.txt").write_text("mine")
-    monkeypatch.setattr(_store, "MOST_BYTES", 1.5 * oldest.stat().st_size)
+    monkeypatch.setattr(store, "MOST_BYTES", 1.5 * oldest.stat().st_size)
     build_anew(4)
     assert sorted(file.suffix for file in folder.iterdir()) == [".program", ".txt"]
     assert not oldest.exists()
@@ -182,12 +181,12 @@ os.wait()
 
 
 def test_a_users_xla_flag_wins_over_our_compiler_setting(monkeypatch):
-    program, name = _compiled.compiled()(abs), "xla_backend_optimization_level"
+    program, name = compiled.compiled()(abs), "xla_backend_optimization_level"
     data = types.SimpleNamespace(compiler_settings=((name, 2), ("xla_no_such_setting", 2)))
     monkeypatch.setenv("XLA_FLAGS", "")
-    assert _compiled._options(program, data) == {name: 2}
+    assert compiled._options(program, data) == {name: 2}
     monkeypatch.setenv("XLA_FLAGS", f"--{name}=0")
-    assert _compiled._options(program, data) == {}
+    assert compiled._options(program, data) == {}
 
 
 def test_a_named_methods_program_is_stored(folder):

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxl0 import _memory
-from jaxl0._arrays import EitherArray
 from jaxl0._checks.labels import label_text
-from jaxl0._threads import if_imported
+from jaxl0._runtime import memory
+from jaxl0._runtime.arrays import EitherArray
+from jaxl0._runtime.threads import if_imported
 
 
 def is_traced(*values: Any) -> bool:
@@ -120,9 +120,7 @@ def as_indicators(y: Any) -> Any:
     )
     if np.unique(y).size < 2:
         raise ValueError("y has only one class; multinomial needs two or more")
-    _memory.require(
-        8 * y.size * (y.max() + 1.0), f"y with classes up to {y.max()}", "merge classes"
-    )
+    memory.require(8 * y.size * (y.max() + 1.0), f"y with classes up to {y.max()}", "merge classes")
     return y[:, None] == np.arange(int(y.max()) + 1)
 
 

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from jaxl0._arrays import FeatureGroups
 from jaxl0._checks.labels import numbered_labels
 from jaxl0._checks.sizes import whole_number
+from jaxl0._runtime.arrays import FeatureGroups
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -28,8 +28,8 @@ from jaxl0._estimators.results import Report
 from jaxl0._estimators.summary import summarised
 from jaxl0._estimators.survival import Baseline
 from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, Tuning
-from jaxl0._extras import require_extra
 from jaxl0._families import Cox, Family, Observed, Ordinal, Regression, Squared
+from jaxl0._runtime.extras import require_extra
 
 _LISTED_UP_TO = 32  # features
 

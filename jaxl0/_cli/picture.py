@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxl0._estimators.summary import shortened
-from jaxl0._extras import require_extra
 from jaxl0._files.writing import write_atomically
+from jaxl0._runtime.extras import require_extra
 
 _MOST_TERMS = 25
 _BLUE = "#0072B2"

@@ -7,8 +7,8 @@ from jaxl0 import experiments, plot
 from jaxl0._cli.datasets import encoded, loss_and_classes
 from jaxl0._cli.opening import open_data
 from jaxl0._cli.picture import Picture
-from jaxl0._compiled import in_float64
 from jaxl0._problem.build import problem_of
+from jaxl0._runtime.compiled import in_float64
 
 
 @in_float64()

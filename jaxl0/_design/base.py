@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._compiled import CompilerSettings
 from jaxl0._design import support
-from jaxl0._pytree import PyTree
+from jaxl0._runtime.compiled import CompilerSettings
+from jaxl0._runtime.pytree import PyTree
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxl0._design.base import Block, Design
-from jaxl0._pytree import static
+from jaxl0._runtime.pytree import static
 
 
 class Identity(Design):

@@ -21,7 +21,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxl0._design import support
 from jaxl0._design.base import Block, CompilerSettings, Design
-from jaxl0._pytree import static
+from jaxl0._runtime.pytree import static
 
 AXIS = "columns"
 _EVERYWHERE = PartitionSpec()

@@ -15,7 +15,7 @@ import scipy
 from jax import Array, lax
 
 from jaxl0._design.base import OWN_SUMS, Block, CompilerSettings, Design, ShiftedBlock
-from jaxl0._pytree import static
+from jaxl0._runtime.pytree import static
 
 _COPIED_ENTRIES = 2**17  # a block this small is quicker dense
 _PIECE_ENTRIES = 64

@@ -11,7 +11,7 @@ import scipy
 from jaxl0._design.base import Design
 from jaxl0._design.dense import Dense
 from jaxl0._design.sparse import chunk_length, chunks_needed, cut_into_chunks
-from jaxl0._threads import in_threads
+from jaxl0._runtime.threads import in_threads
 
 _ALIGNMENT = 64
 _BYTES_PER_THREAD = 2**23

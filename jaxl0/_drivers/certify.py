@@ -9,18 +9,18 @@ import numpy as np
 
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_sizes, whole_number
-from jaxl0._compiled import is_tracing
 from jaxl0._drivers.models import as_model, as_solution
 from jaxl0._drivers.request import kept_blocks
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve
-from jaxl0._drivers.tabulate import host_problem
+from jaxl0._drivers.to_numpy import host_problem
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._proof import policy
 from jaxl0._proof.prove import prove
 from jaxl0._proof.prover import NO_BOUND, Proof
+from jaxl0._runtime.compiled import is_tracing
 from jaxl0._status import Status
 
 

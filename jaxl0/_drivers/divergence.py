@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0._arrays import Matrix
-from jaxl0._compiled import compiled
 from jaxl0._drivers.models import with_length
 from jaxl0._drivers.request import shared_max_s
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.columns import append
 from jaxl0._problem.problem import Problem
+from jaxl0._runtime.arrays import Matrix
+from jaxl0._runtime.compiled import compiled
 from jaxl0._steps.conjugate_gradient import conjugate_gradient, diagonal_preconditioner
 
 _SUSPECT_RANGE = 8  # of the linear predictor; within it, no coefficient has run off

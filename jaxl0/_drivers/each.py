@@ -6,7 +6,6 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxl0._arrays import namespace
 from jaxl0._checks import inputs
 from jaxl0._drivers import loop, searches
 from jaxl0._drivers.every_column import on_every_column
@@ -16,6 +15,7 @@ from jaxl0._drivers.solution import Solution
 from jaxl0._problem.assemble import with_target, without_targets
 from jaxl0._problem.losses import SquaredLoss
 from jaxl0._problem.problem import Problem, require_problem
+from jaxl0._runtime.arrays import namespace
 from jaxl0._search import budget
 from jaxl0._search.batch import Lanes
 from jaxl0._search.flow import PerLane, readable, staged, when

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._compiled import compiled
 from jaxl0._design.support import among
 from jaxl0._drivers import loop
 from jaxl0._drivers.footprint import even_batch
@@ -20,6 +19,7 @@ from jaxl0._problem.box import Unbounded
 from jaxl0._problem.columns import append
 from jaxl0._problem.losses import SquaredLoss
 from jaxl0._problem.problem import Point, Problem, Subspace
+from jaxl0._runtime.compiled import compiled
 from jaxl0._search import budget
 from jaxl0._search.evaluate import Evaluation
 from jaxl0._search.flow import for_each, repeat, where

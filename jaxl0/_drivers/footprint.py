@@ -2,10 +2,10 @@
 
 import math
 
-from jaxl0 import _memory
 from jaxl0._design.subset import is_copied
 from jaxl0._drivers.request import Request
 from jaxl0._problem.problem import Problem
+from jaxl0._runtime import memory
 from jaxl0._search.budget import largest_scanned, pool_size
 from jaxl0._steps.pruning import watched_columns
 
@@ -67,4 +67,4 @@ def require_room(problem: Problem, request: Request, sizes: int = 1) -> None:
     remedies += ["max_iter, the length of the trace"] * bool(request.trace_length)
     remedies += ["options.effort"] * (request.options.effort > 1)
     task = f"a problem of shape {problem.shape} with max_s={request.max_s:,}"
-    _memory.require(needed, task, "lower " + ", or ".join(remedies), on_device=True)
+    memory.require(needed, task, "lower " + ", or ".join(remedies), on_device=True)

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0._arrays import EitherArray
 from jaxl0._checks.inputs import is_traced, on_host_unless_traced
-from jaxl0._compiled import compiled
 from jaxl0._drivers import starts
 from jaxl0._drivers.footprint import lanes_at_a_time
 from jaxl0._drivers.request import Request
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.problem import Problem, Statistics
+from jaxl0._runtime.arrays import EitherArray
+from jaxl0._runtime.compiled import compiled
 from jaxl0._search import budget
 from jaxl0._search.batch import Batch, Fit, Lanes, tasks_for
 from jaxl0._search.climb import climb

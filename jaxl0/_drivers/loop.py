@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._arrays import namespace
-from jaxl0._compiled import compiled
 from jaxl0._design.support import outputs_last
 from jaxl0._drivers.implicit import attach_derivatives, undefined_if
 from jaxl0._drivers.methods import as_method, reference_to
@@ -17,7 +15,9 @@ from jaxl0._problem.columns import append, ratio
 from jaxl0._problem.losses import Loss
 from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._pytree import tree_where
+from jaxl0._runtime.arrays import namespace
+from jaxl0._runtime.compiled import compiled
+from jaxl0._runtime.pytree import tree_where
 from jaxl0._search.auto import is_swap_optimal
 from jaxl0._search.batch import resized
 from jaxl0._status import Status

@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0._compiled import compiled
 from jaxl0._drivers.loop import as_given
 from jaxl0._drivers.solution import Solution
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Problem
+from jaxl0._runtime.compiled import compiled
 from jaxl0._search.batch import resized
 from jaxl0._status import Status
 from jaxl0._steps.state import Stats

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._compiled import compiled
 from jaxl0._drivers import loop, searches
 from jaxl0._drivers.climbed_path import climbed_path
 from jaxl0._drivers.footprint import require_room
@@ -14,7 +13,8 @@ from jaxl0._drivers.request import Request, prepare
 from jaxl0._drivers.solution import Solution
 from jaxl0._problem.columns import carried_over
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._pytree import tree_where, when
+from jaxl0._runtime.compiled import compiled
+from jaxl0._runtime.pytree import tree_where, when
 from jaxl0._steps.state import State
 
 

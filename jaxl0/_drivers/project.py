@@ -10,9 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_keep, checked_sizes
-from jaxl0._compiled import is_tracing
 from jaxl0._design.support import is_largest
 from jaxl0._problem.pattern import Pattern, require_room_in
+from jaxl0._runtime.compiled import is_tracing
 
 
 def project(w: Any, s: ArrayLike, *, max_s: int | None = None, keep: Any = None) -> Array:

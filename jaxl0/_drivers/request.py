@@ -8,10 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0 import _fork
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_keep, checked_sizes, whole_number
-from jaxl0._compiled import is_tracing
 from jaxl0._drivers.methods import MethodLike, as_method
 from jaxl0._drivers.solution import Solution, added_constant
 from jaxl0._linear_model import LinearModel
@@ -19,7 +17,9 @@ from jaxl0._problem.blocks import Groups
 from jaxl0._problem.lipschitz import estimate as estimate_lipschitz
 from jaxl0._problem.pattern import require_room_in
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._pytree import PyTree, static
+from jaxl0._runtime import fork
+from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.pytree import PyTree, static
 from jaxl0._search.sizes import round_up
 from jaxl0._steps.method import Method
 from jaxl0._steps.options import Options, as_options
@@ -77,7 +77,7 @@ def prepare(
     method = as_method(method)
     if (problem.bounds.limits or problem.total is not None) and not method.takes_bounds:
         raise ValueError(f"{method.name} does not take bounds or a total; choose another method")
-    _fork.require_no_fork()
+    fork.require_no_fork()
     n, dtype, outputs = problem.shape[1], problem.dtype, problem.loss.outputs
     keep = kept_blocks(problem, keep)
     sizes, max_s = checked_sizes(sizes, max_s, keep, many)

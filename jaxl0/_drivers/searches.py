@@ -5,7 +5,6 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxl0._arrays import namespace
 from jaxl0._checks.inputs import is_traced, on_host_unless_traced
 from jaxl0._drivers import loop
 from jaxl0._drivers.footprint import lanes_at_a_time
@@ -15,7 +14,8 @@ from jaxl0._drivers.solution import Solution, Trace
 from jaxl0._drivers.starts import start
 from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Problem
-from jaxl0._progress import Advance
+from jaxl0._runtime.arrays import namespace
+from jaxl0._runtime.progress import Advance
 from jaxl0._search import budget, lone
 from jaxl0._search.batch import COUNTED, Batch, Fit, Lanes, resized, tasks_for
 from jaxl0._search.budget import Budget

@@ -12,7 +12,7 @@ from jaxl0._checks import inputs
 from jaxl0._design.base import dot
 from jaxl0._design.support import densify
 from jaxl0._problem.matrices import as_matrix
-from jaxl0._pytree import PyTree, static
+from jaxl0._runtime.pytree import PyTree, static
 from jaxl0._status import Status
 from jaxl0._steps.state import Stats
 

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxl0._compiled import compiled
 from jaxl0._drivers import loop, searches
 from jaxl0._drivers.footprint import require_room, solves_at_a_time
 from jaxl0._drivers.methods import MethodLike
@@ -19,7 +18,8 @@ from jaxl0._drivers.request import Request, prepare, shared_max_s
 from jaxl0._drivers.solution import Solution
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.problem import Problem
-from jaxl0._progress import Progress, progress_bar
+from jaxl0._runtime.compiled import compiled
+from jaxl0._runtime.progress import Progress, progress_bar
 from jaxl0._search.batch import Lanes
 from jaxl0._status import Status
 from jaxl0._steps.options import Options

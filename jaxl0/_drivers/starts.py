@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from jaxl0._checks.inputs import is_traced
-from jaxl0._compiled import compiled
 from jaxl0._drivers import loop
 from jaxl0._drivers.request import Request
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
+from jaxl0._runtime.compiled import compiled
 from jaxl0._search.batch import COUNTED, Batch, Facts, Fit, Lane, Lanes, live_columns
 from jaxl0._search.flow import PerLane, for_each, readable, stage
 from jaxl0._status import Status

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxl0._arrays import Matrix
 from jaxl0._checks import domains, inputs
 from jaxl0._checks.labels import group_labels
 from jaxl0._checks.patterns import require_pattern
@@ -13,6 +12,7 @@ from jaxl0._checks.sizes import checked_keep, checked_sizes, whole_number
 from jaxl0._estimators.task import Data, Solving, Specification, Task, Tuning
 from jaxl0._families import Observed
 from jaxl0._proof import policy
+from jaxl0._runtime.arrays import Matrix
 from jaxl0._selection.criteria import checked_candidates, require_criterion
 from jaxl0._selection.ridges import checked_standardize
 

@@ -32,9 +32,9 @@ from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, 
 from jaxl0._families import Family
 from jaxl0._inference.result import Inference
 from jaxl0._linear_model import LinearModel
+from jaxl0._runtime.threads import imported
 from jaxl0._scaling import Penalty
 from jaxl0._tables.terms import Term
-from jaxl0._threads import imported
 
 _X_CHECKS = {"accept_sparse": ("csr", "csc"), "dtype": "numeric", "ensure_all_finite": False}
 _OF_A_WHOLE_FIT = (

@@ -19,13 +19,13 @@ from jaxl0._linear_model import LinearModel
 from jaxl0._proof import policy
 from jaxl0._proof.prove import prove
 from jaxl0._proof.prover import Proof
+from jaxl0._runtime.threads import imported
 from jaxl0._scaling import Penalty
 from jaxl0._selection import ridges
 from jaxl0._selection.choice import Choice
 from jaxl0._selection.choose_model import choose_model
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.plan import FoldScoring, Plan
-from jaxl0._threads import imported
 
 if TYPE_CHECKING:
     from jaxl0._estimators.solver import Solver

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxl0._checks import inputs
+from jaxl0._runtime.threads import imported
 from jaxl0._tables.terms import Term
-from jaxl0._threads import imported
 
 REMEDY = "drop or fill it, or pass missing='impute'"
 

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxl0._arrays import Matrix
 from jaxl0._checks.labels import group_labels
 from jaxl0._checks.sizes import whole_number
 from jaxl0._estimators.checks import checked
@@ -15,6 +14,7 @@ from jaxl0._estimators.fit import solver_for
 from jaxl0._estimators.task import Task
 from jaxl0._families import Family
 from jaxl0._inference.result import Inference
+from jaxl0._runtime.arrays import Matrix
 from jaxl0._scaling import Penalty
 
 

@@ -12,7 +12,7 @@ from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxl0._estimators import frames
-from jaxl0._threads import imported
+from jaxl0._runtime.threads import imported
 
 
 def _mixin() -> Any:

@@ -7,15 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxl0 import _fork
 from jaxl0._checks.inputs import label_numbers
-from jaxl0._compiled import compiled, in_float64
 from jaxl0._drivers.divergence import diverges
 from jaxl0._drivers.models import as_model
 from jaxl0._drivers.request import shared_max_s
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.solve import solve_in_steps
-from jaxl0._drivers.tabulate import host_problem
+from jaxl0._drivers.to_numpy import host_problem
 from jaxl0._estimators.task import Task
 from jaxl0._inference.infer import infer, size_for_halves
 from jaxl0._inference.result import Inference
@@ -24,6 +22,8 @@ from jaxl0._problem.build import problem_of
 from jaxl0._problem.losses import Loss
 from jaxl0._problem.problem import Problem
 from jaxl0._proof.host import HostProblem
+from jaxl0._runtime import fork
+from jaxl0._runtime.compiled import compiled, in_float64
 from jaxl0._scaling import Penalty
 from jaxl0._selection import ridges
 from jaxl0._selection.choice import Choice
@@ -58,7 +58,7 @@ class Solver:
 
     @contextlib.contextmanager
     def _running(self) -> Iterator[None]:
-        _fork.require_no_fork()
+        fork.require_no_fork()
         with in_float64():
             yield
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxl0._estimators.results import Importance, Report
-from jaxl0._extras import require_extra
+from jaxl0._runtime.extras import require_extra
 
 if TYPE_CHECKING:
     import pandas

@@ -6,12 +6,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxl0._arrays import Matrix
 from jaxl0._checks.patterns import PatternLike, first_constraint
 from jaxl0._families import Family, Observed, Squared
-from jaxl0._progress import Progress
 from jaxl0._proof import policy
 from jaxl0._proof.host import HostProblem
+from jaxl0._runtime.arrays import Matrix
+from jaxl0._runtime.progress import Progress
 from jaxl0._scaling import Penalty
 from jaxl0._selection.choice import Choice
 from jaxl0._selection.ridges import ColumnUse, Standardize

@@ -5,8 +5,8 @@ from typing import ClassVar, NamedTuple, dataclass_transform
 
 import numpy as np
 
-from jaxl0._arrays import A, EitherArray
 from jaxl0._checks import inputs
+from jaxl0._runtime.arrays import A, EitherArray
 
 TINY_RIDGE = 1e-10
 

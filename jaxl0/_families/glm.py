@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from jaxl0._arrays import A, namespace
 from jaxl0._families.base import TINY_RIDGE, Family, Observed
 from jaxl0._families.regression import Regression
+from jaxl0._runtime.arrays import A, namespace
 
 if TYPE_CHECKING:
     from jax import Array

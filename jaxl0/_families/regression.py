@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
-from jaxl0._arrays import namespace
 from jaxl0._checks import inputs
 from jaxl0._families.base import Family, Observed
+from jaxl0._runtime.arrays import namespace
 
 if TYPE_CHECKING:
     from jax import Array

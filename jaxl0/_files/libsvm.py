@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxl0._extras import require_extra
 from jaxl0._files.text import PathLike
+from jaxl0._runtime.extras import require_extra
 
 _LABEL = r"[-+]?[.\d][-+.\deE]*"
 _BARE_LABELS_THEN_A_ROW = re.compile(

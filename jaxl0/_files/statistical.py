@@ -10,12 +10,12 @@ from typing import Any
 
 import pyarrow as pa
 
-from jaxl0 import _memory
 from jaxl0._checks.labels import label_text, meaning
-from jaxl0._extras import require_extra
 from jaxl0._files.numbers import is_number
 from jaxl0._files.table import Codes, Table, as_floats, is_text
 from jaxl0._files.typed import BYTES_PER_CELL, from_arrow
+from jaxl0._runtime import memory
+from jaxl0._runtime.extras import require_extra
 
 # How a file begins, by the name of pyreadstat's reader. Stata's before release 13 begin with their
 # version, their byte order and a 1.
@@ -66,7 +66,7 @@ def read_statistical(raw: bytes, source: str, reader: str, encoding: str | None)
         raise ValueError(f"{source} holds several data sets; save each in a file of its own")
     outline = read(metadataonly=True)[1]
     cells = max(outline.number_rows or 0, 0) * outline.number_columns or len(raw) / 8
-    _memory.require(2 * BYTES_PER_CELL * cells, source, "use fewer rows or columns")
+    memory.require(2 * BYTES_PER_CELL * cells, source, "use fewer rows or columns")
     formats = set(filter(None, outline.original_variable_types.values()))
     values, about = read(
         extra_date_formats=list(filter(_DATE_FORMAT.match, formats)),

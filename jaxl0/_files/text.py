@@ -14,7 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from jaxl0 import _memory
+from jaxl0._runtime import memory
 
 PathLike = str | os.PathLike[str]
 
@@ -106,7 +106,7 @@ def _in_pieces(stream: Any, path: PathLike, expected: Callable[[int], float]) ->
     whole = io.BytesIO()
     while piece := stream.read(_PIECE):
         whole.write(piece)
-        _memory.require(_GROWTH * expected(whole.tell()), str(path), "use fewer rows or columns")
+        memory.require(_GROWTH * expected(whole.tell()), str(path), "use fewer rows or columns")
     return whole.getvalue()
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxl0 import _memory
-from jaxl0._extras import require_extra
 from jaxl0._files.table import Table, as_arrow, as_text
+from jaxl0._runtime import memory
+from jaxl0._runtime.extras import require_extra
 
 PARQUET = b"PAR1"
 BYTES_PER_CELL = 32
@@ -111,7 +111,7 @@ def read_parquet(raw: bytes, source: str) -> Table:
     try:
         file = pyarrow.parquet.ParquetFile(pa.BufferReader(raw))
         cells = file.metadata.num_rows * file.metadata.num_columns
-        _memory.require(BYTES_PER_CELL * cells, source, "use fewer rows or columns")
+        memory.require(BYTES_PER_CELL * cells, source, "use fewer rows or columns")
         table = file.read()
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"{source} is damaged or cut short: {error}") from None

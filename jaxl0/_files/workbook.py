@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxl0 import _memory
-from jaxl0._extras import require_extra
 from jaxl0._files import header
 from jaxl0._files.table import Table
 from jaxl0._files.typed import cell_number, cell_text
+from jaxl0._runtime import memory
+from jaxl0._runtime.extras import require_extra
 
 WORKBOOK = b"PK\x03\x04"
 _GROWTH_OF_XML = 4
@@ -72,7 +72,7 @@ def _sheet(raw: bytes, source: str, sheet: str | None) -> tuple[list[Any], list[
     openpyxl = require_extra("openpyxl", "all", "reading a workbook")
     archive = zipfile.ZipFile(io.BytesIO(raw))
     size = sum(member.file_size for member in archive.infolist())
-    _memory.require(_GROWTH_OF_XML * size, source, "save the sheet as CSV")
+    memory.require(_GROWTH_OF_XML * size, source, "save the sheet as CSV")
     xml = b"".join(archive.read(name) for name in archive.namelist() if name.endswith(".xml"))
     streams = not _MERGED.search(xml)  # the quick reader does not see merged cells
 

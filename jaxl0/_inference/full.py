@@ -4,13 +4,13 @@ import warnings
 
 import numpy as np
 
-from jaxl0 import _memory
 from jaxl0._inference.refit import refitted
 from jaxl0._inference.sample import Sample
 from jaxl0._inference.variance import Variance, observations, variance_of
 from jaxl0._inference.wald import Tests, critical_value, number_of_tests, tested
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
+from jaxl0._runtime import memory
 from jaxl0._search.sizes import round_up
 
 _COPIES = 6  # of the dense columns, and of the Hessian
@@ -26,9 +26,7 @@ def tests_of_full_model(problem: Problem, sample: Sample, level: float) -> tuple
             "leave some columns out, or pass how='splits'"
         )
     needed = _COPIES * k * (m + k) * problem.dtype.itemsize
-    _memory.require(
-        needed, f"the model with all {k:,} columns", "pass how='splits'", on_device=True
-    )
+    memory.require(needed, f"the model with all {k:,} columns", "pass how='splits'", on_device=True)
 
     length = round_up(max(k, 8), 2)
     (fit,) = refitted(problem, [columns], [sample.weights], sample.clusters, length)

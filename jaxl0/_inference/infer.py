@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import whole_number
-from jaxl0._compiled import is_tracing
 from jaxl0._drivers.request import prepare
 from jaxl0._inference.full import tests_of_full_model
 from jaxl0._inference.result import Inference
@@ -16,7 +15,8 @@ from jaxl0._inference.sample import Sample
 from jaxl0._inference.splits import require_rows_to_split, tests_by_splits
 from jaxl0._inference.wald import Tests, number_of_tests
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._progress import Progress
+from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.progress import Progress
 
 _FEW_CASES = 20
 

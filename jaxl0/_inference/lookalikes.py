@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxl0._compiled import compiled
 from jaxl0._inference.sample import Sample
 from jaxl0._problem.problem import Problem
+from jaxl0._runtime.compiled import compiled
 
 
 def lookalikes(

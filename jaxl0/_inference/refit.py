@@ -7,8 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxl0._arrays import EitherArray
-from jaxl0._compiled import compiled
 from jaxl0._design.base import dot
 from jaxl0._drivers import loop
 from jaxl0._drivers.lanes import in_batches
@@ -16,6 +14,8 @@ from jaxl0._drivers.request import Request, prepare
 from jaxl0._problem.columns import carried_over, ratio
 from jaxl0._problem.curvature import Curvature
 from jaxl0._problem.problem import Point, Problem
+from jaxl0._runtime.arrays import EitherArray
+from jaxl0._runtime.compiled import compiled
 from jaxl0._search.newton import Stopping, minimise
 from jaxl0._steps.conjugate_gradient import LinearMap, block_preconditioner
 

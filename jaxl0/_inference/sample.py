@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxl0._checks import inputs
-from jaxl0._compiled import compiled
 from jaxl0._problem.blocks import Groups
 from jaxl0._problem.problem import Problem
+from jaxl0._runtime.compiled import compiled
 from jaxl0._selection.rows import tallied_cases
 
 # With fewer for each column, Wald's tests have little power, or lose their level.

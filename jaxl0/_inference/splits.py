@@ -12,7 +12,7 @@ from jaxl0._inference.sample import Sample
 from jaxl0._inference.variance import observations, variance_of
 from jaxl0._inference.wald import Tests, tested
 from jaxl0._problem.problem import Problem
-from jaxl0._progress import Progress, progress_bar
+from jaxl0._runtime.progress import Progress, progress_bar
 from jaxl0._selection.halves import chosen_on_each, halves_of
 
 

@@ -11,10 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from jaxl0 import _fork, _memory
-from jaxl0._arrays import namespace
 from jaxl0._checks import domains, inputs
-from jaxl0._compiled import compiled
 from jaxl0._design.base import Design
 from jaxl0._design.distribute import LocalColumns, on_mesh
 from jaxl0._design.transfer import on_one_device
@@ -23,6 +20,9 @@ from jaxl0._problem.constraints import Constraints
 from jaxl0._problem.losses import MultinomialLoss, RowLoss, SquaredLoss
 from jaxl0._problem.matrices import as_matrix, working_dtype
 from jaxl0._problem.problem import Problem, Statistics
+from jaxl0._runtime import fork, memory
+from jaxl0._runtime.arrays import namespace
+from jaxl0._runtime.compiled import compiled
 
 
 def on_rows(
@@ -38,7 +38,7 @@ def on_rows(
 ) -> Problem:
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False; got {intercept!r}")
-    _fork.require_no_fork()
+    fork.require_no_fork()
     X = as_matrix(X)
     if isinstance(X, LocalColumns) and mesh is None:
         raise ValueError("X holds only local columns, so mesh= is needed too")
@@ -137,7 +137,7 @@ def _require_room(X: Any, dtype: np.dtype) -> None:
         return
     else:
         needed = 3 * (X.nnz * (dtype.itemsize + 4) + X.shape[1] * dtype.itemsize)
-    _memory.require(
+    memory.require(
         needed,
         f"X of shape {X.shape}",
         "use fewer columns, sparse X, float32 or mesh=",

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxl0._arrays import namespace
 from jaxl0._design import support as supports
 from jaxl0._design.base import Design
-from jaxl0._pytree import PyTree, static
+from jaxl0._runtime.arrays import namespace
+from jaxl0._runtime.pytree import PyTree, static
 
 _WHITENED_AT_A_TIME = 256  # columns
 

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxl0._design.base import Design
 from jaxl0._problem.columns import append, ratio
-from jaxl0._pytree import PyTree
+from jaxl0._runtime.pytree import PyTree
 
 
 class Box(NamedTuple):

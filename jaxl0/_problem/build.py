@@ -11,8 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from numpy.typing import ArrayLike
 
-from jaxl0 import _families, _fork, _memory
-from jaxl0._arrays import BoundsLike, FeatureGroups, MatrixLike
+from jaxl0 import _families
 from jaxl0._checks import domains, inputs
 from jaxl0._checks.patterns import PatternLike
 from jaxl0._design.identity import Identity
@@ -31,6 +30,8 @@ from jaxl0._problem.matrices import as_matrix
 from jaxl0._problem.ordinal import OrdinalLoss
 from jaxl0._problem.problem import Problem, Statistics
 from jaxl0._problem.survival import CoxLoss, RiskSets, Timeline
+from jaxl0._runtime import fork, memory
+from jaxl0._runtime.arrays import BoundsLike, FeatureGroups, MatrixLike
 
 _COPIES_BY_GRADE = 6  # a solve holds so many arrays with an entry for each row and grade
 
@@ -188,7 +189,7 @@ def ordinal(
     problem = on_rows(make, X, numbers, ridge, True, weights, constraints, offset, mesh)
     needed = _COPIES_BY_GRADE * count * problem.shape[0] * problem.dtype.itemsize
     remedy = "merge grades, or fit them as numbers"
-    _memory.require(needed, f"a model of {count:,} grades", remedy, on_device=True)
+    memory.require(needed, f"a model of {count:,} grades", remedy, on_device=True)
     return problem.replace(valid=problem.valid & sound) if inputs.is_traced(sound) else problem
 
 
@@ -396,7 +397,7 @@ def smooth(
     """
     if not callable(f):
         raise TypeError("f must be a function of (w, *args)")
-    _fork.require_no_fork()
+    fork.require_no_fork()
     if isinstance(n, bool) or not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n must be a positive integer, the length of w; got {n!r}")
     if not isinstance(args, tuple | list):

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxl0._arrays import A, namespace
 from jaxl0._design.base import Block, CopiedBlock, Design
 from jaxl0._design.support import values_at
-from jaxl0._pytree import PyTree
+from jaxl0._runtime.arrays import A, namespace
+from jaxl0._runtime.pytree import PyTree
 
 
 class Columns(PyTree):

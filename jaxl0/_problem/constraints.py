@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxl0._arrays import BoundsLike, FeatureGroups, namespace
 from jaxl0._checks import domains, inputs
 from jaxl0._checks.labels import group_labels
 from jaxl0._checks.patterns import AtMost, PatternLike, require_pattern
@@ -16,6 +15,7 @@ from jaxl0._problem.box import Box
 from jaxl0._problem.pattern import Caps, Pattern, Rule
 from jaxl0._problem.problem import Problem
 from jaxl0._problem.total import Total
+from jaxl0._runtime.arrays import BoundsLike, FeatureGroups, namespace
 
 
 class Constraints(NamedTuple):

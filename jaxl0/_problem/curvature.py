@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxl0._design.base import Design
 from jaxl0._problem.columns import Columns
-from jaxl0._pytree import PyTree
+from jaxl0._runtime.pytree import PyTree
 
 _PRODUCTS_AT_A_TIME = 32
 LARGEST_PROBED_DIAGONAL = 4096

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._compiled import compiled
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.problem import Problem, require_problem
+from jaxl0._runtime.compiled import compiled
 
 _MOST_STEPS = 96
 _STEPS_PER_CHECK = 4

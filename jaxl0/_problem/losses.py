@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._arrays import EitherArray, namespace
 from jaxl0._families import Family, Glm, Logistic, Multinomial, Squared, UserLoss
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.curvature import Curvature, ProbedCurvature, RowCurvature, SoftmaxCurvature
-from jaxl0._pytree import PyTree, static
+from jaxl0._runtime.arrays import EitherArray, namespace
+from jaxl0._runtime.pytree import PyTree, static
 
 _SUREST_LOG_ODDS = 20
 

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logit
 
-from jaxl0._arrays import EitherArray, namespace
 from jaxl0._design.base import Design, dot
 from jaxl0._families import Ordinal
 from jaxl0._problem.columns import Columns
 from jaxl0._problem.curvature import Curvature, RowCurvature
 from jaxl0._problem.losses import RowLoss
-from jaxl0._pytree import static, tree_where
+from jaxl0._runtime.arrays import EitherArray, namespace
+from jaxl0._runtime.pytree import static, tree_where
 
 _MOST_TRIALS = 200
 _LOGISTIC_VARIANCE = 2.9  # of the normal distribution that is nearest to it

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxl0._pytree import PyTree, static
+from jaxl0._runtime.pytree import PyTree, static
 
 _MOST_MOVES_TRIED = 256  # each costs a call of the user's rule
 

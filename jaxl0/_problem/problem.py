@@ -23,7 +23,7 @@ from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL, Curvature
 from jaxl0._problem.losses import Loss, RowLoss
 from jaxl0._problem.pattern import Pattern
 from jaxl0._problem.total import NoPlane, Plane, Total
-from jaxl0._pytree import PyTree, static
+from jaxl0._runtime.pytree import PyTree, static
 from jaxl0._scaling import Penalty, column_penalties
 
 

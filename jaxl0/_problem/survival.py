@@ -19,7 +19,7 @@ from jaxl0._problem.columns import Columns, ratio
 from jaxl0._problem.curvature import Curvature, RowCurvature
 from jaxl0._problem.late_entry import LateEntry
 from jaxl0._problem.losses import RowLoss
-from jaxl0._pytree import static
+from jaxl0._runtime.pytree import static
 
 
 class Timeline(NamedTuple):

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxl0._problem.box import Bounds
 from jaxl0._problem.columns import ratio
-from jaxl0._pytree import PyTree, static
+from jaxl0._runtime.pytree import PyTree, static
 
 _SPLITS_AT_A_TIME = 64
 

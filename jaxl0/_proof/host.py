@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxl0._arrays import Matrix
 from jaxl0._linear_model import LinearModel
+from jaxl0._runtime.arrays import Matrix
 from jaxl0._scaling import Penalty, column_penalties
 
 EPS = float(np.finfo(float).eps)

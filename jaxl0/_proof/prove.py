@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable, Iterable
 
 from jaxl0._linear_model import LinearModel
-from jaxl0._progress import Progress, progress_bar
 from jaxl0._proof.host import HostProblem
 from jaxl0._proof.policy import Allowance
 from jaxl0._proof.prover import Prover
+from jaxl0._runtime.progress import Progress, progress_bar
 
 
 def prove(

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0._arrays import namespace
-from jaxl0._compiled import CompilerSettings
 from jaxl0._design.dense import Dense
 from jaxl0._problem.assemble import with_target
 from jaxl0._problem.columns import append, ratio
 from jaxl0._problem.problem import Point, Problem, Statistics
-from jaxl0._pytree import PyTree, static
+from jaxl0._runtime.arrays import namespace
+from jaxl0._runtime.compiled import CompilerSettings
+from jaxl0._runtime.pytree import PyTree, static
 from jaxl0._search.budget import LEAST_POOL, pool_size
 from jaxl0._search.flow import PerLane, for_each
 from jaxl0._search.sizes import round_up

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxl0._arrays import namespace
 from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
+from jaxl0._runtime.arrays import namespace
 from jaxl0._search.flow import PerLane
 from jaxl0._search.sizes import LANE_REACH
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
-from jaxl0._arrays import namespace
+from jaxl0._runtime.arrays import namespace
 from jaxl0._search.batch import Fit
 from jaxl0._search.flow import PerLane, repeat, when, where
 

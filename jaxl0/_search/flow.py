@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxl0._compiled import compiled, is_tracing
 from jaxl0._design.base import dot
+from jaxl0._runtime.compiled import compiled, is_tracing
 from jaxl0._steps.batching import one_by_one
 
 T = TypeVar("T")

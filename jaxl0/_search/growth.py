@@ -11,7 +11,7 @@ from jax import Array
 from jaxl0._problem.columns import carried_over
 from jaxl0._problem.curvature import Curvature, ProbedCurvature
 from jaxl0._problem.problem import Point
-from jaxl0._pytree import tree_where
+from jaxl0._runtime.pytree import tree_where
 from jaxl0._search.batch import Batch, Fit, Lane
 from jaxl0._search.flow import PerLane, repeat, stage
 from jaxl0._search.newton import Stopping, minimise, precision_at

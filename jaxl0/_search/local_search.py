@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._arrays import namespace
 from jaxl0._problem.columns import magnitudes
-from jaxl0._pytree import tree_where, when
+from jaxl0._runtime.arrays import namespace
+from jaxl0._runtime.pytree import tree_where, when
 from jaxl0._search.moves import Move, best_flip, best_pair, best_swap
 from jaxl0._search.tableau import NONE, QuadraticModel, Tableau, flip_gains, flipped, settle
 

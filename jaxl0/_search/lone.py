@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxl0._arrays import namespace
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.problem import Problem
+from jaxl0._runtime.arrays import namespace
 from jaxl0._search import budget as budgets
 from jaxl0._search.batch import Batch, Fit, Lane
 from jaxl0._search.budget import Budget

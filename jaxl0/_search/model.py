@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxl0._arrays import namespace
 from jaxl0._design.base import dot
 from jaxl0._problem.box import Box
 from jaxl0._problem.columns import append, ratio
 from jaxl0._problem.pattern import Pattern
 from jaxl0._problem.total import NoPlane, Plane
+from jaxl0._runtime.arrays import namespace
 from jaxl0._search import budget
 from jaxl0._search.batch import Batch, Fit, Lane, resized
 from jaxl0._search.evaluate import Evaluated, Outside, evaluate

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxl0._design.base import dot
 from jaxl0._design.support import pick
-from jaxl0._pytree import when
+from jaxl0._runtime.pytree import when
 from jaxl0._search.budget import GROUPS_TO_SWAP
 from jaxl0._search.tableau import (
     NONE,

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._arrays import namespace
 from jaxl0._design.support import among
 from jaxl0._problem.columns import carried_over
 from jaxl0._problem.curvature import Curvature
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Point, Problem, Subspace
+from jaxl0._runtime.arrays import namespace
 from jaxl0._steps.conjugate_gradient import LinearMap
 from jaxl0._steps.newton import newton_update
 from jaxl0._steps.options import Options

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxl0._compiled import compiled
 from jaxl0._design.base import FOR_SMALL_KERNELS
 from jaxl0._design.support import pick
 from jaxl0._problem.box import Bounds, Box
 from jaxl0._problem.columns import append
 from jaxl0._problem.pattern import Pattern
 from jaxl0._problem.total import NoPlane, Plane
+from jaxl0._runtime.compiled import compiled
 from jaxl0._search.local_search import Descent, Goal, local_search
 from jaxl0._search.tableau import (
     NONE,

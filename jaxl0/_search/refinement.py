@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxl0._arrays import namespace
+from jaxl0._runtime.arrays import namespace
 from jaxl0._search.evaluate import Evaluation
 from jaxl0._search.flow import PerLane, product, repeat, where
 from jaxl0._search.propose import Proposal

@@ -12,7 +12,7 @@ from jaxl0._design.support import among, locate, pick
 from jaxl0._problem.columns import append, carried_over, ratio
 from jaxl0._problem.curvature import Curvature, SoftmaxCurvature
 from jaxl0._problem.problem import Point, Problem, Subspace
-from jaxl0._pytree import tree_where
+from jaxl0._runtime.pytree import tree_where
 from jaxl0._search.batch import COUNTED, Batch, Fit, Lane, resized, resized_values
 from jaxl0._search.evaluate import Evaluation, evaluate
 from jaxl0._search.flow import PerLane, for_each, stage, when

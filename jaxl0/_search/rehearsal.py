@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxl0._compiled import rehearse
+from jaxl0._runtime.compiled import rehearse
 from jaxl0._search.batch import Batch, Fit
 from jaxl0._search.budget import Budget, window
 from jaxl0._search.flow import PerLane

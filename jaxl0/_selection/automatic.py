@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxl0._arrays import Matrix
+from jaxl0._runtime.arrays import Matrix
 from jaxl0._scaling import Penalty
 from jaxl0._search.sizes import LANE_REACH, next_size
 from jaxl0._selection.choice import Choice, best_size

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxl0._arrays import namespace
-from jaxl0._compiled import is_tracing
 from jaxl0._drivers import lanes
 from jaxl0._drivers.lanes import LaneClimber, Reached
 from jaxl0._drivers.models import as_solution
 from jaxl0._drivers.request import Request
 from jaxl0._drivers.solution import Solution
 from jaxl0._linear_model import LinearModel
-from jaxl0._progress import Advance, Progress, progress_bar
+from jaxl0._runtime.arrays import namespace
+from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.progress import Advance, Progress, progress_bar
 from jaxl0._scaling import Penalty
 from jaxl0._search.batch import Batch, Fit, Lanes
 from jaxl0._search.budget import gain_in_a_lane

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxl0._compiled import compiled, is_tracing
 from jaxl0._drivers.lanes import room_for
 from jaxl0._drivers.loop import coefficients
 from jaxl0._drivers.models import as_model
@@ -20,7 +19,8 @@ from jaxl0._linear_model import LinearModel
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.problem import Problem
-from jaxl0._progress import Advance, Progress
+from jaxl0._runtime.compiled import compiled, is_tracing
+from jaxl0._runtime.progress import Advance, Progress
 from jaxl0._scaling import Penalty
 from jaxl0._search import budget
 from jaxl0._selection import criteria

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxl0._linear_model import LinearModel
-from jaxl0._progress import Advance, Progress, progress_bar
 from jaxl0._proof import policy
 from jaxl0._proof.host import HostProblem, centres
 from jaxl0._proof.prover import Prover
+from jaxl0._runtime.progress import Advance, Progress, progress_bar
 from jaxl0._scaling import Penalty
 from jaxl0._selection import criteria
 from jaxl0._selection.automatic import AutomaticRange

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxl0._arrays import namespace
 from jaxl0._linear_model import LinearModel
+from jaxl0._runtime.arrays import namespace
 from jaxl0._scaling import Penalty
 from jaxl0._selection.scores import Scores, first_within, screened
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxl0._arrays import EitherArray, namespace
+from jaxl0._runtime.arrays import EitherArray, namespace
 from jaxl0._scaling import Penalty
 from jaxl0._selection.automatic import AutomaticRange, explore
 from jaxl0._selection.choice import Choice, best_size

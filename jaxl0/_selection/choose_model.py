@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from jaxl0._progress import Progress
 from jaxl0._proof.host import HostProblem
+from jaxl0._runtime.progress import Progress
 from jaxl0._selection.by_proof import choose_by_proof
 from jaxl0._selection.choice import Choice
 from jaxl0._selection.plan import Plan

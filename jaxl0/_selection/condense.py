@@ -8,8 +8,8 @@ made-up rows as there are columns reproduce them.
 import numpy as np
 
 from jaxl0._proof.host import HostProblem
+from jaxl0._runtime.threads import in_threads
 from jaxl0._selection.folds import Fold
-from jaxl0._threads import in_threads
 
 _MOST_COLUMNS = 1024
 _LEAST_ROWS = 2**12

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxl0._arrays import A, EitherArray, namespace
 from jaxl0._checks.sizes import whole_number
+from jaxl0._runtime.arrays import A, EitherArray, namespace
 
 RANKED_UP_TO = 256  # columns; a longer support without groups is taken to be independent
 

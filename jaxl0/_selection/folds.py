@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxl0._arrays import EitherArray
 from jaxl0._checks import inputs
+from jaxl0._runtime.arrays import EitherArray
 
 _RARE = 0.25  # of the weight that a fold holds out
 

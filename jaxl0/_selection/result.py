@@ -3,7 +3,7 @@
 from jax import Array
 
 from jaxl0._drivers.solution import Solution
-from jaxl0._pytree import PyTree, static
+from jaxl0._runtime.pytree import PyTree, static
 
 
 class Selection(PyTree):

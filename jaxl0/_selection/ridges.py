@@ -5,9 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxl0._arrays import Matrix
 from jaxl0._families import Family
 from jaxl0._proof.host import HostProblem
+from jaxl0._runtime.arrays import Matrix
 from jaxl0._scaling import Penalty
 
 Standardize = bool | Literal["auto"]

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxl0._arrays import EitherArray, namespace
 from jaxl0._checks import inputs
-from jaxl0._compiled import is_tracing
 from jaxl0._problem.problem import Problem
+from jaxl0._runtime.arrays import EitherArray, namespace
+from jaxl0._runtime.compiled import is_tracing
 from jaxl0._scaling import Penalty
 from jaxl0._selection.folds import Fold, make_folds
 from jaxl0._selection.tallies import Labels, cases_of_tallies, folds_of_classes

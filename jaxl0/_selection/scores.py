@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
-from jaxl0._arrays import EitherArray, namespace
 from jaxl0._linear_model import LinearModel
+from jaxl0._runtime.arrays import EitherArray, namespace
 from jaxl0._scaling import Penalty
 from jaxl0._status import Status
 

@@ -5,8 +5,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxl0._arrays import namespace
-from jaxl0._compiled import is_tracing
 from jaxl0._design.dense import Dense
 from jaxl0._drivers.divergence import diverges
 from jaxl0._drivers.footprint import require_room
@@ -14,11 +12,13 @@ from jaxl0._drivers.models import as_model, as_solution, with_thresholds
 from jaxl0._drivers.path import path
 from jaxl0._drivers.request import kept_blocks, prepare, require_feasible, shared_max_s
 from jaxl0._drivers.solution import Solution
-from jaxl0._drivers.tabulate import on_host
+from jaxl0._drivers.to_numpy import on_host
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.assemble import with_rows
 from jaxl0._problem.problem import Problem
-from jaxl0._progress import Progress, progress_bar
+from jaxl0._runtime.arrays import namespace
+from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.progress import Progress, progress_bar
 from jaxl0._scaling import Penalty
 from jaxl0._search import budget
 from jaxl0._selection.automatic import AutomaticRange

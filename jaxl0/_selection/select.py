@@ -9,17 +9,17 @@ import numpy as np
 
 from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_sizes
-from jaxl0._compiled import is_tracing
 from jaxl0._drivers.certify import certify as certified
 from jaxl0._drivers.path import path as fit_path
 from jaxl0._drivers.request import kept_blocks, prepare
 from jaxl0._drivers.solution import Solution
-from jaxl0._drivers.tabulate import on_host
+from jaxl0._drivers.to_numpy import on_host
 from jaxl0._families import Observed
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._progress import Progress
+from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.progress import Progress
 from jaxl0._scaling import Penalty
 from jaxl0._selection import criteria
 from jaxl0._selection.choice import Choice

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxl0._checks.sizes import whole_number
-from jaxl0._compiled import is_tracing
 from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.request import prepare
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._progress import Progress, progress_bar
+from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.progress import Progress, progress_bar
 from jaxl0._selection.halves import chosen_on_each, halves_of
 
 

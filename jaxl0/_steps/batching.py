@@ -13,7 +13,7 @@ from jax import lax
 from jax.custom_batching import custom_vmap
 
 from jaxl0._problem.problem import Problem
-from jaxl0._pytree import when
+from jaxl0._runtime.pytree import when
 
 
 class _Ending(Protocol):

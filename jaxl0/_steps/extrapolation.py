@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
-from jaxl0._pytree import when
+from jaxl0._runtime.pytree import when
 from jaxl0._steps.line_search import backtrack
 from jaxl0._steps.state import State
 

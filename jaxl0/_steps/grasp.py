@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxl0._design.support import without_repeats
 from jaxl0._problem.columns import carried_over, magnitudes
 from jaxl0._problem.problem import Gradient, Point, Problem, Subspace
-from jaxl0._pytree import tree_where
+from jaxl0._runtime.pytree import tree_where
 from jaxl0._status import Status
 from jaxl0._steps.projected_gradient import gradient_step
 from jaxl0._steps.state import State

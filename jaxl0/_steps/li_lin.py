@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxl0._problem.columns import append
 from jaxl0._problem.problem import Gradient, Point, Problem
-from jaxl0._pytree import tree_where
+from jaxl0._runtime.pytree import tree_where
 from jaxl0._steps.projected_gradient import gradient_step, projected_step
 from jaxl0._steps.state import State
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxl0._problem.problem import Point, Subspace
-from jaxl0._pytree import tree_where
+from jaxl0._runtime.pytree import tree_where
 
 _SHORTEST = 1e-30  # of the first trial
 

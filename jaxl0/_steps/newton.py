@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxl0._problem.curvature import Curvature
 from jaxl0._problem.problem import Point, Problem, Subspace
-from jaxl0._pytree import tree_where, when
+from jaxl0._runtime.pytree import tree_where, when
 from jaxl0._steps.conjugate_gradient import LinearMap, conjugate_gradient, diagonal_preconditioner
 from jaxl0._steps.line_search import backtrack
 from jaxl0._steps.options import Options

@@ -19,7 +19,7 @@ from jaxl0._design.support import locate
 from jaxl0._problem.columns import magnitudes
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Gradient, Point, Problem
-from jaxl0._pytree import when
+from jaxl0._runtime.pytree import when
 from jaxl0._steps.batching import in_turn, together
 from jaxl0._steps.bound import Enclosure, enclosure, reference_at
 from jaxl0._steps.method import BaseMap, Composed, Method, converged_if_still

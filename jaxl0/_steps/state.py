@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxl0._design.support import densify, outputs_last
 from jaxl0._problem.problem import Point, Problem
-from jaxl0._pytree import PyTree, static
+from jaxl0._runtime.pytree import PyTree, static
 from jaxl0._status import Status
 from jaxl0._steps.options import Options
 

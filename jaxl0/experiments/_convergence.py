@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxl0._checks.sizes import whole_number
 from jaxl0._problem.problem import Problem
-from jaxl0._progress import progress_bar
+from jaxl0._runtime.progress import progress_bar
 from jaxl0._steps.method import Method
 from jaxl0.experiments._records import (
     PAPER_METHODS,

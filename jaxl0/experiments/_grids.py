@@ -8,7 +8,7 @@ from jaxl0._checks.sizes import checked_sizes
 from jaxl0._drivers.request import kept_blocks
 from jaxl0._drivers.solve import sweep
 from jaxl0._problem.problem import Problem
-from jaxl0._progress import progress_bar
+from jaxl0._runtime.progress import progress_bar
 from jaxl0._search.sizes import round_up
 from jaxl0.experiments._records import (
     PAPER_METHODS,

@@ -11,7 +11,7 @@ from jax import Array
 from jaxl0._drivers.solve import solve
 from jaxl0._problem.build import least_squares
 from jaxl0._problem.lipschitz import lipschitz
-from jaxl0._progress import progress_bar
+from jaxl0._runtime.progress import progress_bar
 from jaxl0._steps.method import Method
 from jaxl0.experiments._records import Methods, Record, method_list
 from jaxl0.experiments._synthetic import synthetic

@@ -195,6 +195,6 @@ def test_parquet_and_a_named_sheet(read):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 def test_a_file_too_large_for_memory_is_refused_with_its_need(read, pack, monkeypatch):
-    monkeypatch.setattr("jaxl0._memory.capacity", lambda: 1e8)
+    monkeypatch.setattr("jaxl0._runtime.memory.capacity", lambda: 1e8)
     with pytest.raises(MemoryError, match=r"needs about 0\.[2-4] GB"):
         read(pack(b"x,y\n" + b"1,2\n" * 15_000_000))

@@ -142,4 +142,4 @@ def test_the_memory_limit_is_the_one_that_binds_this_process(tmp_path, groups, l
     for name, content in (files | {"proc/self/cgroup": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    assert min(jaxl0._memory._control_group_limits(tmp_path)) == 5
+    assert min(jaxl0._runtime.memory._control_group_limits(tmp_path)) == 5

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from reference import M, N, chosen, data, exhaustive, least_loss, problem_of
 
 import jaxl0
-from jaxl0._drivers.tabulate import host_problem
+from jaxl0._drivers.to_numpy import host_problem
 from jaxl0._proof import dropping, dual, prover
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 

@@ -10,7 +10,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.metrics import log_loss, mean_squared_error
 
 import jaxl0
-from jaxl0 import _compiled
+from jaxl0._runtime import compiled
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 
 pytestmark = pytest.mark.slow
@@ -39,8 +39,8 @@ def test_the_default_fit_predicts_nearly_as_well_as_the_true_columns(name):
 
 
 def test_folds_and_the_final_fit_share_their_programs_and_all_drivers_share_the_moves(monkeypatch):
-    calls, executable = set(), _compiled._executable
-    monkeypatch.setattr(_compiled, "_executable", lambda call: calls.add(call) or executable(call))
+    calls, executable = set(), compiled._executable
+    monkeypatch.setattr(compiled, "_executable", lambda call: calls.add(call) or executable(call))
 
     def names():
         return sorted(call.program.__name__ for call in calls)
@@ -176,16 +176,16 @@ def test_a_column_of_zeros_does_not_cut_the_range_of_a_square_table():
 
 @pytest.mark.parametrize("build", [jaxl0.least_squares, jaxl0.logistic])
 def test_the_rehearsal_asks_for_just_the_programs_that_the_search_runs(build, monkeypatch):
-    rehearsed, run, executable = set(), set(), _compiled._executable
+    rehearsed, run, executable = set(), set(), compiled._executable
 
     def noted(call):
-        (rehearsed if _compiled._rehearsal.get() else run).add(call)
+        (rehearsed if compiled._rehearsal.get() else run).add(call)
         return executable(call)
 
     train = hard_tables.drawn("pairs", 20)[0]
     problem = build(train.X, train.y > 0, intercept=True)
-    monkeypatch.setattr(_compiled, "_rehearsed", set())
-    monkeypatch.setattr(_compiled, "_executable", noted)
+    monkeypatch.setattr(compiled, "_rehearsed", set())
+    monkeypatch.setattr(compiled, "_executable", noted)
     jaxl0.solve(problem, 10)
     assert rehearsed <= run
     assert {call.program.__name__ for call in run - rehearsed} <= {"null_model"}

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0._compiled import compiled
 from jaxl0._problem.blocks import Groups
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._proof import policy
 from jaxl0._proof.host import Derivatives, HostProblem
+from jaxl0._runtime.compiled import compiled
 
 _BATCH = 8  # one shape, so one program
 

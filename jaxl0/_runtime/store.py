@@ -23,7 +23,8 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
-from jaxl0 import __version__, _source
+from jaxl0 import __version__
+from jaxl0._runtime import source
 
 MOST_BYTES = 2**28
 _OURS = ("*.program", "*.partial", "jit*-cache")  # the last is what JAX's own cache leaves
@@ -37,10 +38,9 @@ with contextlib.suppress(KeyError, AttributeError):
 
 def entry(description: str) -> Path | None:
     """The file for a program, or None if there is no folder or no source to trust."""
-    source = _source.digest()
-    if source is None:
+    if (code := source.digest()) is None:
         return None
-    name = hashlib.sha256(f"{source}{_environment()}{description}".encode()).hexdigest()
+    name = hashlib.sha256(f"{code}{_environment()}{description}".encode()).hexdigest()
     return (folder := _folder()) and folder / f"{name}.program"
 
 

@@ -2,7 +2,7 @@
 
 from types import ModuleType
 
-from jaxl0._threads import imported
+from jaxl0._runtime.threads import imported
 
 
 def require_extra(module: str, extra: str, purpose: str) -> ModuleType:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxl0 import _store
+from jaxl0._runtime import store
 
 CompilerSettings = tuple[tuple[str, Any], ...]
 _Type = tuple[tuple[int, ...], np.dtype, bool]  # the last says whether the dtype is weak
@@ -137,8 +137,8 @@ class _Executable:
             for shape, dtype, is_weak in call.types
         ]
         self._compiling, self._is_queued = threading.Lock(), False
-        self._entry = _store.entry(_description(call)) if _may_be_stored(call) else None
-        self._program = _store.load(self._entry)
+        self._entry = store.entry(_description(call)) if _may_be_stored(call) else None
+        self._program = store.load(self._entry)
         if self._program is None:
             options = _options(call.program, call.structure.unflatten(self._leaves)[0])
             jitted = jax.jit(of_leaves, compiler_options=options or None)
@@ -157,7 +157,7 @@ class _Executable:
     def compiled(self) -> Callable[..., Any]:
         with self._compiling:
             if isinstance(self._program, jax.stages.Lowered):
-                self._program = _store.save(self._entry, self._program.compile())
+                self._program = store.save(self._entry, self._program.compile())
         return self._program
 
 

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from jaxl0._threads import imported
+from jaxl0._runtime.threads import imported
 
 
 class InsufficientMemoryError(MemoryError, ValueError):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def _stamps() -> dict[str, tuple[int, int]]:
-    folders = os.walk(os.path.dirname(__file__))
+    folders = os.walk(Path(__file__).parents[1])
     files = [os.path.join(folder, name) for folder, _, names in folders for name in names]
     statuses = {file: os.stat(file) for file in sorted(files) if file.endswith(".py")}
     return {file: (status.st_size, status.st_mtime_ns) for file, status in statuses.items()}

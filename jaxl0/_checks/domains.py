@@ -13,17 +13,17 @@ def checked_survival(time: Any, event: Any, strata: Any, weights: Any) -> tuple[
     """Times, events as 0 and 1, and strata as numbers."""
     m = len(weights)
     time, event = inputs.as_vector("time", time, m), inputs.as_vector("event", event, m)
-    if not inputs.is_traced(event):
+    if not inputs.has_tracer(event):
         inputs.require(
             "event", event, (event == 0) | (event == 1), "it is 1 for an event, and 0 if censored"
         )
-        if not inputs.is_traced(weights) and not np.any(event * weights):
+        if not inputs.has_tracer(weights) and not np.any(event * weights):
             raise ValueError("event is 0 in every row that counts; a Cox model needs an event")
     if strata is None:
         strata = np.zeros(m, int)
-    elif not inputs.is_traced(strata):
+    elif not inputs.has_tracer(strata):
         strata = inputs.label_numbers("strata", strata, m)
-    return time if inputs.is_traced(time) else time.astype(float), event, strata
+    return time if inputs.has_tracer(time) else time.astype(float), event, strata
 
 
 def _tied(time: Any, entry: Any) -> tuple[Any, Any]:
@@ -31,7 +31,7 @@ def _tied(time: Any, entry: Any) -> tuple[Any, Any]:
 
     The tolerance is R's, relative to the median distance from the first time.
     """
-    xp = (entry if inputs.is_traced(entry) else time).__array_namespace__()
+    xp = (entry if inputs.has_tracer(entry) else time).__array_namespace__()
     both = xp.asarray(time) if entry is None else xp.concatenate([time, entry])
     ordered = xp.sort(both)
     rounding = _TIED * xp.median(time - time.min()) + 4 * xp.finfo(both.dtype).eps * abs(ordered)
@@ -43,7 +43,7 @@ def _tied(time: Any, entry: Any) -> tuple[Any, Any]:
 def shares_and_trials(counts: Any, weights: Any) -> tuple[Any, Any]:
     """From two columns, of successes and of failures. The trials multiply any weights."""
     counts = inputs.as_numbers("y", counts) * 1.0
-    if not inputs.is_traced(counts):
+    if not inputs.has_tracer(counts):
         counts = np.asarray(counts)
         are_counts = np.isfinite(counts) & (counts >= 0) & (counts == np.round(counts))
         remedy = (
@@ -60,7 +60,7 @@ def checked_times(time: Any, entry: Any) -> tuple[Any, Any]:
     """Tied within rounding."""
     if entry is not None:
         entry = inputs.as_vector("entry", entry, len(time)) * 1.0
-    if inputs.is_traced(time, entry):
+    if inputs.has_tracer(time, entry):
         return _tied(time * 1.0, entry)
     time, entry = _tied(
         np.asarray(time, float), None if entry is None else np.asarray(entry, float)
@@ -75,7 +75,7 @@ def checked_grades(grades: Any, weights: Any) -> tuple[Any, int, Any]:
     """Each row's grade, the number of grades, and whether traced ones are sound."""
     grades = inputs.as_numbers("grades", grades)
     sound: Any = True
-    if inputs.is_traced(grades) or grades.shape[1:] > (1,):
+    if inputs.has_tracer(grades) or grades.shape[1:] > (1,):
         indicators = inputs.as_indicators(grades)
         count = indicators.shape[1]
         grades = inputs.as_vector("grades", indicators.argmax(axis=1), len(weights))
@@ -87,8 +87,8 @@ def checked_grades(grades: Any, weights: Any) -> tuple[Any, int, Any]:
         count = int(grades.max()) + 1
     grades = grades.astype(np.int32)
 
-    if inputs.is_traced(grades, weights):
-        xp = (grades if inputs.is_traced(grades) else weights).__array_namespace__()
+    if inputs.has_tracer(grades, weights):
+        xp = (grades if inputs.has_tracer(grades) else weights).__array_namespace__()
         return (
             grades,
             count,
@@ -108,7 +108,7 @@ def checked_grades(grades: Any, weights: Any) -> tuple[Any, int, Any]:
 def checked_offset(offset: Any, shape: tuple[int, ...], classes: bool) -> Any:
     """Shaped (m, outputs). Outputs may share one column, but it would cancel among classes."""
     m, outputs = shape
-    if not inputs.is_traced(offset) and np.ndim(offset) == 0:
+    if not inputs.has_tracer(offset) and np.ndim(offset) == 0:
         offset = np.full(shape, offset)
     offset = inputs.as_outputs("offset", offset, m, many=outputs > 1)
     if offset.shape[1] not in (outputs, outputs if classes else 1):
@@ -127,7 +127,7 @@ def checked_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
             raise ValueError(
                 f"the {name} bounds must be one number or {n}, not of shape {side.shape}"
             )
-        if not inputs.is_traced(side):
+        if not inputs.has_tracer(side):
             side = np.asarray(side, float)
             inputs.require(
                 f"bounds: {name}",

@@ -13,14 +13,14 @@ from jaxl0._runtime.arrays import EitherArray
 from jaxl0._runtime.threads import if_imported
 
 
-def is_traced(*values: Any) -> bool:
+def has_tracer(*values: Any) -> bool:
     jax = if_imported("jax")
     return bool(jax) and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
 def on_host_unless_traced(array: EitherArray) -> EitherArray:
     """Eager arithmetic on a JAX array would compile a program for each operation."""
-    return array if is_traced(array) else np.asarray(array)
+    return array if has_tracer(array) else np.asarray(array)
 
 
 def as_numbers(name: str, value: Any, complex_too: bool = False) -> Any:
@@ -29,7 +29,7 @@ def as_numbers(name: str, value: Any, complex_too: bool = False) -> Any:
     jax = if_imported("jax")
     if jax and isinstance(value, jax.Array):
         array = value
-    elif isinstance(value, list | tuple) and is_traced(value):
+    elif isinstance(value, list | tuple) and has_tracer(value):
         array = jax.numpy.asarray(value)
     else:
         if np.ma.is_masked(value):
@@ -78,7 +78,7 @@ def as_vector(name: str, value: Any, length: int, counted: str = "rows in X") ->
         raise ValueError(f"{name} must be a vector, but its shape is {vector.shape}")
     if vector.shape[0] != length:
         raise ValueError(f"{name} has {vector.shape[0]} entries, but there are {length} {counted}")
-    if not is_traced(vector):
+    if not has_tracer(vector):
         vector = np.asarray(vector)
         require_finite(name, vector)
     return vector
@@ -91,7 +91,7 @@ def as_outputs(name: str, value: Any, length: int, many: bool, counted: str = "r
         return as_vector(name, matrix, length, counted)[:, None]
     if len(matrix) != length:
         raise ValueError(f"{name} has {len(matrix)} rows, but there are {length} {counted}")
-    if not is_traced(matrix):
+    if not has_tracer(matrix):
         matrix = np.asarray(matrix)
         require_finite(name, matrix)
     return matrix
@@ -105,11 +105,11 @@ def as_indicators(y: Any) -> Any:
     """Classes as an (m, k) matrix with a single 1 in each row."""
     y = as_numbers("y", y)
     if y.ndim == 2 and y.shape[1] > 1:
-        if not is_traced(y):
+        if not has_tracer(y):
             y = np.asarray(y)
             require("y", y, is_indicator(y), "a row of indicators holds a single 1, and zeros")
         return y
-    if is_traced(y):
+    if has_tracer(y):
         raise TypeError(
             "a traced y cannot tell how many classes there are; pass jax.nn.one_hot(y, k)"
         )
@@ -148,7 +148,7 @@ def row_weights(weights: Any, m: int, name: str = "weights") -> Any:
     if weights is None:
         return np.ones(m)
     weights = as_vector(name, weights, m)
-    if not is_traced(weights):
+    if not has_tracer(weights):
         require(name, weights, weights >= 0, "weights cannot be negative")
         if not weights.any():
             raise ValueError("the weights are all zero; at least one row must count")
@@ -161,7 +161,7 @@ def as_scalar(name: str, value: Any, dtype: Any, positive: bool = False) -> Any:
     scalar = as_numbers(name, value)
     if scalar.ndim:
         raise ValueError(f"{name} must be a single number; to try several, use jax.vmap")
-    if is_traced(scalar):
+    if has_tracer(scalar):
         return scalar.astype(dtype)
     scalar = np.asarray(scalar)
     if not np.isfinite(scalar) or scalar < 0 or (positive and scalar == 0):

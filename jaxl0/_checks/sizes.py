@@ -9,7 +9,7 @@ from jaxl0._checks import inputs
 
 
 def whole_number(name: str, value: Any) -> int:
-    if inputs.is_traced(value):
+    if inputs.has_tracer(value):
         raise TypeError(f"{name} sets an array's length, so it cannot be traced; make it static")
     try:
         number = (
@@ -33,7 +33,7 @@ def checked_keep(keep: Any, n: int) -> Any:
         raise TypeError(
             f"keep must hold integer indices, not {keep.dtype}; for a mask use np.flatnonzero(mask)"
         )
-    if inputs.is_traced(keep):
+    if inputs.has_tracer(keep):
         return keep.reshape(-1).astype(np.int32)
     keep = np.asarray(keep).reshape(-1)
     inputs.require("keep", keep, (keep >= 0) & (keep < n), f"features run from 0 to {n - 1}")
@@ -54,7 +54,7 @@ def checked_sizes(sizes: Any, max_s: Any, keep: Any, many: bool) -> tuple[Any, i
         raise TypeError("s must be a single number; for several sizes use jaxl0.path or sweep")
     if max_s is not None:
         max_s = whole_number("max_s", max_s)
-    if inputs.is_traced(sizes):
+    if inputs.has_tracer(sizes):
         if max_s is None:
             raise ValueError(
                 f"{name} is traced, so max_s must be given: it is the support's length"
@@ -74,7 +74,7 @@ def checked_sizes(sizes: Any, max_s: Any, keep: Any, many: bool) -> tuple[Any, i
     require(sizes < 2**31, "that is too large; the number of features has the same effect")
     if max_s is not None:
         require(sizes <= max_s, f"that is above max_s={max_s}; raise max_s")
-    if not inputs.is_traced(keep):
+    if not inputs.has_tracer(keep):
         require(
             sizes >= keep.size, f"keep has {keep.size} features or groups, which count towards s"
         )

@@ -20,7 +20,7 @@ from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._proof import policy
 from jaxl0._proof.prove import prove
 from jaxl0._proof.prover import NO_BOUND, Proof
-from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.compiled import inside_transform
 from jaxl0._status import Status
 
 
@@ -88,7 +88,7 @@ def certify(
     require_problem(problem)
     if not isinstance(problem.loss, RowLoss):
         raise TypeError("certify needs rows, and a `smooth` problem has none; build it with erm")
-    if is_tracing(problem, s, keep):
+    if inside_transform(problem, s, keep):
         raise TypeError(
             "certify cannot be traced, since its tree depends on the data; call it outside jit"
         )

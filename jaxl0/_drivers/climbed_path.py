@@ -54,8 +54,8 @@ class _Path:
 
     def __init__(self, batch: Batch, request: Request) -> None:
         self._batch, self._request = batch, request
-        self._small = budget.reach(batch.problem, request.keep.size)
-        self._window = budget.window(batch.problem)
+        self._small = budget.max_swap_size_in_fold(batch.problem, request.keep.size)
+        self._window = budget.max_swap_size(batch.problem)
         self.columns = batch.problem.shape[1]
         self.rooms = sorted(
             {min(top, batch.room) for top in (self._small, self._window, batch.room)}
@@ -83,7 +83,7 @@ class _Path:
         batch = self._batch.replace(room=room)
         if room > self._window:
             return self._grown(batch, origin.fit, size, is_listed)
-        allowance = budget.alone(
+        allowance = budget.single_fit_budget(
             batch.problem, batch.facts.live, size, self._request.options.effort
         )
         allowance = allowance._replace(restarts=-(-allowance.restarts // _SIZES_PER_RESTART))

@@ -64,7 +64,7 @@ def solve_each(
     count = problem.loss.outputs
     require_room(problem.replace(loss=problem.loss.replace(y=problem.loss.y[:1])), request, count)
     solutions = _solve_each(problem, sizes, request)
-    if inputs.is_traced(problem, solutions):
+    if inputs.has_tracer(problem, solutions):
         return _differentiable(problem, solutions)
     return jax.device_put(solutions)
 
@@ -76,12 +76,12 @@ def _solve_each(problem: Problem, sizes: PerLane, request: Request) -> Solution:
     problem, sizes = without_targets(problem), xp.broadcast_to(sizes, len(targets))
 
     def by_lanes(sizes: PerLane) -> Solution:
-        budgeting = budget.alone if request.options.effort > 1 else budget.for_a_target
+        budgeting = budget.single_fit_budget if request.options.effort > 1 else budget.target_budget
         return searches.side_by_side(problem, Lanes(y=targets), sizes, request, budgeting)
 
     if request.options.effort > 1 or not problem.is_quadratic or problem.blocks.widest > 1:
         return by_lanes(sizes)
-    is_large = xp.minimum(sizes, problem.blocks.count) > budget.window(problem)
+    is_large = xp.minimum(sizes, problem.blocks.count) > budget.max_swap_size(problem)
     found = readable(on_every_column(problem, targets, xp.where(is_large, -1, sizes), request))
     # Among nearly dependent columns the tableau's inverse is too worn to finish a fit.
     is_left = is_large | (found.status == int(Status.STALLED))

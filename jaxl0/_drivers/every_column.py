@@ -88,7 +88,7 @@ class _Shared(NamedTuple):
         first = evaluation(sizes, values)
         sides = -first.gradient[:, 0]  # so the model's coefficients are steps from `values`
         resolution = float(jnp.finfo(problem.dtype).eps) ** 0.4
-        allowance = budget.for_a_target(problem, sizes, states.s, request.options.effort)
+        allowance = budget.target_budget(problem, sizes, states.s, request.options.effort)
 
         def another(last: _Round, active: Array) -> _Round:
             before = last.fit.objective[:, 0], last.fit.threshold[:, 0]
@@ -136,7 +136,9 @@ class _Shared(NamedTuple):
 
     @property
     def _length(self) -> int:
-        return min(self.problem.blocks.limit(self.request.max_s), budget.window(self.problem))
+        return min(
+            self.problem.blocks.limit(self.request.max_s), budget.max_swap_size(self.problem)
+        )
 
     def _evaluated(self, y: Array, unit: Array, values: Array) -> Evaluation:
         problem = with_target(self.problem, y)
@@ -172,7 +174,7 @@ class _Shared(NamedTuple):
             diagonal=self.diagonal,
             leader=None,
             movable=append(~among(keep, columns), False),
-            understatement=jnp.ones_like(self.diagonal),
+            drop_cost_correction=jnp.ones_like(self.diagonal),
             threshold=threshold,
             ceiling=objective - threshold,
             worthless=0.5 * threshold,
@@ -188,7 +190,8 @@ class _Shared(NamedTuple):
             below=jnp.full_like(threshold, jnp.inf),
             promising=jnp.zeros_like(threshold),
             swaps=jnp.where(objective > threshold, swaps, 0),
-            restarts=jnp.int32(NONE),
+            tries_pair=jnp.array(False),
+            restarts=jnp.int32(0),
             returns=jnp.int32(0),
             seed=jnp.int32(0),
             drops_wrong_signs=jnp.array(False),

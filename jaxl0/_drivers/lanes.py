@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0._checks.inputs import is_traced, on_host_unless_traced
+from jaxl0._checks.inputs import has_tracer, on_host_unless_traced
 from jaxl0._drivers import starts
 from jaxl0._drivers.footprint import lanes_at_a_time
 from jaxl0._drivers.request import Request
@@ -24,12 +24,11 @@ from jaxl0._search.batch import Batch, Fit, Lanes, tasks_for
 from jaxl0._search.climb import climb
 from jaxl0._search.flow import PerLane, quietly, repeat, staged, when
 from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
-from jaxl0._search.model import Neighbourhood, neighbourhood, with_understatement
+from jaxl0._search.model import Neighbourhood, neighbourhood, with_true_drop_costs
 from jaxl0._search.pool import screen
 from jaxl0._search.proposals import Aim, improve, with_other_ridges
 from jaxl0._search.rehearsal import compile_round
 from jaxl0._search.sizes import next_size
-from jaxl0._search.tableau import NONE
 
 _MOST_LANES = 12
 _CHEAP_FIT = 2**10  # entries of the chosen columns, up to which a fold is fitted closely
@@ -43,7 +42,7 @@ Weights = Sequence[tuple[EitherArray, EitherArray]]  # of each lane's training r
 def with_own_scales(problem: Problem, weights: Weights, copies: int = 1) -> Lanes:
     each = [reweighted(problem, train).statistics for train, _ in weights] * copies
     train, test = zip(*list(weights) * copies, strict=True)
-    xp = jnp if is_traced(each, weights) else np
+    xp = jnp if has_tracer(each, weights) else np
     # On a mesh, JAX stacks them so that they stay split.
     stack = jnp.stack if problem.design.devices > 1 else xp.stack
     statistics = jax.tree.map(lambda *fields: stack(fields), *each)
@@ -72,7 +71,7 @@ def in_batches(problem: Problem, lanes: list[T], most: int = 0) -> list[list[T]]
 
 
 def reach_of(problem: Problem, request: Request) -> int:
-    return budget.reach(problem, request.keep.size, request.options.effort)
+    return budget.max_swap_size_in_fold(problem, request.keep.size, request.options.effort)
 
 
 def rooms_of(problem: Problem, request: Request) -> list[int]:
@@ -81,7 +80,7 @@ def rooms_of(problem: Problem, request: Request) -> list[int]:
     At the default effort, the least holds every size that rounds fill. Spare room costs time where
     columns are copied, and little where they are read in place.
     """
-    rooms = [budget.reach(problem, request.keep.size), reach_of(problem, request)]
+    rooms = [budget.max_swap_size_in_fold(problem, request.keep.size), reach_of(problem, request)]
     most = problem.blocks.limit(request.max_s)
     while rooms[-1] < most:
         copies = problem.design.block_entries(rooms[-1]) >= rooms[-1] * problem.shape[0]
@@ -139,11 +138,11 @@ class LaneClimber:
     def _modelled(self, batch: Batch, active: PerLane, fit: Fit, s: PerLane) -> Neighbourhood:
         near = neighbourhood(batch, active, fit, screen(batch, active, fit, s))
         if budget.refits_in_a_lane(batch.problem, self._request.options.effort):
-            return with_understatement(batch, active, near, fit)
+            return with_true_drop_costs(batch, active, near, fit)
         return near
 
     def _budget(self, batch: Batch, s: PerLane) -> budget.Budget:
-        return budget.in_a_lane(batch.problem, batch.facts.live, s, self._request.options.effort)
+        return budget.fold_budget(batch.problem, batch.facts.live, s, self._request.options.effort)
 
     def tolerance(self, s: PerLane) -> PerLane:
         """A fold has to predict well, and does not need the last digits of its coefficients."""
@@ -159,7 +158,7 @@ class LaneClimber:
 
     @quietly
     def fitted(
-        self, origin: Reached, size: PerLane, room: int, tol: PerLane, tries_pairs: bool = True
+        self, origin: Reached, size: PerLane, room: int, tol: PerLane, tries_pair: bool = True
     ) -> Reached:
         """At this size. A lane with an infinite tolerance stays as it is. Small problems, which
         can afford restarts on the model, try pairs in any case."""
@@ -169,8 +168,7 @@ class LaneClimber:
         if room > self._reach:
             return Reached(scaled_step(batch, active, fit, s, tol), None, s, one)
         aim, allowance = Aim.plain(batch, s, tol), self._budget(batch, s)
-        if not tries_pairs and not np.any(allowance.model_restarts):
-            allowance = allowance._replace(model_restarts=NONE)
+        allowance = allowance._replace(tries_pair=tries_pair | (allowance.model_restarts > 0))
         most = batch.xp.minimum(batch.full(self._request.max_iter, "int32"), allowance.rounds)
         least_gain = budget.gain_in_a_lane(self._request.options.effort)
 

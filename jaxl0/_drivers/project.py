@@ -12,7 +12,7 @@ from jaxl0._checks import inputs
 from jaxl0._checks.sizes import checked_keep, checked_sizes
 from jaxl0._design.support import is_largest
 from jaxl0._problem.pattern import Pattern, require_room_in
-from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.compiled import inside_transform
 
 
 def project(w: Any, s: ArrayLike, *, max_s: int | None = None, keep: Any = None) -> Array:
@@ -28,7 +28,7 @@ def project(w: Any, s: ArrayLike, *, max_s: int | None = None, keep: Any = None)
     w = inputs.as_numbers("w", w)
     if w.ndim != 1 or not w.size:
         raise ValueError(f"w must be a vector with at least one entry, but its shape is {w.shape}")
-    if not inputs.is_traced(w):
+    if not inputs.has_tracer(w):
         inputs.require_finite("w", np.asarray(w))
     return project_any(w, s, max_s, keep)
 
@@ -42,9 +42,9 @@ def project_any(
 ) -> Array:
     """`project` for a vector that need not be finite, or real."""
     keep, pattern = checked_keep(keep, w.size), pattern or Pattern()
-    unbounded = max_s is None and inputs.is_traced(s)
+    unbounded = max_s is None and inputs.has_tracer(s)
     s, max_s = checked_sizes(s, 2**31 - 1 if unbounded else max_s, keep, many=False)
-    if pattern.restricts and not is_tracing(s, keep):
+    if pattern.restricts and not inside_transform(s, keep):
         require_room_in(pattern, keep, s)
     return _project(w, s, keep, pattern, max_s)
 

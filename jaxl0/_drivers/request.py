@@ -18,7 +18,7 @@ from jaxl0._problem.lipschitz import estimate as estimate_lipschitz
 from jaxl0._problem.pattern import require_room_in
 from jaxl0._problem.problem import Problem, require_problem
 from jaxl0._runtime import fork
-from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.compiled import inside_transform
 from jaxl0._runtime.pytree import PyTree, static
 from jaxl0._search.sizes import round_up
 from jaxl0._steps.method import Method
@@ -95,7 +95,7 @@ def prepare(
         eps = float(np.finfo(dtype).eps)
         tol = eps**0.5 if method.standardises else max(1e-6, 16 * eps)
     tol = inputs.as_scalar("tol", tol, dtype)
-    if inputs.is_traced(max_iter):
+    if inputs.has_tracer(max_iter):
         if trace:
             raise TypeError("max_iter cannot be traced with trace=True: it is the trace's length")
     else:
@@ -116,7 +116,7 @@ def prepare(
 
 def require_feasible(problem: Problem, sizes: Any, keep: Any) -> None:
     """Under a trace, `loop.begin` sets a status instead."""
-    if not problem.constraint or is_tracing(problem.total, problem.pattern, sizes, keep):
+    if not problem.constraint or inside_transform(problem.total, problem.pattern, sizes, keep):
         return
     if problem.total is not None and np.min(sizes) < (fewest := int(problem.total.fewest)):
         raise ValueError(
@@ -131,6 +131,6 @@ def kept_blocks(problem: Problem, keep: Any) -> Any:
     keep = checked_keep(keep, problem.shape[1])
     if not isinstance(problem.blocks, Groups):
         return keep
-    if inputs.is_traced(keep, problem.blocks):
+    if inputs.has_tracer(keep, problem.blocks):
         return jnp.add(keep, 0)  # traced too, since how many blocks it names is not yet known
     return keep[np.unique(np.asarray(problem.blocks.labels)[keep], return_index=True)[1]]

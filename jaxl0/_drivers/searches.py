@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxl0._checks.inputs import is_traced, on_host_unless_traced
+from jaxl0._checks.inputs import has_tracer, on_host_unless_traced
 from jaxl0._drivers import loop
 from jaxl0._drivers.footprint import lanes_at_a_time
 from jaxl0._drivers.models import with_thresholds
@@ -29,12 +29,12 @@ from jaxl0._steps.state import Stats
 _MOST_SIDE_BY_SIDE = 32
 _LEAST_ROOM = 16
 
-Budgeting = Callable[[Problem, PerLane, PerLane, float], Budget]  # as `budget.alone`
+Budgeting = Callable[[Problem, PerLane, PerLane, float], Budget]  # as `budget.single_fit_budget`
 
 
 def lone_room(problem: Problem, request: Request, sizes: PerLane) -> int:
     """Outside a trace it is one of a few values, so that sizes share their programs."""
-    if is_traced(sizes) or problem.blocks.widest > 1:
+    if has_tracer(sizes) or problem.blocks.widest > 1:
         return problem.blocks.limit(request.max_s)
     return problem.blocks.limit(round_up(max(request.max_s, _LEAST_ROOM), 2))
 
@@ -132,7 +132,7 @@ def searched(
     lanes: Lanes,
     sizes: PerLane,
     request: Request,
-    budgeting: Budgeting = budget.alone,
+    budgeting: Budgeting = budget.single_fit_budget,
     advance: Advance | None = None,
 ) -> Solution:
     """One batch of lanes, from start to finish."""
@@ -160,7 +160,7 @@ def _first(solutions: Solution) -> Solution:
 
 @staged
 def each_alone(problem: Problem, lanes: Lanes, sizes: PerLane, request: Request) -> Solution:
-    return side_by_side(problem, lanes, sizes, request, budget.alone)
+    return side_by_side(problem, lanes, sizes, request, budget.single_fit_budget)
 
 
 def side_by_side(
@@ -183,7 +183,7 @@ def side_by_side(
 
 def delivered(problem: Problem, solutions: Solution) -> Solution:
     """A solution or a batch as the user gets it: in JAX's arrays, with derivatives if traced."""
-    if is_traced(problem, solutions):
+    if has_tracer(problem, solutions):
         return _differentiable(problem, solutions)
     if isinstance(problem.loss, OrdinalLoss):
         each = [

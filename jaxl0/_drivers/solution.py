@@ -99,20 +99,20 @@ class Solution(PyTree):
             )
             return jnp.swapaxes(outputs.predict(X), -1, -2)
         constant = added_constant(self)[..., None]
-        if inputs.is_jax_sparse(X) and inputs.is_traced(X):
+        if inputs.is_jax_sparse(X) and inputs.has_tracer(X):
             products = jnp.vectorize(lambda w: X @ w, signature="(n)->(m)")(self.w)
             return products + constant
         X = as_matrix(X)
         if X.shape[1] != self.n:
             raise ValueError(f"X has {X.shape[1]} columns, but the model was fitted on {self.n}")
-        if not inputs.is_traced(X):
+        if not inputs.has_tracer(X):
             inputs.require_finite("X", np.asarray(X) if isinstance(X, Array) else X)
         if inputs.is_scipy_sparse(X):
             entries = X.tocoo()
             X = (entries.data.astype(self.values.dtype), *entries.coords)
             return _predict_sparse(X, self.w, entries.shape[0]) + constant
         support = self.support
-        if isinstance(X, np.ndarray) and not inputs.is_traced(support):  # move only what is used
+        if isinstance(X, np.ndarray) and not inputs.has_tracer(support):  # move only what is used
             used, position = np.unique(np.minimum(support, self.n - 1), return_inverse=True)
             X, support = X[:, used], position.reshape(support.shape)  # type: ignore[assignment]
         return _predict_dense(X, support, self.values) + constant
@@ -136,7 +136,7 @@ class Solution(PyTree):
         return (self[i] for i in range(len(self)))
 
     def __repr__(self) -> str:
-        if inputs.is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
+        if inputs.has_tracer(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
             return f"Solution(n={self.n}, support={self.support!r})"
         host = jax.device_get(self)
         if np.ndim(host.status):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxl0._checks.inputs import is_traced
+from jaxl0._checks.inputs import has_tracer
 from jaxl0._drivers import loop
 from jaxl0._drivers.request import Request
 from jaxl0._problem.losses import RowLoss
@@ -35,7 +35,7 @@ def start(
 ) -> tuple[Batch, Start]:
     """A lane for each of the sizes, with room for so many blocks."""
     # Newton's method is the same at every effort, so all efforts share its programs.
-    options, traced = dataclasses.replace(request.options, effort=1.0), is_traced(sizes)
+    options, traced = dataclasses.replace(request.options, effort=1.0), has_tracer(sizes)
     has_features = request.keep.size or request.w0 is not None or problem.total is not None
     if traced or has_features or problem.design.devices > 1 or not _is_plain(problem):
         max_s = request.max_s if traced else room

@@ -67,7 +67,7 @@ class Family:
                 raise ValueError(
                     f"{name} is for the {owner.name} loss, and has no effect on {self.name}"
                 )
-            if inputs.is_traced(value):
+            if inputs.has_tracer(value):
                 raise TypeError(f"{name} decides the form of the loss, so it cannot be traced")
             values[name] = float(inputs.as_scalar(name, value, np.float64, positive=True))
         return type(self)(**self.parameters | values)._simplest()
@@ -84,7 +84,7 @@ class Family:
     def in_domain(self, y: EitherArray) -> "EitherArray | np.bool_":
         """Whether all of a traced y is; a concrete y raises if not."""
         good = self.allows(y)  # type: ignore[type-var]
-        if not inputs.is_traced(y):
+        if not inputs.has_tracer(y):
             remedy = f"the {self.name} loss needs {self.domain}"
             inputs.require("y", np.asarray(y), np.asarray(good), remedy)
         return good.all()

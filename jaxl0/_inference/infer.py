@@ -15,7 +15,7 @@ from jaxl0._inference.sample import Sample
 from jaxl0._inference.splits import require_rows_to_split, tests_by_splits
 from jaxl0._inference.wald import Tests, number_of_tests
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.compiled import inside_transform
 from jaxl0._runtime.progress import Progress
 
 _FEW_CASES = 20
@@ -120,7 +120,7 @@ def _checked_arguments(how: str, splits: int, level: float) -> float:
 
 def _require_testable(problem: Problem, s: Any) -> None:
     require_problem(problem)
-    if is_tracing(problem, s):
+    if inside_transform(problem, s):
         raise TypeError("infer cannot be traced; call it outside jit, vmap and grad")
     loss = problem.loss
     if not loss.family.has_likelihood:

@@ -62,7 +62,7 @@ def on_rows(
     design = on_one_device(X, dtype) if mesh is None else on_mesh(X, dtype, mesh)
     blocks = constraints.blocks(design)
     statistics, valid = _survey(design, blocks, y, weights, ridge, intercept=bool(intercept))
-    if not inputs.is_traced(valid) and not valid:
+    if not inputs.has_tracer(valid) and not valid:
         # The norms see every entry, so X is searched only when something is known to be wrong.
         for name, array in (("X", held), ("y", y.T), ("weights", weights)):
             if isinstance(array, jax.Array):  # under `grad` alone, it still has its values
@@ -119,7 +119,7 @@ def without_targets(problem: Problem) -> Problem:
     zeros = np.zeros((1, problem.shape[0]), problem.dtype)
     problem = problem.replace(loss=problem.loss.replace(y=zeros))
     # Concrete data has been checked already.
-    return problem.replace(valid=_is_valid(problem)) if inputs.is_traced(problem) else problem
+    return problem.replace(valid=_is_valid(problem)) if inputs.has_tracer(problem) else problem
 
 
 def with_target(problem: Problem, y: Array) -> Problem:

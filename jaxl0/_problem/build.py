@@ -105,7 +105,7 @@ def logistic(
     constraints = Constraints(feature_groups, bounds, pattern, total)
     problem = on_rows(LogisticLoss, X, y, ridge, intercept, weights, constraints, offset, mesh)
     y = problem.row_loss.y
-    traced = inputs.is_traced(y)
+    traced = inputs.has_tracer(y)
     xp: Any = jnp if traced else np
     y = xp.asarray(y)[0]
     positive = y == 1
@@ -153,7 +153,7 @@ def multinomial(
     y = inputs.as_indicators(y)
     constraints = Constraints(feature_groups, bounds, pattern)
     problem = on_rows(MultinomialLoss, X, y, ridge, intercept, weights, constraints, offset, mesh)
-    if inputs.is_traced(y):
+    if inputs.has_tracer(y):
         return problem.replace(valid=problem.valid & inputs.is_indicator(y).all())
     return problem
 
@@ -190,7 +190,7 @@ def ordinal(
     needed = _COPIES_BY_GRADE * count * problem.shape[0] * problem.dtype.itemsize
     remedy = "merge grades, or fit them as numbers"
     memory.require(needed, f"a model of {count:,} grades", remedy, on_device=True)
-    return problem.replace(valid=problem.valid & sound) if inputs.is_traced(sound) else problem
+    return problem.replace(valid=problem.valid & sound) if inputs.has_tracer(sound) else problem
 
 
 def glm(
@@ -235,7 +235,7 @@ def glm(
     constraints = Constraints(feature_groups, bounds, pattern, total)
     problem = on_rows(make, X, y, ridge, intercept, weights, constraints, offset, mesh)
     inside = found.in_domain(problem.row_loss.y[0])
-    return problem.replace(valid=problem.valid & inside) if inputs.is_traced(inside) else problem
+    return problem.replace(valid=problem.valid & inside) if inputs.has_tracer(inside) else problem
 
 
 def cox(
@@ -273,7 +273,7 @@ def cox(
     time, event, strata = domains.checked_survival(time, event, strata, counted)
     tied, entry = domains.checked_times(time, entry)
     timeline = Timeline.of(
-        tied, strata, entry, jnp if inputs.is_traced(time, strata, entry) else np
+        tied, strata, entry, jnp if inputs.has_tracer(time, strata, entry) else np
     )
 
     def make(y: Array, weights: Array) -> RowLoss:
@@ -282,7 +282,7 @@ def cox(
 
     constraints = Constraints(feature_groups, bounds, pattern, total)
     problem = on_rows(make, X, event, ridge, True, weights, constraints, offset, mesh)
-    if inputs.is_traced(time, event, entry):
+    if inputs.has_tracer(time, event, entry):
         sound = jnp.isfinite(time) & ((event == 0) | (event == 1))
         if entry is not None:
             sound &= jnp.isfinite(entry) & (entry < time)
@@ -339,7 +339,7 @@ def _opened(function: Callable[..., Array], *example: Any) -> tuple[Callable[...
     """
     # A new function each time, since JAX would remember what the same one held before.
     closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*example)
-    traced = [i for i, constant in enumerate(closed.consts) if inputs.is_traced(constant)]
+    traced = [i for i, constant in enumerate(closed.consts) if inputs.has_tracer(constant)]
     if not traced:
         return function, ()
     jaxpr = closed.jaxpr

@@ -38,7 +38,7 @@ class Constraints(NamedTuple):
         problem = problem.replace(pattern=as_pattern(self.pattern, problem.blocks, problem.dtype))
         if self.bounds is not None:
             box = _box(self.bounds, problem.design, problem.dtype)
-            valid = problem.valid & box.holds_zero() if inputs.is_traced(box) else problem.valid
+            valid = problem.valid & box.holds_zero() if inputs.has_tracer(box) else problem.valid
             problem = problem.replace(bounds=box, valid=valid)
         return problem if self.total is None else _with_total(problem, self.total, self.bounds)
 
@@ -80,10 +80,10 @@ def _with_total(problem: Problem, given: ArrayLike, bounds: BoundsLike) -> Probl
     if total.ndim:
         raise ValueError("total must be a single number; to try several, use jax.vmap")
     lower, upper = _shared_bounds(bounds, problem.shape[1])
-    signed = inputs.is_traced(lower) or bool(lower < 0)
+    signed = inputs.has_tracer(lower) or bool(lower < 0)
     _require_a_projection(problem, signed)
 
-    xp: Any = jnp if inputs.is_traced(total, lower, upper) else np
+    xp: Any = jnp if inputs.has_tracer(total, lower, upper) else np
     total, n = xp.asarray(total, problem.dtype), problem.shape[1]
     largest = xp.abs(xp.where(total > 0, upper, lower))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -108,7 +108,7 @@ def _shared_bounds(bounds: Any, n: int) -> tuple[Any, Any]:
     bounds = (None, None) if bounds is None else bounds
     sides = domains.checked_bounds(bounds, n)
     for given, side in zip(bounds, sides, strict=True):
-        if np.ndim(given) and (inputs.is_traced(side) or side.min() < side.max()):
+        if np.ndim(given) and (inputs.has_tracer(side) or side.min() < side.max()):
             raise ValueError(
                 "total needs bounds that are the same for all columns; give two numbers"
             )

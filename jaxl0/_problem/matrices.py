@@ -41,7 +41,7 @@ def as_matrix(X: Any) -> Any:
 
 
 def _scipy_from_jax(X: Any) -> Any:
-    if inputs.is_traced(X):
+    if inputs.has_tracer(X):
         raise TypeError(
             "a sparse X cannot be traced, since its layout depends on its contents; "
             "build the problem outside jit and pass the problem in"

@@ -195,7 +195,7 @@ class Problem(PyTree):
         """With a mask of the columns that may be left `unscaled`, the others are standardised."""
         ridge = penalty.ridge
         problem = self.replace(
-            ridge=ridge if inputs.is_traced(ridge) else np.asarray(ridge, self.dtype)
+            ridge=ridge if inputs.has_tracer(ridge) else np.asarray(ridge, self.dtype)
         )
         if unscaled is None:
             return problem

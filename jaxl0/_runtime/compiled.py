@@ -94,7 +94,7 @@ def rehearse(function: Callable[..., Any], *args: Any) -> None:
 
 def _runs_directly(leaves: list[Any]) -> bool:
     """Only an outermost program may carry settings, and JAX's debugging needs its own `jit`."""
-    return not (is_tracing(leaves) or jax.config.jax_disable_jit or jax.config.jax_debug_nans)
+    return not (inside_transform(leaves) or jax.config.jax_disable_jit or jax.config.jax_debug_nans)
 
 
 class _Call(NamedTuple):
@@ -206,7 +206,7 @@ def _is_ours(value: Any) -> bool:
     return is_plain or getattr(value, "holds_no_users_code", False)
 
 
-def is_tracing(*values: Any) -> bool:
+def inside_transform(*values: Any) -> bool:
     """Whether a transformation sees these values. Inside `jit`, it sees even a constant."""
     leaves = jax.tree.leaves((values, jax.lax.stop_gradient(0.0)))
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)

@@ -30,7 +30,9 @@ class Search(NamedTuple):
 def _start(problem: Problem, state: State) -> Search | None:
     if not state.options.effort:
         return None
-    restarts = budget.alone(problem, live_columns(problem), state.s, state.options.effort).restarts
+    restarts = budget.single_fit_budget(
+        problem, live_columns(problem), state.s, state.options.effort
+    ).restarts
     no = jnp.array(False)
     return Search(jnp.full_like(state.objective, -jnp.inf), no, restarts, no)
 
@@ -51,7 +53,7 @@ def _step(problem: Problem, state: State) -> State:
     )
     facts = Facts.of(problem, state.unit, state.keep)
     course, facts = jax.tree.map(lambda field: jnp.asarray(field)[None], (course, facts))
-    allowance = budget.alone(problem, facts.live, course.s, effort)
+    allowance = budget.single_fit_budget(problem, facts.live, course.s, effort)
     room = problem.blocks.limit(state.max_s)
     batch = Batch(problem, Lanes(), state.keep, facts, state.options, room, 1, is_traced=True)
     batch = batch.replace(tasks=tasks_for(problem, allowance.refits))

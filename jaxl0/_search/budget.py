@@ -41,7 +41,8 @@ class Budget(NamedTuple):
 
     rounds: PerLane
     swaps: PerLane  # on the model, in one descent
-    model_restarts: PerLane  # after the one from the best pair; -1 for neither
+    tries_pair: PerLane = True  # as in `Goal`
+    model_restarts: PerLane = 0
     restarts: PerLane = 0  # from a part of the best subset, with new pools
     returns: int = RETURNS
     refits: int = 0  # single swaps that the model expects to lose, judged on the true objective
@@ -53,21 +54,21 @@ def _in_blocks(problem: Problem, columns: int) -> int:
     return max(_FEWEST_BLOCKS, problem.blocks.most_within(columns))
 
 
-def window(problem: Problem) -> int:
+def max_swap_size(problem: Problem) -> int:
     """The largest size that rounds fill in a lone solve or a path, and all that they reconsider."""
     return _in_blocks(problem, _WINDOW)
 
 
-def reach(problem: Problem, kept: int, effort: float = 1) -> int:
+def max_swap_size_in_fold(problem: Problem, kept: int, effort: float = 1) -> int:
     """The largest size that rounds fill in a lane: a fold, or a half-sample."""
     columns = int(min(max(effort, 1) * LANE_REACH, _WINDOW))
-    return min(kept + _in_blocks(problem, columns), window(problem))
+    return min(kept + _in_blocks(problem, columns), max_swap_size(problem))
 
 
 def pool_size(problem: Problem, s: Any) -> Any:
     """In blocks. It is the same for every small s, so that lanes waste no room."""
     xp = np if isinstance(s, int) else namespace(s)
-    members = xp.minimum(xp.maximum(s, reach(problem, 0)), window(problem))
+    members = xp.minimum(xp.maximum(s, max_swap_size_in_fold(problem, 0)), max_swap_size(problem))
     return xp.minimum(members * LEAST_POOL // LANE_REACH, problem.blocks.count)
 
 
@@ -92,7 +93,7 @@ class Work(NamedTuple):
         # Outputs that the loss couples make a refit take more steps, and longer ones.
         classes = 1 if problem.loss.quadratic else problem.loss.outputs
         of_round = float(problem.shape[0] * classes**2) * (live + pooled**2 / _GRAM_SPEEDUP)
-        columns = width * (xp.minimum(s, window(problem)).astype("float32") + 2)
+        columns = width * (xp.minimum(s, max_swap_size(problem)).astype("float32") + 2)
         sweeps = 4 * columns * (columns * pooled + _STEP_OVERHEAD)
         of_descent = sweeps * (GROUPS_TO_SWAP if problem.blocks.widest > 1 else 1)
         return Work(pooled, pooled / xp.maximum(live, 1), of_round, of_descent)
@@ -125,7 +126,7 @@ def largest_scanned(problem: Problem, effort: float) -> int:
     return int(min(effort * _SCANNED, _WINDOW, fitting))
 
 
-def alone(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
+def single_fit_budget(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
     """For a fit that is wanted for its own sake."""
     xp, work = namespace(live), Work.at(problem, live, s)
     rounds = xp.clip(_MOST_WORK / Work.at(problem, live, 0 * s).of_round, *_ROUNDS)
@@ -153,7 +154,7 @@ def alone(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
     )
 
 
-def in_a_lane(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
+def fold_budget(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
     """For one of the hundreds of fits of a cross-validation, which only have to predict well. It
     gets few rounds, since it starts from a smaller size's fit, and a larger one goes on from it."""
     work = Work.at(problem, live, s)
@@ -176,11 +177,11 @@ def gain_in_a_lane(effort: float) -> float:
     return _GAIN_IN_A_LANE / min(max(effort, 1), 1e3) ** 4
 
 
-def for_a_target(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
+def target_budget(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
     """For one of the thousands of targets of `solve_each`. Bounds make its model inexact."""
     return Budget(
         rounds=_ROUNDS_FOR_A_TARGET,
         swaps=_count(effort * s.astype("float32")),
-        model_restarts=-1,
+        tries_pair=False,
         refits=0 if problem.is_quadratic else _refits(problem, effort),
     )

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from jaxl0._design.base import dot
-from jaxl0._runtime.compiled import compiled, is_tracing
+from jaxl0._runtime.compiled import compiled, inside_transform
 from jaxl0._steps.batching import one_by_one
 
 T = TypeVar("T")
@@ -41,7 +41,7 @@ def staged(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def run(*args: Any) -> T:
-        if is_tracing(args):
+        if inside_transform(args):
             return traced()(*lax.stop_gradient(args))
         return quietly(function)(*args)
 

@@ -9,7 +9,14 @@ from jaxl0._problem.columns import magnitudes
 from jaxl0._runtime.arrays import namespace
 from jaxl0._runtime.pytree import tree_where, when
 from jaxl0._search.moves import Move, best_flip, best_pair, best_swap
-from jaxl0._search.tableau import NONE, QuadraticModel, Tableau, flip_gains, flipped, settle
+from jaxl0._search.tableau import (
+    NONE,
+    QuadraticModel,
+    Tableau,
+    flip_gains,
+    flipped,
+    sweep_to_subset,
+)
 
 _GOLDEN = 0.618034
 
@@ -21,7 +28,8 @@ class Goal(NamedTuple):
     below: Array  # and less than this
     promising: Array  # as in `best_swap`
     swaps: Array  # the most in one descent; with NONE, there is no move at all
-    restarts: Array  # after the one from the best pair; with NONE, there is neither
+    tries_pair: Array  # without it, there are no restarts either
+    restarts: Array
     returns: Array  # restarts end once so many have come back to the best subset
     seed: Array
     drops_wrong_signs: Array  # as in `best_flip`
@@ -51,7 +59,7 @@ def descend(model: QuadraticModel, t: Tableau, start: Array, goal: Goal) -> Desc
 
     def turn(carry: tuple[Descent, Array, Array, Array]) -> tuple[Descent, Array, Array, Array]:
         (t, swap_gain), chosen, swaps, turns = carry
-        t = settle(model, t, chosen)
+        t = sweep_to_subset(model, t, chosen)
         t = t._replace(gain=jnp.where(is_empty & (turns == 0), 0, t.gain))
         alone = flip_gains(model, t)
         flip = best_flip(model, t, alone, goal.quota, goal.barred, goal.drops_wrong_signs)
@@ -81,7 +89,7 @@ class _Attempt(NamedTuple):
 def local_search(model: QuadraticModel, empty: Tableau, members: Array, goal: Goal) -> Descent:
     """`descend` from the members; then from the best subset with its best pair of columns added;
     then from random parts of it."""
-    last = goal.restarts + 1
+    last = jnp.where(goal.tries_pair, goal.restarts + 1, 0)
 
     def attempt(now: _Attempt) -> _Attempt:
         before = now.best.tableau

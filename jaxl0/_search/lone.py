@@ -50,7 +50,7 @@ class Course(NamedTuple):
 def iterate(batch: Batch, active: PerLane, course: Course, budget: Budget, effort: float) -> Course:
     """One round; or once the fit is stuck, one restart with all the rounds of its descent. A large
     support is first grown. The caller counts the iteration."""
-    window = budgets.window(batch.problem)
+    window = budgets.max_swap_size(batch.problem)
     if batch.room <= window:
         return _search(batch, active, course, budget)
     is_large = (course.s > window) & (course.iterations == 0)
@@ -158,6 +158,6 @@ def _with_the_total(batch: Batch, active: Array, fit: Fit) -> Fit:
 def scores_every_swap(problem: Problem, s: PerLane, support: PerLane, scanned: int) -> PerLane:
     """Whether a round at this size sees the swap of each member with each other block."""
     whole = budgets.pool_size(problem, s) >= problem.blocks.count
-    most = budgets.GROUPS_TO_SWAP if problem.blocks.widest > 1 else budgets.window(problem)
+    most = budgets.GROUPS_TO_SWAP if problem.blocks.widest > 1 else budgets.max_swap_size(problem)
     is_small = problem.blocks.size(support) <= most
     return (whole | (s <= scanned)) & is_small & problem.pattern.is_explicit

@@ -71,7 +71,7 @@ def neighbourhood(batch: Batch, active: PerLane, fit: Fit, pool: Pool) -> Neighb
         members=append(_among(fit.support, columns, n), True),
         movable=append((columns < n) & ~kept & (leaders == columns), False),
         leader=leader,
-        understatement=xp.ones_like(found.scales),
+        drop_cost_correction=xp.ones_like(found.scales),
         numbers=append(blocks.held(columns), blocks.count),
         fixed=blocks.held(fixed) if batch.problem.pattern.restricts else fixed[:, :0],
     )
@@ -146,7 +146,7 @@ def proposals(
     )
 
     pool, widest = batch.padded_pool_length, problem.blocks.widest
-    window = problem.blocks.columns_in(budget.window(problem))
+    window = problem.blocks.columns_in(budget.max_swap_size(problem))
     length = batch.padded(min(batch.length, window + batch.keep.size), LANE_REACH)
     shape = {"length": min(length, pool), "widest": batch.padded(widest, 1)}
     if batch.is_traced:
@@ -189,7 +189,7 @@ def _in_room(array: PerLane, room: int) -> np.ndarray:
     return padded
 
 
-def with_understatement(
+def with_true_drop_costs(
     batch: Batch, active: PerLane, near: Neighbourhood, fit: Fit
 ) -> Neighbourhood:
     """Where a block has driven its rows into a flat part of the loss, as a word seen in one class
@@ -198,14 +198,16 @@ def with_understatement(
         return near
     ratios = when(
         active,
-        lambda: _understatement(batch, active, fit, near.pool.columns, near.expansion, near.roles),
-        near.roles.understatement,
+        lambda: _drop_cost_corrections(
+            batch, active, fit, near.pool.columns, near.expansion, near.roles
+        ),
+        near.roles.drop_cost_correction,
     )
-    return near._replace(roles=near.roles._replace(understatement=ratios))
+    return near._replace(roles=near.roles._replace(drop_cost_correction=ratios))
 
 
 @stage
-def _understatement(
+def _drop_cost_corrections(
     batch: Batch, active: Array, fit: Fit, columns: Array, expansion: Expansion, roles: Roles
 ) -> Array:
     def of_lane(lane: Lane, fit: Fit, columns: Array, expansion: Expansion, roles: Roles) -> Array:
@@ -231,6 +233,6 @@ def _understatement(
             return ratios.at[at(leaders, i)].set(jnp.fmin(jnp.fmax(ratio, 1), 1e12))
 
         count = held.sum(dtype=jnp.int32)
-        return lax.fori_loop(jnp.int32(0), count, measure, roles.understatement)
+        return lax.fori_loop(jnp.int32(0), count, measure, roles.drop_cost_correction)
 
     return batch.map(of_lane, active, fit, columns, expansion, roles, loops=True)

@@ -20,7 +20,7 @@ from jaxl0._search.tableau import (
     flip_gains,
     flipped,
     independent,
-    settle,
+    sweep_to_subset,
 )
 
 
@@ -61,7 +61,7 @@ def best_flip(
     """
     members = model.movable & t.chosen
     excess = members.sum(dtype=jnp.int32) - quota
-    costs = -alone * model.understatement
+    costs = -alone * model.drop_cost_correction
     leaves = members & ((excess > 0) | (costs <= model.worthless))
     if model.bins is None:
         wrong = drops_wrong_signs & members & model.box.forbids_sign(t.sides)
@@ -95,13 +95,13 @@ def best_swap(
         present, costs = (rows != NONE) & pick(model.movable, rows), -pick(alone, rows)
     else:
         members = model.movable & t.chosen
-        cheapness = jnp.where(members, alone * model.understatement, -jnp.inf)
+        cheapness = jnp.where(members, alone * model.drop_cost_correction, -jnp.inf)
         rows = lax.top_k(cheapness, min(members.size, GROUPS_TO_SWAP))[1]
         present = members[rows]
 
         def without(row: Array) -> tuple[Array, Array]:
             def score() -> tuple[Array, Array]:
-                rest = settle(model, t, flipped(model, t.chosen, row))
+                rest = sweep_to_subset(model, t, flipped(model, t.chosen, row))
                 return flip_gains(model, rest), t.gain - rest.gain
 
             return when(members[row], score, (alone, t.gain))
@@ -111,7 +111,7 @@ def best_swap(
     # Two large terms cancel here. Without the margin, their rounding errors would pass for gains.
     margin = 1 + collinearity_limit(alone.dtype) / 16
     gains = _favouring_the_first(model, entries) - margin * costs[:, None]
-    gains -= (pick(model.understatement, rows) - 1)[:, None] * jnp.maximum(
+    gains -= (pick(model.drop_cost_correction, rows) - 1)[:, None] * jnp.maximum(
         alone[None, :] - gains, 0
     )
     present &= t.gain < model.ceiling

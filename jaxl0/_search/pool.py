@@ -49,7 +49,7 @@ class Places(NamedTuple):
 
 
 def places_for(batch: Batch, fit: Fit, s: PerLane, parts: int) -> Places:
-    xp, window = batch.xp, budget.window(batch.problem)
+    xp, window = batch.xp, budget.max_swap_size(batch.problem)
     held = batch.problem.blocks.size(fit.support)
     fixed = xp.maximum(held + xp.minimum(xp.maximum(s - held, 0), window // 2) - window, 0)
     free = xp.maximum(budget.pool_size(batch.problem, s) - (held - fixed), 0)
@@ -99,7 +99,7 @@ def pool_from(
 ) -> Pool:
     """The support, or its weakest if it is large, and the best other blocks by each ranking."""
     problem, taken, fixed = lane.problem, point.support, point.support[:0]
-    if batch.room > budget.window(problem):
+    if batch.room > budget.max_swap_size(problem):
         fixed = problem.largest(problem.sizes_at(point), places.fixed, batch.room, batch.keep)
         taken = jnp.where(among(fixed, taken), problem.shape[1], taken)
 

@@ -51,7 +51,7 @@ class _Attempt(NamedTuple):
     """What the model is asked for next."""
 
     swaps: PerLane  # the most; with NONE, the subset stays as it is
-    restarts: PerLane  # on the model
+    tries_pair: PerLane
     refits: PerLane  # once `swaps` is zero, so many single swaps are tried, even losing ones
     below: PerLane  # the gain of the last of those
     going: PerLane
@@ -60,13 +60,14 @@ class _Attempt(NamedTuple):
 def goal_of(batch: Batch, near: Neighbourhood, aim: Aim, budget: Budget) -> Goal:
     """Of a search that spends the whole budget."""
     return Goal(
-        quota=batch.xp.minimum(aim.s - near.unmovable, budgets.window(batch.problem)),
+        quota=batch.xp.minimum(aim.s - near.unmovable, budgets.max_swap_size(batch.problem)),
         barred=near.holding(aim.barred, batch.problem.shape[1]),
         above=near.threshold,
         below=batch.full(np.inf),
         promising=batch.full(budget.promising),
         swaps=batch.full(budget.swaps, "int32"),
-        restarts=batch.full(budget.model_restarts, "int32"),
+        tries_pair=batch.full(budget.tries_pair, bool),
+        restarts=batch.xp.where(aim.is_restart, 0, batch.full(budget.model_restarts, "int32")),
         returns=batch.full(budget.returns, "int32"),
         seed=_SEEDS_PER_ROUND * aim.number,
         drops_wrong_signs=batch.full(budget.swaps, "int32") > 0,
@@ -109,7 +110,7 @@ def improve(
             above=xp.where(is_single, -np.inf, threshold),
             below=asked.below,
             swaps=xp.where(is_single, 1, asked.swaps),
-            restarts=asked.restarts,
+            tries_pair=asked.tries_pair,
             drops_wrong_signs=asked.swaps > 0,
         )
         count, last = count.astype("int32"), xp.maximum(count - 1, 0)
@@ -153,10 +154,10 @@ def improve(
         )
         fewer = xp.minimum(left[:, 0], asked.swaps) // 3
         if problem.is_quadratic:  # only rounding fails it, and restarts gather the most
-            fewer = xp.where(asked.restarts == NONE, fewer, asked.swaps)
+            fewer = xp.where(asked.tries_pair, asked.swaps, fewer)
         return outcome, _Attempt(
             swaps=xp.where((asked.swaps > 0) | is_single, fewer, NONE),
-            restarts=batch.full(NONE, "int32"),
+            tries_pair=batch.full(False, bool),
             refits=refits,
             below=xp.where(is_single, swap_gain, asked.below),
             going=~(better | is_last | (asked.swaps == NONE)),
@@ -169,9 +170,7 @@ def improve(
     refits = xp.where(aim.is_restart, batch.full(budget.refits // 2, "int32"), budget.refits)
     first = _Attempt(
         swaps=xp.where(searches, goal.swaps, 0),
-        restarts=xp.where(
-            searches, xp.minimum(goal.restarts, xp.where(aim.is_restart, 0, goal.restarts)), NONE
-        ),
+        tries_pair=searches & goal.tries_pair,
         refits=xp.where(settled, refits, 0),
         below=goal.below,
         going=active,
@@ -184,7 +183,7 @@ def with_other_ridges(
     batch: Batch, near: Neighbourhood, fit: Fit, aim: Aim, budget: Budget, ridges: np.ndarray
 ) -> list[Fit]:
     """For each of a few ridges, the best subset that the same model finds from the fit's."""
-    goal = goal_of(batch, near, aim, budget)._replace(restarts=batch.full(NONE, "int32"))
+    goal = goal_of(batch, near, aim, budget)._replace(tries_pair=batch.full(False, bool))
     count, no = batch.full(ridges.size, "int32"), batch.full(False, bool)
     padded = resized(ridges.astype(batch.facts.unit.dtype), batch.tasks, 0)
     found = proposals(batch, near, fit, aim.s, goal, padded, count, no)

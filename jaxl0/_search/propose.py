@@ -50,7 +50,7 @@ class Roles(NamedTuple):
     members: Array  # a mask of the support at which the loss was expanded, and the intercept
     movable: Array  # the others are as in `QuadraticModel` and `Allowed`
     leader: Array | None  # None without groups
-    understatement: Array
+    drop_cost_correction: Array
     numbers: Array
     fixed: Array
 
@@ -180,7 +180,7 @@ def _model(
         diagonal=diagonal,
         leader=roles.leader,
         movable=roles.movable,
-        understatement=roles.understatement,
+        drop_cost_correction=roles.drop_cost_correction,
         threshold=search.threshold,
         ceiling=search.ceiling,
         worthless=search.worthless,

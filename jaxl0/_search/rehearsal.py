@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxl0._runtime.compiled import rehearse
 from jaxl0._search.batch import Batch, Fit
-from jaxl0._search.budget import Budget, window
+from jaxl0._search.budget import Budget, max_swap_size
 from jaxl0._search.flow import PerLane
-from jaxl0._search.model import neighbourhood, proposals, with_understatement
+from jaxl0._search.model import neighbourhood, proposals, with_true_drop_costs
 from jaxl0._search.pool import screen
 from jaxl0._search.proposals import Aim, goal_of
 from jaxl0._search.refit import refit
@@ -26,9 +26,9 @@ def compile_round(batch: Batch, fit: Fit, s: PerLane, budget: Budget) -> None:
         if not batch.problem.is_quadratic:  # an exact refit only evaluates
             refit(batch, near, fit, found, ridges, aim.tol, to_beat, to_beat > 0)
         if budget.refits:
-            with_understatement(batch, active, near, fit)
+            with_true_drop_costs(batch, active, near, fit)
         if np.any(s <= budget.scanned) and budget.scanned:
             scan(batch, active, near, fit, aim, budget)
 
-    if not batch.is_traced and batch.room <= window(batch.problem):
+    if not batch.is_traced and batch.room <= max_swap_size(batch.problem):
         rehearse(every_stage, batch, fit)

@@ -5,7 +5,7 @@ import numpy as np
 from jaxl0._search.batch import Batch, Fit
 from jaxl0._search.budget import Budget
 from jaxl0._search.flow import PerLane, repeat, when
-from jaxl0._search.model import neighbourhood, with_understatement
+from jaxl0._search.model import neighbourhood, with_true_drop_costs
 from jaxl0._search.pool import Pool, screen
 from jaxl0._search.proposals import Aim, Outcome, improve
 from jaxl0._search.scan import scan
@@ -22,7 +22,7 @@ def search_round(batch: Batch, active: PerLane, fit: Fit, aim: Aim, budget: Budg
         before, pool, pools_left = carry
         near = neighbourhood(batch, active, before.fit, pool)
         if budget.refits:  # it ranks the swaps that get those refits
-            near = with_understatement(batch, active & may_drop, near, before.fit)
+            near = with_true_drop_costs(batch, active & may_drop, near, before.fit)
         outcome = improve(batch, active, near, before.fit, aim, budget)
         again = active & (pools_left > 1) & ~outcome.improved & ~outcome.perfect
         if budget.scanned:

@@ -36,7 +36,7 @@ def scan(
     Each active lane is fitted, and has at most `budget.scanned` members.
     """
     xp, most, stay = batch.xp, min(budget.scanned, batch.room), batch.full(NONE, "int32")
-    goal = goal_of(batch, near, aim, budget)._replace(swaps=stay, restarts=stay)
+    goal = goal_of(batch, near, aim, budget)._replace(swaps=stay, tries_pair=active & False)
     ridges = xp.full(batch.tasks, batch.problem.ridge, near.threshold.dtype)
     found = proposals(batch, near, fit, aim.s, goal, ridges, active.astype("int32"), active & False)
 

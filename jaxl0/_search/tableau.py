@@ -55,7 +55,7 @@ class QuadraticModel(NamedTuple):
     diagonal: Array
     leader: Array | None  # the position of its group's first column, which stands for the group
     movable: Array  # stands for a block that may enter and leave
-    understatement: Array  # the true cost of dropping the block, over the model's
+    drop_cost_correction: Array  # the true cost of dropping the block, over the model's
     threshold: Array  # gains up to this are rounding error
     ceiling: Array  # a fall of this much is an exact fit, and more would be rounding error
     worthless: Array  # a block that costs no more than this leaves
@@ -150,7 +150,7 @@ def sweep_column(model: QuadraticModel, t: Tableau, j: Array) -> Tableau:
     )
 
 
-def settle(model: QuadraticModel, t: Tableau, chosen: Array) -> Tableau:
+def sweep_to_subset(model: QuadraticModel, t: Tableau, chosen: Array) -> Tableau:
     """The tableau for another subset. Columns leave first; those that cannot leave enter first."""
     priority = jnp.where(model.of_block(model.movable), jnp.int32(1), 2)
 

@@ -15,7 +15,7 @@ from jaxl0._drivers.request import Request
 from jaxl0._drivers.solution import Solution
 from jaxl0._linear_model import LinearModel
 from jaxl0._runtime.arrays import namespace
-from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.compiled import inside_transform
 from jaxl0._runtime.progress import Advance, Progress, progress_bar
 from jaxl0._scaling import Penalty
 from jaxl0._search.batch import Batch, Fit, Lanes
@@ -169,7 +169,7 @@ class ByLanes:
             lanes.at_each_size(problem, self._lanes(batch), self._request, sizes)
             for batch in range(len(self._folds))
         ]
-        if is_tracing(problem, batches):
+        if inside_transform(problem, batches):
             return jax.tree.map(lambda *fields: jnp.concatenate(fields, axis=1), *batches)
         for i, size in enumerate(sizes.tolist()):
             pair = self._pair(penalty, size)
@@ -258,7 +258,7 @@ class ByLanes:
             modelled = self._modelled.get(origin)
         # Columns that help only together are found on the way up, and under the least ridge.
         ascends = origin is None or origin.size < goal.size
-        tries_pairs = ascends and goal.penalty == self._plan.penalties[0]
+        tries_pair = ascends and goal.penalty == self._plan.penalties[0]
         found = []
         for batch in range(len(self._folds)):
             climber = self._climber(batch, goal.penalty)
@@ -267,7 +267,7 @@ class ByLanes:
             else:
                 fit = self._fits[origin][batch] if origin else self._start(batch)[1]
                 reached = climber.entered(fit, room, s)
-            found.append(climber.fitted(reached, s, room, climber.tolerance(s), tries_pairs))
+            found.append(climber.fitted(reached, s, room, climber.tolerance(s), tries_pair))
         self._remember(goal, [reached.fit for reached in found])
         if self._problem.is_quadratic and found[0].near is not None and room == self._room(goal):
             self._modelled = dict([*self._modelled.items(), (goal, found)][-_MODELS_KEPT:])

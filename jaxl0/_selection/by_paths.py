@@ -19,7 +19,7 @@ from jaxl0._linear_model import LinearModel
 from jaxl0._problem.assemble import reweighted
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.problem import Problem
-from jaxl0._runtime.compiled import compiled, is_tracing
+from jaxl0._runtime.compiled import compiled, inside_transform
 from jaxl0._runtime.progress import Advance, Progress
 from jaxl0._scaling import Penalty
 from jaxl0._search import budget
@@ -70,7 +70,7 @@ class ByPaths:
                 losses.append(self._judged(fold, problem, self.latest))
                 status.append(self.latest.status)
                 self._advance(f"size {sizes.max()}")
-        xp = jnp if is_tracing(losses) else np
+        xp = jnp if inside_transform(losses) else np
         shape = (len(self._rows), len(penalties), sizes.size)
         return Scores(
             xp.stack(losses).reshape(shape), xp.stack(status).reshape(shape), self._weights
@@ -85,7 +85,7 @@ class ByPaths:
         if self._folds:
             return solve_in_steps(problem, size, self._settings, progress)
         fit = self._fits[0][penalty, size]
-        if size <= budget.window(problem):  # beyond it, a path only grows
+        if size <= budget.max_swap_size(problem):  # beyond it, a path only grows
             return fit
         return solve_in_steps(problem, size, self._settings, progress, as_model(fit))
 
@@ -99,7 +99,7 @@ class ByPaths:
             room = room_for(problem, request, int(sizes.max()))
             request = request.replace(max_s=room).starting_from(problem, start)
         fits = run_path(problem, sizes, request)
-        if not is_tracing(fits):
+        if not inside_transform(fits):
             pairs = [(penalty, size) for size in sizes.tolist()]
             known.update(zip(pairs, jax.device_get(fits), strict=True))
         return fits

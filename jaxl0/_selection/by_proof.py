@@ -13,7 +13,7 @@ from jaxl0._scaling import Penalty
 from jaxl0._selection import criteria
 from jaxl0._selection.automatic import AutomaticRange
 from jaxl0._selection.choice import Choice
-from jaxl0._selection.choose import carry_out
+from jaxl0._selection.choose import score_and_choose
 from jaxl0._selection.condense import condensed
 from jaxl0._selection.plan import Plan
 from jaxl0._selection.scores import Scores, noise_floor
@@ -29,7 +29,7 @@ def choose_by_proof(host: HostProblem, plan: Plan, progress: Progress) -> Choice
         return None
     with progress_bar(None, plan.activity, progress) as advance:
         scorer = ByProof(host, plan, work, advance)
-        choice = carry_out(plan, scorer)
+        choice = score_and_choose(plan, scorer)
     return choice and choice._replace(fold_models=scorer.fold_models(choice.penalty, choice.s))
 
 

@@ -23,7 +23,9 @@ from jaxl0._status import Status
 StatusOnAllRows = Callable[[Penalty], EitherArray]
 
 
-def carry_out(plan: Plan, scorer: Scorer, status: StatusOnAllRows | None = None) -> Choice | None:
+def score_and_choose(
+    plan: Plan, scorer: Scorer, status: StatusOnAllRows | None = None
+) -> Choice | None:
     """None if the scorer gave up. `status` is as in `choose`."""
     score = functools.partial(_by_scoring, plan, scorer) if plan.scoring else scorer.score
     choice = choose(score, plan.penalties, plan.sizes, plan.one_se, plan.floor, status)

@@ -40,7 +40,7 @@ def make_folds(
         made = [_from_pair(pair, m, i) for i, pair in enumerate(given)]
     if not made:
         raise ValueError("folds is empty; a generator of folds can be used only once")
-    if not inputs.is_traced(weights):
+    if not inputs.has_tracer(weights):
         for i, fold in enumerate(made):
             if not np.any(fold.train * np.asarray(weights)):
                 raise ValueError(f"folds[{i}] leaves no row of positive weight to fit on")
@@ -78,7 +78,7 @@ def require_classes(
 
 def _deal(count: int, classes: Any, weights: Any, seed: int) -> Any:
     """Shuffle, group by class, and deal the rows out in turn; rows of weight zero come last."""
-    traced = [array for array in (classes, weights) if inputs.is_traced(array)]
+    traced = [array for array in (classes, weights) if inputs.has_tracer(array)]
     xp = traced[0].__array_namespace__() if traced else np
     unused = xp.asarray(weights) == 0
     rows = unused.size if traced else int((~unused).sum())

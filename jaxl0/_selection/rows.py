@@ -9,7 +9,7 @@ import numpy as np
 from jaxl0._checks import inputs
 from jaxl0._problem.problem import Problem
 from jaxl0._runtime.arrays import EitherArray, namespace
-from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.compiled import inside_transform
 from jaxl0._scaling import Penalty
 from jaxl0._selection.folds import Fold, make_folds
 from jaxl0._selection.tallies import Labels, cases_of_tallies, folds_of_classes
@@ -24,7 +24,7 @@ def folds_of(problem: Problem, folds: Any, seed: int) -> list[Fold]:
     targets = y[0] if len(y) == 1 else y.T
     if indicators is not None:
         targets = indicators.argmax(axis=0)
-    if indicators is None or is_tracing(problem):
+    if indicators is None or inside_transform(problem):
         return make_folds(folds, targets, loss.weights, loss.stratifies, seed)
     return folds_of_classes(folds, *_as_labelled(problem, indicators), seed)
 
@@ -48,7 +48,7 @@ def _as_labelled(
 def fold_weights(problem: Problem, fold: Fold) -> Fold:
     """The fold's counts times the rows' own weights. They are traced if any of those is."""
     loss = problem.row_loss
-    xp = jnp if inputs.is_traced(loss, fold) else np
+    xp = jnp if inputs.has_tracer(loss, fold) else np
     weights = xp.asarray(loss.weights)
     train = weights * xp.asarray(fold.train, weights.dtype)
     test = weights * xp.asarray(fold.test, weights.dtype)

@@ -17,7 +17,7 @@ from jaxl0._linear_model import LinearModel
 from jaxl0._problem.assemble import with_rows
 from jaxl0._problem.problem import Problem
 from jaxl0._runtime.arrays import namespace
-from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.compiled import inside_transform
 from jaxl0._runtime.progress import Progress, progress_bar
 from jaxl0._scaling import Penalty
 from jaxl0._search import budget
@@ -25,7 +25,7 @@ from jaxl0._selection.automatic import AutomaticRange
 from jaxl0._selection.by_lanes import ByLanes
 from jaxl0._selection.by_paths import ByPaths
 from jaxl0._selection.choice import Choice
-from jaxl0._selection.choose import carry_out
+from jaxl0._selection.choose import score_and_choose
 from jaxl0._selection.condense import condensed
 from jaxl0._selection.folds import Fold
 from jaxl0._selection.plan import Plan
@@ -75,12 +75,12 @@ def _fitted_choice(
         require_room(problem, request, sizes.size)
     else:
         # An automatic range may never near its largest size, so only the least room is checked.
-        least = min(budget.reach(problem, request.keep.size), problem.blocks.count)
+        least = min(budget.max_swap_size_in_fold(problem, request.keep.size), problem.blocks.count)
         require_room(problem, request.replace(max_s=least))
         request = request.replace(max_s=shared_max_s(problem, max(plan.largest, least)))
     settings = settings | {"max_s": request.max_s}
     fitted, folds = problem, plan.folds
-    if request.searches and not is_tracing(problem, request, plan.penalties, sizes):
+    if request.searches and not inside_transform(problem, request, plan.penalties, sizes):
         fitted, folds = _condensed(problem, folds)
 
     def penalised(penalty: Penalty) -> Problem:
@@ -104,7 +104,7 @@ def _fitted_choice(
             scorer = ByLanes(penalised, request, plan, folds, not with_path, below, advance)
         else:
             scorer = ByPaths(penalised, settings, plan, folds, not with_path, advance)
-        choice = carry_out(plan, scorer, status_of_path if with_path else None)
+        choice = score_and_choose(plan, scorer, status_of_path if with_path else None)
     if choice is None:
         return None
     if with_path:

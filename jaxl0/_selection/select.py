@@ -18,7 +18,7 @@ from jaxl0._families import Observed
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.compiled import inside_transform
 from jaxl0._runtime.progress import Progress
 from jaxl0._scaling import Penalty
 from jaxl0._selection import criteria
@@ -111,7 +111,7 @@ def select(
     if not path and (settings.get("trace") or settings.get("w0") is not None):
         raise ValueError("trace and w0 are for the path; list the sizes, and leave path=True")
     is_plain = path and standardize is None and not (scoring or certify)
-    if not is_plain and is_tracing(problem, sizes, ridges, settings):
+    if not is_plain and inside_transform(problem, sizes, ridges, settings):
         raise TypeError(
             "select can be traced only with listed sizes and ridges, and with the defaults of "
             "standardize, scoring, certify and path"
@@ -188,7 +188,7 @@ def _checked_ridges(problem: Problem, ridges: Any) -> Any:
     ridges = inputs.as_numbers("ridges", problem.ridge if ridges is None else ridges)
     if ridges.ndim > 1 or not ridges.size:
         raise ValueError(f"ridges must list at least one number, but its shape is {ridges.shape}")
-    if not inputs.is_traced(ridges):
+    if not inputs.has_tracer(ridges):
         ridges = np.asarray(ridges)
         is_sound = (ridges >= 0) & (ridges < np.inf)
         inputs.require("ridges", ridges, is_sound, "a ridge is finite and zero or more")

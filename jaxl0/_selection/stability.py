@@ -9,7 +9,7 @@ from jaxl0._drivers.footprint import require_room
 from jaxl0._drivers.request import prepare
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
-from jaxl0._runtime.compiled import is_tracing
+from jaxl0._runtime.compiled import inside_transform
 from jaxl0._runtime.progress import Progress, progress_bar
 from jaxl0._selection.halves import chosen_on_each, halves_of
 
@@ -47,7 +47,7 @@ def stability(
     """
     require_problem(problem)
     loss, n = problem.loss, problem.shape[1]
-    if not isinstance(loss, RowLoss) or is_tracing(problem, s):
+    if not isinstance(loss, RowLoss) or inside_transform(problem, s):
         raise TypeError("stability needs a problem with rows, and cannot be traced")
     if np.ndim(s) or whole_number("resamples", resamples) < 1:
         raise ValueError("s must be one size, and resamples 1 or more")

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from jaxl0 import _rules
+
 ROOT = Path(__file__).parents[1]
 LAYERS = (
     "_checks",
@@ -67,3 +69,10 @@ def test_imports_point_one_way(layer):
 def test_no_code_looks_at_its_callers_frame():
     files = (ROOT / "jaxl0").rglob("*.py")
     assert [f.name for f in files if re.search("_getframe|currentframe", f.read_text())] == []
+
+
+def test_the_manual_gives_the_true_value_of_every_threshold():
+    table = (ROOT / "docs" / "search.md").read_text().partition("## Thresholds")[2]
+    listed = re.findall(r"`([A-Z_]+)` (\(.*?\)|[\d.e^-]+)", table)
+    values = {name: eval(value.replace("^", "**")) for name, value in listed}
+    assert values == {name: value for name, value in vars(_rules).items() if name.isupper()}

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxl0 import _rules as rules
 from jaxl0._drivers import searches
 from jaxl0._drivers.request import Request
 from jaxl0._drivers.solution import Solution, Trace
@@ -14,12 +15,10 @@ from jaxl0._search import budget
 from jaxl0._search.batch import Batch, Fit, Lanes
 from jaxl0._search.climb import climb
 from jaxl0._search.flow import PerLane, repeat, staged, where
-from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
+from jaxl0._search.growth import scaled_step
 from jaxl0._search.lone import Course
 from jaxl0._search.sizes import next_size
 from jaxl0._status import Status
-
-_SIZES_PER_RESTART = 4  # a size gets fewer restarts than a lone solve, since it inherits theirs
 
 
 @staged
@@ -86,7 +85,7 @@ class _Path:
         allowance = budget.single_fit_budget(
             batch.problem, batch.facts.live, size, self._request.options.effort
         )
-        allowance = allowance._replace(restarts=-(-allowance.restarts // _SIZES_PER_RESTART))
+        allowance = allowance._replace(restarts=-(-allowance.restarts // rules.SIZES_PER_RESTART))
 
         def search(carry: tuple[_Reached, PerLane], _: PerLane) -> tuple[_Reached, PerLane]:
             """If it ends above a listed size that lies between, it starts again from that one."""
@@ -103,7 +102,7 @@ class _Path:
     def _grown(self, batch: Batch, fit: Fit, size: PerLane, is_listed: PerLane) -> _Reached:
         """By one step from the grid size below, so supports nest."""
         course = self._course(fit, size)
-        tol = batch.xp.where(is_listed, course.tol, ROUGH_TOLERANCE)
+        tol = batch.xp.where(is_listed, course.tol, rules.ROUGH_TOLERANCE)
         fit = scaled_step(batch, course.running, course.fit, size, tol)
         course = course._replace(fit=fit, iterations=course.iterations + 1).finished(course.running)
         return _Reached(

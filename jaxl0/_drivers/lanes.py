@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxl0 import _rules as rules
 from jaxl0._checks.inputs import has_tracer, on_host_unless_traced
 from jaxl0._drivers import starts
 from jaxl0._drivers.footprint import lanes_at_a_time
@@ -23,7 +24,7 @@ from jaxl0._search import budget
 from jaxl0._search.batch import Batch, Fit, Lanes, tasks_for
 from jaxl0._search.climb import climb
 from jaxl0._search.flow import PerLane, quietly, repeat, staged, when
-from jaxl0._search.growth import ROUGH_TOLERANCE, scaled_step
+from jaxl0._search.growth import scaled_step
 from jaxl0._search.model import Neighbourhood, neighbourhood, with_true_drop_costs
 from jaxl0._search.pool import screen
 from jaxl0._search.proposals import Aim, improve, with_other_ridges
@@ -31,9 +32,7 @@ from jaxl0._search.rehearsal import compile_round
 from jaxl0._search.sizes import next_size
 
 _MOST_LANES = 12
-_CHEAP_FIT = 2**10  # entries of the chosen columns, up to which a fold is fitted closely
 RIDGES_AT_A_TIME = 2  # on one exact model
-_DRIFT = 0.1  # of the objective; beyond it, a fit needs a new pool
 
 T = TypeVar("T")
 Weights = Sequence[tuple[EitherArray, EitherArray]]  # of each lane's training rows and test rows
@@ -149,7 +148,9 @@ class LaneClimber:
         loss, dtype = self._batch.problem.row_loss, self._batch.facts.unit.dtype
         rows = (on_host_unless_traced(loss.weights) > 0).sum(dtype=dtype)
         entries = s.astype(dtype) * rows * loss.outputs
-        return self._batch.full((1e-3 * entries / _CHEAP_FIT).clip(1e-3, ROUGH_TOLERANCE))
+        return self._batch.full(
+            (1e-3 * entries / rules.CHEAP_FIT).clip(1e-3, rules.ROUGH_TOLERANCE)
+        )
 
     def step(
         self, origin: Reached, latest: Reached, size: PerLane, is_listed: PerLane, room: int
@@ -179,7 +180,7 @@ class LaneClimber:
             assert near is not None
             # An exact model serves until the fit has moved far from where its pool was screened.
             # Any other suits only the point at which it was made.
-            drift = _DRIFT if batch.problem.is_quadratic else 0
+            drift = rules.DRIFT if batch.problem.is_quadratic else 0
             is_near = abs(near.objective - fit.objective) <= drift * abs(fit.objective)
             stale = active & ~(is_near & (s <= 2 * pooled_for + 1))
             near, pooled_for = when(

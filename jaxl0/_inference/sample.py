@@ -8,18 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxl0 import _rules as rules
 from jaxl0._checks import inputs
 from jaxl0._problem.blocks import Groups
 from jaxl0._problem.problem import Problem
 from jaxl0._runtime.compiled import compiled
 from jaxl0._selection.rows import tallied_cases
-
-# With fewer for each column, Wald's tests have little power, or lose their level.
-_ROWS_PER_COLUMN = 2
-_EVENTS_PER_COLUMN = 5
-# The full model is held dense, and its Hessian is diagonalised.
-_MOST_COLUMNS = 1000
-_MOST_CELLS = 10**8
 
 
 class Sample(NamedTuple):
@@ -54,13 +48,13 @@ class Sample(NamedTuple):
 
     def room(self, share: float = 1.0) -> int:
         """The most columns that this share of the rows can carry."""
-        by_rows = share * self.rows / _ROWS_PER_COLUMN
-        return int(min(by_rows, share * self.events / _EVENTS_PER_COLUMN))
+        by_rows = share * self.rows / rules.TEST_ROWS_PER_COLUMN
+        return int(min(by_rows, share * self.events / rules.TEST_EVENTS_PER_COLUMN))
 
     def method(self, how: str) -> str:
         if how != "auto":
             return how
-        most = min(self.room(), _MOST_COLUMNS, _MOST_CELLS // self.rows)
+        most = min(self.room(), rules.TEST_MOST_COLUMNS, rules.TEST_MOST_CELLS // self.rows)
         return "full" if self.varying.sum() <= most else "splits"
 
     @property

@@ -3,21 +3,11 @@
 import math
 from typing import NamedTuple
 
+from jaxl0 import _rules as rules
 from jaxl0._proof.convex import newton_work
 
 SECONDS_IF_ASKED = 60.0
 WORK_TO_COMPILE = 5e9  # about what the search takes, so a proof within this makes it needless
-
-_WORK_TO_CHOOSE = 3e9
-_CHEAP_WORK = 5e7  # for each size
-_SURELY_CHEAP = 20  # blocks; least squares on so few is always finished
-_WIDEST_WITHOUT_JAX = 64
-_MOST_QR_WORK = 1e10
-# Guesses at the size of a tree: how it grows with each block, for one size and for all.
-_GROWTH = 1.3
-_GROWTH_FOR_ALL_SIZES = 1.35
-_SMALLEST_TREE = 1e4
-_GROUPS_COST = 30
 
 
 def obstacle(constraint: str | None, couples_rows: bool) -> str | None:
@@ -43,14 +33,20 @@ class Shape(NamedTuple):
     @property
     def needs_no_jax(self) -> bool:
         qr_work = self.rows * self.columns**2
-        return self.quadratic and self.columns <= _WIDEST_WITHOUT_JAX and qr_work <= _MOST_QR_WORK
+        return (
+            self.quadratic
+            and self.columns <= rules.WIDEST_WITHOUT_JAX
+            and qr_work <= rules.MOST_QR_WORK
+        )
 
     def work_to_score(self, trees: int) -> float:
         """For each of the trees that choose a size. Zero if the search should score instead."""
-        guess = _SMALLEST_TREE * _GROWTH_FOR_ALL_SIZES ** min(self.blocks, _WIDEST_WITHOUT_JAX)
+        guess = rules.SMALLEST_TREE * rules.TREE_GROWTH_FOR_ALL_SIZES ** min(
+            self.blocks, rules.WIDEST_WITHOUT_JAX
+        )
         if self.blocks < self.columns:
-            guess *= _GROUPS_COST
-        allowed = _WORK_TO_CHOOSE / trees
+            guess *= rules.GROUPS_COST
+        allowed = rules.WORK_TO_CHOOSE / trees
         return allowed if self.needs_no_jax and 3 * guess <= allowed else 0
 
     def allowance(self, sizes: int, seconds: float | None) -> Allowance:
@@ -63,7 +59,7 @@ class Shape(NamedTuple):
     def _work_before_search(self, sizes: int) -> float:
         if not self.needs_no_jax:
             return 0
-        return _CHEAP_WORK * sizes * (100 if self.blocks <= _SURELY_CHEAP else 1)
+        return rules.CHEAP_PROOF * sizes * (100 if self.blocks <= rules.SURELY_CHEAP else 1)
 
     def _work_in_all(self, sizes: int) -> float:
         if self.quadratic:
@@ -71,6 +67,7 @@ class Shape(NamedTuple):
         else:
             refit = newton_work(self.rows, self.columns + 1, self.outputs)
             cheap = (
-                self.blocks <= 2 * _SURELY_CHEAP and _GROWTH**self.blocks * refit <= 2 * _CHEAP_WORK
+                self.blocks <= 2 * rules.SURELY_CHEAP
+                and rules.TREE_GROWTH**self.blocks * refit <= 2 * rules.CHEAP_PROOF
             )
-        return 2 * _CHEAP_WORK * sizes if cheap else 0
+        return 2 * rules.CHEAP_PROOF * sizes if cheap else 0

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxl0 import _rules as rules
 from jaxl0._design.dense import Dense
 from jaxl0._problem.assemble import with_target
 from jaxl0._problem.columns import append, ratio
@@ -16,14 +17,13 @@ from jaxl0._problem.problem import Point, Problem, Statistics
 from jaxl0._runtime.arrays import namespace
 from jaxl0._runtime.compiled import CompilerSettings
 from jaxl0._runtime.pytree import PyTree, static
-from jaxl0._search.budget import LEAST_POOL, pool_size
+from jaxl0._search.budget import pool_size
 from jaxl0._search.flow import PerLane, for_each
 from jaxl0._search.sizes import round_up
 from jaxl0._steps.options import Options
 
 T = TypeVar("T")
 COUNTED = ("gradients", "newton_steps", "cg_steps", "swaps")
-_SWAPS_AT_A_TIME = 6
 _SIDE_BY_SIDE_UP_TO = 2**20  # entries of all the lanes' pools
 
 
@@ -148,7 +148,7 @@ class Batch(PyTree):
 
     @property
     def padded_pool_length(self) -> int:
-        return self.padded(self.pool_length, LEAST_POOL)
+        return self.padded(self.pool_length, rules.LEAST_POOL)
 
     def padded(self, length: int, least: int) -> int:
         """One of a few values, so that tables share the program that proposes subsets. A trace has
@@ -183,7 +183,7 @@ class Batch(PyTree):
                 Lane(own.applied_to(self.problem).standardised(), own.test, unit), *args
             )
 
-        entries = active.size * LEAST_POOL * self.problem.shape[0]
+        entries = active.size * rules.LEAST_POOL * self.problem.shape[0]
         is_small = isinstance(self.problem.design, Dense) and entries <= _SIDE_BY_SIDE_UP_TO
         if is_small and active.size > 1 and not loops:
             return jax.vmap(of_lane)(self.lanes, self.facts.unit, *args)
@@ -200,7 +200,7 @@ def live_columns(problem: Problem) -> PerLane:
 
 def tasks_for(problem: Problem, refits: int) -> int:
     """Of a lone search, which refits its single swaps several at a time."""
-    return _SWAPS_AT_A_TIME if refits and not problem.is_quadratic else 1
+    return rules.SWAPS_AT_A_TIME if refits and not problem.is_quadratic else 1
 
 
 def resized(array: PerLane, length: int, filler: Any) -> PerLane:

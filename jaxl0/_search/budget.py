@@ -8,32 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxl0 import _rules as rules
 from jaxl0._problem.curvature import LARGEST_PROBED_DIAGONAL
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem
 from jaxl0._runtime.arrays import namespace
 from jaxl0._search.flow import PerLane
-from jaxl0._search.sizes import LANE_REACH
 
-_WINDOW = 256  # columns; a round costs about the cube of the support that it reconsiders
-LEAST_POOL = 128  # columns
-_FEWEST_BLOCKS = 16  # however wide the groups
-GROUPS_TO_SWAP = 8  # only the cheapest are considered, since each needs a factorisation
-PROMISING = 0.5  # a swap is looked into only if the entry regains this share of the exit's cost
-RETURNS = 8  # restarts on the model end once so many have come back to the best subset
-RETURN_COST = 4  # a restart with new pools counts as so many if it comes back to the best subset
 UNLIMITED = 2**30
-
-_SPARE_WORK = 2**23  # spent on restarts, however small the problem
-_MOST_WORK = 2.0**32  # rounds stop at about this much
-_GRAM_SPEEDUP = 8  # multiplications in a matrix product, for the time of one entry read
-_STEP_OVERHEAD = 2**12  # what the smallest operation costs
-_SCANNED, _SCAN_MEMORY = 64, 2**25  # blocks; entries
-
-_RESTARTS, _MODEL_RESTARTS = 12, 48  # the most, at effort 1
-_REFITS, _ROUNDS = (10, 64), (8, 1000)  # the least and the most
-_ROUNDS_IN_A_LANE, _GAIN_IN_A_LANE = 4, 0.1
-_ROUNDS_FOR_A_TARGET = 8
 
 
 class Budget(NamedTuple):
@@ -44,24 +26,24 @@ class Budget(NamedTuple):
     tries_pair: PerLane = True  # as in `Goal`
     model_restarts: PerLane = 0
     restarts: PerLane = 0  # from a part of the best subset, with new pools
-    returns: int = RETURNS
+    returns: int = rules.RETURNS
     refits: int = 0  # single swaps that the model expects to lose, judged on the true objective
     promising: PerLane = 0.0
     scanned: int = 0  # the largest s at which a round that fails scores every swap
 
 
 def _in_blocks(problem: Problem, columns: int) -> int:
-    return max(_FEWEST_BLOCKS, problem.blocks.most_within(columns))
+    return max(rules.LEAST_SWAP_BLOCKS, problem.blocks.most_within(columns))
 
 
 def max_swap_size(problem: Problem) -> int:
     """The largest size that rounds fill in a lone solve or a path, and all that they reconsider."""
-    return _in_blocks(problem, _WINDOW)
+    return _in_blocks(problem, rules.MAX_SWAP_COLUMNS)
 
 
 def max_swap_size_in_fold(problem: Problem, kept: int, effort: float = 1) -> int:
     """The largest size that rounds fill in a lane: a fold, or a half-sample."""
-    columns = int(min(max(effort, 1) * LANE_REACH, _WINDOW))
+    columns = int(min(max(effort, 1) * rules.MAX_SWAP_COLUMNS_IN_FOLD, rules.MAX_SWAP_COLUMNS))
     return min(kept + _in_blocks(problem, columns), max_swap_size(problem))
 
 
@@ -69,7 +51,9 @@ def pool_size(problem: Problem, s: Any) -> Any:
     """In blocks. It is the same for every small s, so that lanes waste no room."""
     xp = np if isinstance(s, int) else namespace(s)
     members = xp.minimum(xp.maximum(s, max_swap_size_in_fold(problem, 0)), max_swap_size(problem))
-    return xp.minimum(members * LEAST_POOL // LANE_REACH, problem.blocks.count)
+    return xp.minimum(
+        members * rules.LEAST_POOL // rules.MAX_SWAP_COLUMNS_IN_FOLD, problem.blocks.count
+    )
 
 
 def pools_every_column(problem: Problem) -> bool:
@@ -92,10 +76,10 @@ class Work(NamedTuple):
         pooled = xp.maximum(xp.minimum(live, width * pool_size(problem, s).astype("float32")), 1)
         # Outputs that the loss couples make a refit take more steps, and longer ones.
         classes = 1 if problem.loss.quadratic else problem.loss.outputs
-        of_round = float(problem.shape[0] * classes**2) * (live + pooled**2 / _GRAM_SPEEDUP)
+        of_round = float(problem.shape[0] * classes**2) * (live + pooled**2 / rules.GRAM_SPEEDUP)
         columns = width * (xp.minimum(s, max_swap_size(problem)).astype("float32") + 2)
-        sweeps = 4 * columns * (columns * pooled + _STEP_OVERHEAD)
-        of_descent = sweeps * (GROUPS_TO_SWAP if problem.blocks.widest > 1 else 1)
+        sweeps = 4 * columns * (columns * pooled + rules.STEP_OVERHEAD)
+        of_descent = sweeps * (rules.GROUPS_TO_SWAP if problem.blocks.widest > 1 else 1)
         return Work(pooled, pooled / xp.maximum(live, 1), of_round, of_descent)
 
 
@@ -106,13 +90,13 @@ def _count(times: PerLane) -> PerLane:
 def _model_restarts(problem: Problem, work: Work, effort: float, spent: PerLane) -> PerLane:
     if not problem.loss.quadratic:
         return 0
-    return _count(effort * namespace(spent).minimum(spent / work.of_descent, _MODEL_RESTARTS))
+    return _count(effort * namespace(spent).minimum(spent / work.of_descent, rules.MODEL_RESTARTS))
 
 
 def _refits(problem: Problem, effort: float) -> int:
-    fewest, most = _REFITS
+    fewest, most = rules.REFITS
     return int(
-        min(effort * min(max(2 * _STEP_OVERHEAD / problem.shape[0], fewest), most), UNLIMITED)
+        min(effort * min(max(2 * rules.STEP_OVERHEAD / problem.shape[0], fewest), most), UNLIMITED)
     )
 
 
@@ -122,34 +106,34 @@ def largest_scanned(problem: Problem, effort: float) -> int:
     unprobed = not isinstance(problem.loss, RowLoss) and problem.shape[1] > LARGEST_PROBED_DIAGONAL
     if pools_every_column(problem) or unprobed or problem.blocks.widest > 1:
         return 0
-    fitting = max(effort, 1) * _SCAN_MEMORY / max(problem.shape)
-    return int(min(effort * _SCANNED, _WINDOW, fitting))
+    fitting = max(effort, 1) * rules.SCAN_ENTRIES / max(problem.shape)
+    return int(min(effort * rules.MAX_SCANNED, rules.MAX_SWAP_COLUMNS, fitting))
 
 
 def single_fit_budget(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
     """For a fit that is wanted for its own sake."""
     xp, work = namespace(live), Work.at(problem, live, s)
-    rounds = xp.clip(_MOST_WORK / Work.at(problem, live, 0 * s).of_round, *_ROUNDS)
+    rounds = xp.clip(rules.MOST_WORK / Work.at(problem, live, 0 * s).of_round, *rules.ROUNDS)
 
-    affordable = _SPARE_WORK / (work.of_round + work.of_descent)
+    affordable = rules.SPARE_WORK / (work.of_round + work.of_descent)
     if problem.is_quadratic:  # within the pool, restarts on the model do the same for less
         affordable *= 1 - work.share_pooled
     # Above the default effort, even a large problem restarts.
-    restarts = xp.maximum(effort * xp.minimum(affordable, _RESTARTS), effort - 1)
+    restarts = xp.maximum(effort * xp.minimum(affordable, rules.RESTARTS), effort - 1)
 
     # The pool deserves about what it cost to model, and more as it nears the whole table.
-    gram = problem.shape[0] / _GRAM_SPEEDUP * work.pooled**2
-    on_the_model = xp.maximum(gram, _SPARE_WORK * xp.maximum(4 * work.share_pooled**4, 0.25))
+    gram = problem.shape[0] / rules.GRAM_SPEEDUP * work.pooled**2
+    on_the_model = xp.maximum(gram, rules.SPARE_WORK * xp.maximum(4 * work.share_pooled**4, 0.25))
     # Where refits are cheap, a crude model, as of many classes, gets no veto over them.
-    costly = xp.clip(1 - _SPARE_WORK / work.of_round, 0, 1).astype(problem.dtype)
+    costly = xp.clip(1 - rules.SPARE_WORK / work.of_round, 0, 1).astype(problem.dtype)
     return Budget(
         rounds=xp.maximum(2, _count(effort * rounds)),
         swaps=UNLIMITED,
         model_restarts=_model_restarts(problem, work, effort, on_the_model),
         restarts=xp.where(s > 1, _count(restarts), 0),  # swaps reach every subset of one
-        returns=int(min(max(effort * RETURNS, 1), UNLIMITED)),
+        returns=int(min(max(effort * rules.RETURNS, 1), UNLIMITED)),
         refits=_refits(problem, effort),
-        promising=PROMISING * costly,
+        promising=rules.PROMISING * costly,
         scanned=largest_scanned(problem, effort),
     )
 
@@ -158,9 +142,9 @@ def fold_budget(problem: Problem, live: PerLane, s: PerLane, effort: float) -> B
     """For one of the hundreds of fits of a cross-validation, which only have to predict well. It
     gets few rounds, since it starts from a smaller size's fit, and a larger one goes on from it."""
     work = Work.at(problem, live, s)
-    on_the_model = _SPARE_WORK * (16 / work.pooled) ** 4
+    on_the_model = rules.SPARE_WORK * (16 / work.pooled) ** 4
     return Budget(
-        rounds=int(min(max(effort * _ROUNDS_IN_A_LANE, 2), UNLIMITED)),
+        rounds=int(min(max(effort * rules.ROUNDS_IN_FOLD, 2), UNLIMITED)),
         swaps=UNLIMITED,
         model_restarts=_model_restarts(problem, work, effort, on_the_model),
         refits=refits_in_a_lane(problem, effort),
@@ -174,13 +158,13 @@ def refits_in_a_lane(problem: Problem, effort: float) -> int:
 def gain_in_a_lane(effort: float) -> float:
     """The share of the objective that a round must gain for another to follow. After a smaller
     gain, the next pool would be much the same."""
-    return _GAIN_IN_A_LANE / min(max(effort, 1), 1e3) ** 4
+    return rules.GAIN_IN_FOLD / min(max(effort, 1), 1e3) ** 4
 
 
 def target_budget(problem: Problem, live: PerLane, s: PerLane, effort: float) -> Budget:
     """For one of the thousands of targets of `solve_each`. Bounds make its model inexact."""
     return Budget(
-        rounds=_ROUNDS_FOR_A_TARGET,
+        rounds=rules.ROUNDS_FOR_A_TARGET,
         swaps=_count(effort * s.astype("float32")),
         tries_pair=False,
         refits=0 if problem.is_quadratic else _refits(problem, effort),

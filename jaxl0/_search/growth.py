@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxl0 import _rules as rules
 from jaxl0._problem.columns import carried_over
 from jaxl0._problem.curvature import Curvature, ProbedCurvature
 from jaxl0._problem.problem import Point
@@ -19,10 +20,6 @@ from jaxl0._search.refit import as_fit
 from jaxl0._search.sizes import next_size
 from jaxl0._steps.conjugate_gradient import LinearMap
 from jaxl0._steps.scaled_gradient import scaled_sizes
-
-ROUGH_TOLERANCE = 0.1  # Newton's method ends after a step that gains under 1% of the objective
-_LEAST_GAIN = 1e-3  # of the objective, for a step to be followed by another
-_EXCHANGES = 30
 
 
 class _Growth(NamedTuple):
@@ -41,16 +38,16 @@ def grow(batch: Batch, active: PerLane, fit: Fit, s: PerLane, tol: PerLane) -> F
         size = xp.minimum(xp.maximum(next_size(before.size), batch.facts.fewest), s)
         exchanging = (before.size >= s) & (before.exchanges > 0)
         is_last = (size == s) & (before.exchanges == 0)
-        own_tol = xp.where(is_last, tol, ROUGH_TOLERANCE)
+        own_tol = xp.where(is_last, tol, rules.ROUGH_TOLERANCE)
         fit = scaled_step(batch, active, before.fit, size, own_tol, exchanging)
 
         fall = before.fit.objective - fit.objective
-        left = xp.where(fall > _LEAST_GAIN * abs(fit.objective), before.exchanges - 1, 0)
+        left = xp.where(fall > rules.EXCHANGE_GAIN * abs(fit.objective), before.exchanges - 1, 0)
         return _Growth(fit, size, xp.where(exchanging, left, before.exchanges), ~is_last)
 
     started = (fit.values[..., :-1] != 0).any((1, 2))  # if not, the start is fitted first
     reached = xp.where(started, blocks.size(fit.support), -1)
-    start = _Growth(fit, reached, batch.full(_EXCHANGES, "int32"), active)
+    start = _Growth(fit, reached, batch.full(rules.EXCHANGES, "int32"), active)
     return repeat(lambda growth: growth.going, step, start).fit
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxl0 import _rules as rules
 from jaxl0._problem.columns import ratio
 from jaxl0._problem.problem import Problem
 from jaxl0._runtime.arrays import namespace
@@ -72,7 +73,7 @@ def _search(batch: Batch, active: PerLane, course: Course, budget: Budget) -> Co
     lower = outcome.fit.objective < best.objective - outcome.threshold
     improved = xp.where(restarting, lower, outcome.improved)
     has_returned = (outcome.fit.support == best.support).all(-1)
-    left = xp.where(has_returned, course.restarts - budgets.RETURN_COST, course.restarts - 1)
+    left = xp.where(has_returned, course.restarts - rules.RETURN_COST, course.restarts - 1)
     restarts = xp.where(outcome.perfect, 0, xp.where(restarting, left, course.restarts))
     course = course._replace(
         fit=where(improved | ~restarting, outcome.fit, best._replace(counts=outcome.fit.counts)),
@@ -158,6 +159,6 @@ def _with_the_total(batch: Batch, active: Array, fit: Fit) -> Fit:
 def scores_every_swap(problem: Problem, s: PerLane, support: PerLane, scanned: int) -> PerLane:
     """Whether a round at this size sees the swap of each member with each other block."""
     whole = budgets.pool_size(problem, s) >= problem.blocks.count
-    most = budgets.GROUPS_TO_SWAP if problem.blocks.widest > 1 else budgets.max_swap_size(problem)
+    most = rules.GROUPS_TO_SWAP if problem.blocks.widest > 1 else budgets.max_swap_size(problem)
     is_small = problem.blocks.size(support) <= most
     return (whole | (s <= scanned)) & is_small & problem.pattern.is_explicit

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxl0 import _rules as rules
 from jaxl0._design.base import dot
 from jaxl0._problem.box import Box
 from jaxl0._problem.columns import append, ratio
@@ -20,7 +21,6 @@ from jaxl0._search.flow import PerLane, product, stage, when
 from jaxl0._search.local_search import Goal
 from jaxl0._search.pool import Pool
 from jaxl0._search.propose import LANES, TASKS, Expansion, Proposal, Roles, Search, Tasks, propose
-from jaxl0._search.sizes import LANE_REACH
 from jaxl0._search.tableau import NONE, at
 
 
@@ -147,13 +147,15 @@ def proposals(
 
     pool, widest = batch.padded_pool_length, problem.blocks.widest
     window = problem.blocks.columns_in(budget.max_swap_size(problem))
-    length = batch.padded(min(batch.length, window + batch.keep.size), LANE_REACH)
+    length = batch.padded(
+        min(batch.length, window + batch.keep.size), rules.MAX_SWAP_COLUMNS_IN_FOLD
+    )
     shape = {"length": min(length, pool), "widest": batch.padded(widest, 1)}
     if batch.is_traced:
         found = propose(problem.pattern, lanes, Tasks._make(t.ravel() for t in tasks), **shape)
         return jax.tree.map(lambda field: field.reshape(s.size, -1, *field.shape[1:]), found)
     # A large pool is not worth copying for lanes and tasks that are not there.
-    room = (LANES, TASKS) if pool <= budget.LEAST_POOL else (1, batch.tasks)
+    room = (LANES, TASKS) if pool <= rules.LEAST_POOL else (1, batch.tasks)
     return _in_calls(problem.pattern, lanes, tasks, shape, *room)
 
 

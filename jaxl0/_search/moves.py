@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxl0 import _rules as rules
 from jaxl0._design.base import dot
 from jaxl0._design.support import pick
 from jaxl0._runtime.pytree import when
-from jaxl0._search.budget import GROUPS_TO_SWAP
 from jaxl0._search.tableau import (
     NONE,
     QuadraticModel,
@@ -96,7 +96,7 @@ def best_swap(
     else:
         members = model.movable & t.chosen
         cheapness = jnp.where(members, alone * model.drop_cost_correction, -jnp.inf)
-        rows = lax.top_k(cheapness, min(members.size, GROUPS_TO_SWAP))[1]
+        rows = lax.top_k(cheapness, min(members.size, rules.GROUPS_TO_SWAP))[1]
         present = members[rows]
 
         def without(row: Array) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxl0 import _rules as rules
 from jaxl0._design.support import among
 from jaxl0._problem.columns import append, magnitudes, ratio
 from jaxl0._problem.problem import Point, Problem
@@ -14,8 +15,6 @@ from jaxl0._search import budget
 from jaxl0._search.batch import Batch, Fit, Lane, resized
 from jaxl0._search.flow import PerLane, stage
 from jaxl0._steps.scaled_gradient import steepness
-
-_MOST_BOOST = 100  # in the gain; as for a column of which the members explain 99%
 
 
 class Pool(NamedTuple):
@@ -90,7 +89,7 @@ def _rankings(problem: Problem, point: Point, products: Array) -> tuple[Array, A
     whitened = problem.blocks.whitened(problem.design, problem.statistics.whiteners, products[-1:])
     likeness = magnitudes(whitened) / problem.rough_diagonal(point.z)
     # The other members blur the likeness, so a column half explained may be wholly so.
-    unexplained = jnp.maximum(1 - 2 * likeness**2, 1 / _MOST_BOOST)
+    unexplained = jnp.maximum(1 - 2 * likeness**2, 1 / rules.MOST_BOOST)
     return steep, steep / jnp.sqrt(unexplained)
 
 

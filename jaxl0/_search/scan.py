@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxl0 import _rules as rules
 from jaxl0._design.base import dot
 from jaxl0._problem.columns import append
 from jaxl0._search.batch import Batch, Fit, Lane, resized, resized_values
-from jaxl0._search.budget import PROMISING, Budget
+from jaxl0._search.budget import Budget
 from jaxl0._search.flow import PerLane, stage
 from jaxl0._search.model import Neighbourhood, proposals
 from jaxl0._search.pool import Places, Pool, padded, places_for, pool_from
@@ -58,7 +59,7 @@ def scan(
     places = places_for(batch, fit, aim.s, parts=1)
     pool, ratios = _scan(batch, active, fit, members, places, aim.s)
     is_new = (pool.columns[:, :, None] != near.pool.columns[:, None]).all(-1)
-    return padded(batch, pool), (is_new & ~(ratios < PROMISING)).any(-1)
+    return padded(batch, pool), (is_new & ~(ratios < rules.PROMISING)).any(-1)
 
 
 @stage

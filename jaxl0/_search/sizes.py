@@ -2,8 +2,7 @@
 
 from typing import Any
 
-LANE_REACH = 48  # columns beside the kept ones; a larger support is grown
-_DOUBLES_FROM = 256  # by then single columns matter little, and steps are costly
+from jaxl0 import _rules as rules
 
 
 def next_size(size: Any) -> Any:
@@ -11,7 +10,7 @@ def next_size(size: Any) -> Any:
 
     It takes a number or a traced array.
     """
-    doubles = size >= _DOUBLES_FROM
+    doubles = size >= rules.DOUBLES_FROM
     fifths = 2 + 3 * (doubles.astype("int32") if hasattr(doubles, "astype") else doubles)
     return size + fifths * size // 5 + 1
 

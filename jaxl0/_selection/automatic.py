@@ -16,21 +16,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxl0 import _rules as rules
 from jaxl0._runtime.arrays import Matrix
 from jaxl0._scaling import Penalty
-from jaxl0._search.sizes import LANE_REACH, next_size
+from jaxl0._search.sizes import next_size
 from jaxl0._selection.choice import Choice, best_size
 from jaxl0._selection.scores import Score, Scores, screened
-
-_EVERY_SIZE_UP_TO = 32  # free blocks
-_LEAST_RANGE = 34  # free blocks; columns that help only together may not show any sooner
-_PATIENCE, _PATIENCE_IF_FLAT = 2, 8  # the factors by which the size may grow without a gain
-_TRAILING = 0.05  # a scaling whose lowest score is this share above the other's is given up
-_REFINED_UP_TO = 256  # beyond it, a neighbour on the grid predicts about as well
-_MARGINS_FOR_ALL_ROWS = 30  # the price of a model with as many columns as rows
-_FLAT_OF_SCORE = 0.005  # the flat margin is this share of the lowest score,
-_FLAT_OF_GAIN = 0.01  # or this share of what the features have gained, if that is less
-_FEW_ROWS = 1000
 
 
 class AutomaticRange(NamedTuple):
@@ -60,14 +51,14 @@ class AutomaticRange(NamedTuple):
         added = 0
         while self.kept + added < self.largest(standardize):
             yield self.kept + added
-            added = added + 1 if self.free <= _EVERY_SIZE_UP_TO else next_size(added)
+            added = added + 1 if self.free <= rules.EVERY_SIZE_UP_TO else next_size(added)
         yield self.largest(standardize)
 
 
 def distinct_rows(X: Matrix, y: np.ndarray, weights: np.ndarray) -> int:
     """A repeated row, like a weight, identifies nothing new. That matters only among few rows."""
     used = np.flatnonzero(weights)
-    if used.size > _FEW_ROWS:
+    if used.size > rules.DISTINCT_UP_TO:
         return used.size
     targets = [y[i].tobytes() for i in used]
     if isinstance(X, np.ndarray):
@@ -118,12 +109,14 @@ class _Seen:
         if not self._range.by_loss or not math.isfinite(lowest):
             return 0.0
         at_first = min(mean for (_, size), mean in self.means.items() if size == self._range.kept)
-        return min(_FLAT_OF_SCORE * abs(lowest), _FLAT_OF_GAIN * (at_first - lowest))
+        return min(rules.FLAT_OF_SCORE * abs(lowest), rules.FLAT_OF_GAIN * (at_first - lowest))
 
     def price(self, size: int) -> float:
         """What a large model must gain over a small one. Its curve falls slowly for a long way."""
-        share_of_rows = max(size - self._range.kept - LANE_REACH, 0) / self._range.rows
-        return _MARGINS_FOR_ALL_ROWS * share_of_rows * self.flat_margin()
+        share_of_rows = (
+            max(size - self._range.kept - rules.MAX_SWAP_COLUMNS_IN_FOLD, 0) / self._range.rows
+        )
+        return rules.MARGINS_FOR_ALL_ROWS * share_of_rows * self.flat_margin()
 
     def choice(self, one_se: bool) -> Choice:
         sizes = self.sizes()
@@ -182,8 +175,10 @@ class _Walk:
         self.lowest = min(self.lowest, self.latest)
 
     def may_gain(self, added: int, kept: int) -> bool:
-        is_flat = self.latest <= self.lowest + _TRAILING * abs(self.lowest)
-        return added < (_PATIENCE_IF_FLAT if is_flat else _PATIENCE) * (self.gained_at - kept)
+        is_flat = self.latest <= self.lowest + rules.TRAILING * abs(self.lowest)
+        return added < (rules.PATIENCE_IF_FLAT if is_flat else rules.PATIENCE) * (
+            self.gained_at - kept
+        )
 
 
 def explore(
@@ -196,7 +191,7 @@ def explore(
         for standardize, own in itertools.groupby(penalties, lambda penalty: penalty.standardize)
     }
     _climb(seen, list(walks.values()), sizes)
-    while seen.leading_size() <= _REFINED_UP_TO and _refine(seen, walks):
+    while seen.leading_size() <= rules.REFINED_UP_TO and _refine(seen, walks):
         pass
     return seen.choice(one_se)
 
@@ -205,19 +200,19 @@ def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
     for step, size in enumerate(sorted({size for walk in walks for size in walk.sizes})):
         here = [walk for walk in walks if size in walk.sizes]
         # On a wide table, the first sizes say little about the ridge.
-        if step % 2 and (size - sizes.kept > 3 or sizes.free <= _EVERY_SIZE_UP_TO):
+        if step % 2 and (size - sizes.kept > 3 or sizes.free <= rules.EVERY_SIZE_UP_TO):
             seen.add([penalty for walk in here for penalty in walk.pair()], size)
             for walk in here:
                 walk.descend(seen, size)
         for walk in here:
             # One scaling is enough: under their least ridges, the two fit much alike.
-            if size - sizes.kept <= LANE_REACH and walk is walks[0]:
+            if size - sizes.kept <= rules.MAX_SWAP_COLUMNS_IN_FOLD and walk is walks[0]:
                 walk.return_if_better(seen, size)
             walk.record(seen, size)
         added = size - sizes.kept
-        if sizes.free > _EVERY_SIZE_UP_TO and added >= _LEAST_RANGE:
+        if sizes.free > rules.EVERY_SIZE_UP_TO and added >= rules.LEAST_RANGE:
             lowest = min(seen.means.values())
-            walks = [walk for walk in walks if walk.lowest <= lowest + _TRAILING * abs(lowest)]
+            walks = [walk for walk in walks if walk.lowest <= lowest + rules.TRAILING * abs(lowest)]
             walks = [walk for walk in walks if walk.may_gain(added, sizes.kept)]
 
 
@@ -239,6 +234,6 @@ def _refine(seen: _Seen, walks: dict[bool, _Walk]) -> bool:
         seen.add([seen.best_at(size)], (neighbour + size) // 2 if is_distant else neighbour)
     # The grid size below was scored on the way up, perhaps before its best columns had been found.
     below = max((each for each in walks[penalty.standardize].sizes if each < size), default=0)
-    if sizes[0] < below - 1 and size - sizes[0] <= LANE_REACH:
+    if sizes[0] < below - 1 and size - sizes[0] <= rules.MAX_SWAP_COLUMNS_IN_FOLD:
         seen.add([seen.best_at(size)], below - 1)
     return len(seen.means) > count

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxl0 import _rules as rules
 from jaxl0._drivers import lanes
 from jaxl0._drivers.lanes import LaneClimber, Reached
 from jaxl0._drivers.models import as_solution
@@ -28,7 +29,6 @@ from jaxl0._selection.rows import Penalised, fold_weights, held_out_weights
 from jaxl0._selection.scores import Scores
 from jaxl0._status import Status
 
-_MODELS_KEPT = 4
 _HELD_ENTRIES = 2**26  # beyond this, a batch's means and norms are computed anew for each size
 
 
@@ -270,7 +270,7 @@ class ByLanes:
             found.append(climber.fitted(reached, s, room, climber.tolerance(s), tries_pair))
         self._remember(goal, [reached.fit for reached in found])
         if self._problem.is_quadratic and found[0].near is not None and room == self._room(goal):
-            self._modelled = dict([*self._modelled.items(), (goal, found)][-_MODELS_KEPT:])
+            self._modelled = dict([*self._modelled.items(), (goal, found)][-rules.MODELS_KEPT :])
 
 
 def _model_of(fits: Fit, lane: int) -> LinearModel:

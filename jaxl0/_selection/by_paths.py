@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxl0 import _rules as rules
 from jaxl0._drivers.lanes import room_for
 from jaxl0._drivers.loop import coefficients
 from jaxl0._drivers.models import as_model
@@ -153,7 +154,7 @@ def _information(
 
 def _independent_columns(problem: Problem, solution: Solution) -> Array:
     support = coefficients(solution)[0]
-    if problem.blocks.widest == 1 and support.size > criteria.RANKED_UP_TO:
+    if problem.blocks.widest == 1 and support.size > rules.RANKED_UP_TO:
         return solution.size.astype(jnp.int32)
     columns = problem.standardised().restrict(support).columns
     return criteria.independent_columns(columns.gram(problem.row_loss.weights)[:-1, :-1])

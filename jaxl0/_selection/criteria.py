@@ -8,8 +8,6 @@ import numpy as np
 from jaxl0._checks.sizes import whole_number
 from jaxl0._runtime.arrays import A, EitherArray, namespace
 
-RANKED_UP_TO = 256  # columns; a longer support without groups is taken to be independent
-
 
 class Counts(NamedTuple):
     """What a criterion counts. The first two have an entry for each fit."""

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from jaxl0 import _rules as rules
 from jaxl0._families import Family
 from jaxl0._proof.host import HostProblem
 from jaxl0._runtime.arrays import Matrix
@@ -12,12 +13,6 @@ from jaxl0._scaling import Penalty
 
 Standardize = bool | Literal["auto"]
 
-_ROWS_PER_COLUMN = 10  # with fewer, a ridge is worth choosing
-_SHARES_OF_ROWS = (0, 0.03, 0.1, 0.3, 1, 3)  # the ridges, over the curvature along a unit column
-# Folds of a few rows often separate, and would always favour the smallest ridge.
-_SMALLEST_FOR_CLASSES, _SMALLEST_TIMES_ROWS = (0.05, 0.5), 25
-# A ridge on a standardised column hardly shrinks a rare word or level, so these get their own.
-_FEWEST_ROWS, _ROWS_FACTOR = 0.3, 10**0.5
 _ENTRIES_AT_A_TIME = 2**20
 
 
@@ -57,7 +52,7 @@ def least(family: Family, weights: np.ndarray) -> float:
 
 def is_needed(host: HostProblem, family: Family, columns: ColumnUse) -> bool:
     """Whether rows are few, or the nonzero rows of a rare column miss an outcome."""
-    if _rows(host.weights) < _ROWS_PER_COLUMN * columns.used:
+    if _rows(host.weights) < rules.ROWS_PER_COLUMN * columns.used:
         return True
     outcomes = family.outcomes(host.y[:, -1])
     if not (outcomes and columns.rare.any()):
@@ -94,10 +89,12 @@ def _for_standardised_columns(
     total = weights.sum()
     if classifies:  # never zero, since the classes may separate
         rows = max(np.count_nonzero(weights), total)
-        least = np.clip(_SMALLEST_TIMES_ROWS / rows, *_SMALLEST_FOR_CLASSES) * total / rows
-        ridges = np.geomspace(least, max(total * curvature, 2 * least), len(_SHARES_OF_ROWS))
+        least = (
+            np.clip(rules.CLASS_RIDGE_TIMES_ROWS / rows, *rules.CLASS_RIDGE_LIMITS) * total / rows
+        )
+        ridges = np.geomspace(least, max(total * curvature, 2 * least), len(rules.RIDGE_SHARES))
     else:
-        ridges = total * curvature * np.array(_SHARES_OF_ROWS)
+        ridges = total * curvature * np.array(rules.RIDGE_SHARES)
     return [Penalty(ridge) for ridge in ridges.tolist()]
 
 
@@ -109,8 +106,8 @@ def _for_unscaled_columns(
     nonzeros = _column_sums(X, weights, _is_nonzero)[unscaled].sum()
     rows = _rows(weights)
     one_row = curvature * (squares / nonzeros if nonzeros else 1) * weights.sum() / rows
-    count = int(np.log(3 * rows / _FEWEST_ROWS) / np.log(_ROWS_FACTOR)) + 1
-    ridges = one_row * _FEWEST_ROWS * _ROWS_FACTOR ** np.arange(count)
+    count = int(np.log(3 * rows / rules.RARE_RIDGE_ROWS) / np.log(rules.RARE_RIDGE_FACTOR)) + 1
+    ridges = one_row * rules.RARE_RIDGE_ROWS * rules.RARE_RIDGE_FACTOR ** np.arange(count)
     return [Penalty(ridge, standardize=False) for ridge in ridges.tolist()]
 
 

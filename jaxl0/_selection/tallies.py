@@ -9,10 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxl0 import _rules as rules
 from jaxl0._selection.folds import Fold, make_folds, require_classes
-
-_LEAST_SHARE = 0.1  # of the rows, that have twins
-_LEAST_BALANCED = 0.9  # of those, whose case has each of its classes on equally many rows
 
 
 class Labels(NamedTuple):
@@ -73,5 +71,5 @@ def _are_tallies(cases: np.ndarray, classes: np.ndarray) -> bool:
     totals = np.bincount(owners, rows)
     uneven = np.bincount(owners, rows != totals[owners] / np.bincount(owners)[owners])
     balanced = (np.bincount(owners) > 1) & (uneven == 0)
-    least = max(_LEAST_SHARE * cases.size, _LEAST_BALANCED * totals[totals > 1].sum())
+    least = max(rules.TALLY_SHARE * cases.size, rules.TALLY_BALANCE * totals[totals > 1].sum())
     return bool(balanced.sum() > 1 and totals[balanced].sum() >= least)

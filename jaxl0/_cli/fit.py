@@ -10,18 +10,15 @@ import numpy as np
 
 from jaxl0._cli import inference
 from jaxl0._cli import model as model_file
-from jaxl0._cli.datasets import (
-    LibsvmFile,
-    TableFile,
-    Training,
-    encoded,
-    loss_and_classes,
-)
+from jaxl0._cli.libsvm_file import LibsvmFile
 from jaxl0._cli.model import SavedModel, Survival, per_output, side_by_side
 from jaxl0._cli.opening import layout_of, open_data
 from jaxl0._cli.picture import Picture
 from jaxl0._cli.remedies import with_flags
 from jaxl0._cli.report import as_text
+from jaxl0._cli.table_file import TableFile
+from jaxl0._cli.targets import encoded, loss_and_classes
+from jaxl0._cli.training import Training
 from jaxl0._estimators.effects import Effects
 from jaxl0._estimators.fit import fit_task
 from jaxl0._estimators.results import Report

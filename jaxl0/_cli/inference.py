@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxl0._cli.datasets import Training
 from jaxl0._cli.report import subject_of
+from jaxl0._cli.training import Training
 from jaxl0._estimators.contrasts import Category, categories_of
 from jaxl0._estimators.effects import Effects
 from jaxl0._estimators.inferring import FittedTerms, inferred, require_testable

@@ -5,8 +5,9 @@ import sys
 import warnings
 from argparse import Namespace
 
-from jaxl0._cli.datasets import LibsvmFile, TableFile
+from jaxl0._cli.libsvm_file import LibsvmFile
 from jaxl0._cli.model import Layout, SavedModel
+from jaxl0._cli.table_file import TableFile
 from jaxl0._files import statistical, typed, workbook
 from jaxl0._files.delimited import parse_table
 from jaxl0._files.header import refuse_totals

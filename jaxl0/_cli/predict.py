@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from jaxl0._checks.labels import label_text, matching
-from jaxl0._cli.datasets import LibsvmFile, TableFile
+from jaxl0._cli.libsvm_file import LibsvmFile
 from jaxl0._cli.model import SavedModel, Survival, load
 from jaxl0._cli.opening import open_data
+from jaxl0._cli.table_file import TableFile
 from jaxl0._families import Cox
 from jaxl0._families.classes import likeliest, log_probabilities
 from jaxl0._files.writing import csv_text, number_or_text, write_csv

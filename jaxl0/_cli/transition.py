@@ -4,9 +4,9 @@ from argparse import Namespace
 from pathlib import Path
 
 from jaxl0 import experiments, plot
-from jaxl0._cli.datasets import encoded, loss_and_classes
 from jaxl0._cli.opening import open_data
 from jaxl0._cli.picture import Picture
+from jaxl0._cli.targets import encoded, loss_and_classes
 from jaxl0._problem.build import problem_of
 from jaxl0._runtime.compiled import in_float64
 

@@ -11,16 +11,13 @@ import numpy as np
 from sklearn import get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping
 from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
-from jaxl0._checks.domains import checked_bounds, checked_offset
+from jaxl0._checks.domains import checked_offset
 from jaxl0._checks.inputs import refuse_operator, require, require_finite, row_weights
-from jaxl0._checks.labels import column_index, group_labels
-from jaxl0._checks.patterns import AtMost, PatternLike
-from jaxl0._checks.sizes import checked_keep
 from jaxl0._estimators import frames
+from jaxl0._estimators.arguments import seed_of, solving_of, specification_of, tuning_of
 from jaxl0._estimators.contrasts import categories_of
 from jaxl0._estimators.effects import Effects
 from jaxl0._estimators.fit import each_output, fit_task, stability_of
@@ -28,11 +25,10 @@ from jaxl0._estimators.inferring import FittedTerms, inferred, require_testable
 from jaxl0._estimators.results import Report
 from jaxl0._estimators.selector import Selector
 from jaxl0._estimators.summary import Summary, summarised
-from jaxl0._estimators.task import Data, Scoring, Solving, Specification, Task, Tuning
+from jaxl0._estimators.task import Data, Scoring, Task, Tuning
 from jaxl0._families import Family
 from jaxl0._inference.result import Inference
 from jaxl0._linear_model import LinearModel
-from jaxl0._runtime.threads import imported
 from jaxl0._scaling import Penalty
 from jaxl0._tables.terms import Term
 
@@ -186,43 +182,6 @@ class BestSubset(Selector, BaseEstimator):
         position = {name: j for j, name in enumerate(self.feature_names_in_)}
         return np.array([position[term[0]] for term in self._terms])
 
-    def _tuning(self, data: Data, scoring: Scoring) -> Tuning:
-        folds = self.cv
-        chooses = not isinstance(self.s, numbers.Real)
-        if chooses and not isinstance(folds, numbers.Integral):
-            splitting = imported("sklearn.model_selection")  # slow to import
-            if hasattr(folds, "__len__") and len(folds) and np.isscalar(next(iter(folds))):
-                folds = splitting.PredefinedSplit(np.unique(folds, return_inverse=True)[1])
-            y = data.y[:, 0] if data.y.shape[1] == 1 else data.y
-            splitter = splitting.check_cv(folds, y, classifier=is_classifier(self))
-            folds = list(splitter.split(scoring.X, scoring.y, data.groups))
-        return Tuning(
-            s=self.s,
-            ridge=self.ridge,
-            standardize=self.standardize,
-            criterion=self.criterion,
-            folds=folds,
-            one_se=self.one_se,
-            seed=self._seed(),
-            scoring=None if scoring.scorer is None else scoring,
-            candidates=self.candidates,
-        )
-
-    def _seed(self) -> int:
-        if isinstance(self.random_state, numbers.Integral):
-            return int(self.random_state)
-        return check_random_state(self.random_state).randint(2**31)
-
-    def _solving(self) -> Solving:
-        return Solving(
-            self.method,
-            self.effort,
-            self.tol,
-            self.max_iter,
-            self.certify,
-            progress="always" if self.verbose else False,
-        )
-
     def _read(self, X: Any, y: Any, sample_weight: Any, **per_row: Any) -> Reading:
         """Learns how X is encoded. `per_row` holds the other arguments of `fit`."""
         raise NotImplementedError
@@ -231,7 +190,9 @@ class BestSubset(Selector, BaseEstimator):
         data, loss, scoring, _ = reading
         if self.reference is not None:  # only `infer` uses it, but a slip should show at once
             categories_of(self._all_terms(), self.reference)
-        return Task(data, self._specification(loss), self._tuning(data, scoring), self._solving())
+        return Task(
+            data, specification_of(self, loss), tuning_of(self, data, scoring), solving_of(self)
+        )
 
     def _fit(self, reading: Reading) -> None:
         report = fit_task(self._task(reading))
@@ -376,8 +337,8 @@ class BestSubset(Selector, BaseEstimator):
         data, loss, *_ = reader._read(X, y, sample_weight, **per_row)
         if not np.array_equal(reader.term_names_, self.term_names_):
             raise ValueError(f"X has other terms than the X of fit; give {method} the same table")
-        tuning = Tuning(standardize=self.standardize, seed=self._seed())
-        return Task(data, reader._specification(loss), tuning, self._solving())
+        tuning = Tuning(standardize=self.standardize, seed=seed_of(self))
+        return Task(data, specification_of(reader, loss), tuning, solving_of(self))
 
     def _penalty(self, output: int = 0) -> Penalty:
         return Penalty(np.ravel(self.ridge_).item(output), np.ravel(self.standardize_).item(output))
@@ -386,54 +347,6 @@ class BestSubset(Selector, BaseEstimator):
         if self._terms is None:
             return [Term(name) for name in self.term_names_]
         return [Term(*term) for term in self._terms]
-
-    def _specification(self, loss: Family) -> Specification:
-        """Settings that speak of columns come to speak of terms. A column's terms are one group."""
-        n = self.n_features_in_
-        names = list(getattr(self, "feature_names_in_", []))
-        keep = self.keep
-        bounds = self.bounds
-        owners = self._owners()
-        groups = (
-            None if self.feature_groups is None else group_labels(self.feature_groups, n, names)
-        )
-        if keep is not None:
-            listed = list(keep) if np.iterable(keep) and not isinstance(keep, str) else [keep]
-            keep = [column_index("keep", k, n, names) if isinstance(k, str) else k for k in listed]
-        if self._terms is not None:
-            absent = np.setdiff1d(checked_keep(keep, n), owners)
-            if absent.size:
-                raise ValueError(f"keep names {names[absent[0]]!r}, which is left out of the model")
-            keep = np.flatnonzero(np.isin(owners, checked_keep(keep, n)))
-            groups = owners if groups is None else groups[owners]
-            groups = None if np.unique(groups).size == groups.size else groups
-            bounds = (
-                None if bounds is None else [side[owners] for side in checked_bounds(bounds, n)]
-            )
-        return Specification(
-            loss,
-            intercept=getattr(self, "fit_intercept", True),
-            keep=keep,
-            feature_groups=groups,
-            positive=self.positive,
-            bounds=bounds,
-            threshold=getattr(self, "huber_delta", None),
-            pattern=self._pattern_of_terms(names),
-            total=getattr(self, "total", None),
-        )
-
-    def _pattern_of_terms(self, names: list[str]) -> PatternLike:
-        n, owners = self.n_features_in_, self._owners()
-        if isinstance(self.pattern, AtMost):
-            labels, caps = self.pattern.numbered(n, names)
-            capped = [label for label in np.unique(labels[owners]).tolist() if caps[label] < n]
-            return AtMost({label: int(caps[label]) for label in capped}, labels[owners])
-        if callable(self.pattern) and (absent := np.setdiff1d(np.arange(n), owners)).size:
-            raise ValueError(
-                f"a pattern's rule counts columns, but {names[absent[0]]!r} is left out of the "
-                "model; drop it from X"
-            )
-        return self.pattern
 
     def _linear_part(self, X: Any, offset: Any) -> np.ndarray:
         """`Xw + offset`, with a column for each output."""

@@ -1,63 +1,26 @@
-"""A data file of either format, as a matrix with named features."""
+"""A table as the command sees it: its target, its terms, and the rows that it can use."""
 
-import csv
 import warnings
 from argparse import Namespace
-from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from jaxl0._cli.left_out import rows_left_out
 from jaxl0._cli.model import SavedModel
-from jaxl0._cli.roles import OPTIONS, Roles, amounts
-from jaxl0._families import (
-    FAMILIES,
-    Binomial,
-    Cox,
-    Family,
-    Logistic,
-    LogLinear,
-    Ordinal,
-    Poisson,
-    Squared,
-    for_classes,
-)
-from jaxl0._files.libsvm import first_index, parse_libsvm
+from jaxl0._cli.roles import Roles, amounts
+from jaxl0._cli.training import Training
 from jaxl0._files.numbers import is_missing, is_number, to_numbers
 from jaxl0._files.table import Table
 from jaxl0._tables import applying, encoder
 from jaxl0._tables.cells import Cells
 from jaxl0._tables.inference import apparent_kind
 from jaxl0._tables.missing_codes import without_codes
-from jaxl0._tables.terms import CATEGORY, DATE, DURATION, NUMBER, TIME_OF_DAY, WORDS, Term
+from jaxl0._tables.terms import CATEGORY, DATE, DURATION, NUMBER, TIME_OF_DAY, WORDS
 
 _IF_MISSING = "fill it in, or leave out --missing error"
-
-
-class Training(NamedTuple):
-    X: Any
-    y: np.ndarray  # numbers or strings, with a column for each target
-    targets: list[str]  # none for LIBSVM
-    features: list[Term] | None  # None for LIBSVM, where a feature is named by its index
-    first_index: int | None
-    groups: list[str] | None = None  # each feature's column, if columns are to be chosen whole
-    roles: Roles = Roles()
-    offset: np.ndarray | None = None
-    weights: np.ndarray | None = None
-    strata: np.ndarray | None = None
-    entry: np.ndarray | None = None
-    row_groups: np.ndarray | None = None
-    rows_left_out: Sequence[dict[str, Any]] = ()
-    columns_left_out: Mapping[str, str] = {}  # and why
-    filled: Sequence[str] = ()  # the columns whose gaps got their mean
-    grade_codes: Mapping[str, float] = {}  # the numbers behind the target's words, if it has any
-
-    def feature(self, j: int) -> Term:
-        if self.features is None:
-            return Term(str(j + (self.first_index or 0)))
-        return self.features[j]
 
 
 class TableFile:
@@ -251,141 +214,3 @@ def _codes_of_labels(cells: Cells, name: str) -> dict[str, float]:
         return {}
     levels = [level for level in cells.words(name)[0] if is_number(level, ".")]
     return dict(zip(levels, to_numbers(levels, ".").tolist(), strict=True)) if levels else {}
-
-
-class LibsvmFile:
-    rows_left_out: tuple[dict[str, Any], ...] = ()
-
-    def __init__(self, text: str, path: str) -> None:
-        self.path = path
-        self.X, self.y = parse_libsvm(text, path)
-
-    def training(self, args: Namespace) -> Training:
-        for option in ("target", "drop", "categorical", "numeric", "whole-columns", *OPTIONS):
-            if getattr(args, option.replace("-", "_"), None):
-                raise ValueError(f"--{option} is for tables, and {self.path} is in LIBSVM format")
-        first = first_index(self.X)
-        X = self.X[:, first:]
-        return Training(
-            X.toarray() if 2 * X.nnz > np.prod(X.shape) else X, self.y[:, None], [], None, first
-        )
-
-    def names(self, given: list[str]) -> list[str]:
-        return [name for item in given for name in item.split(",")]
-
-    def _columns_for(self, model: SavedModel) -> Any:
-        if model.first_index is None:
-            raise ValueError(
-                f"the model was fitted on a table, but {self.path} is in LIBSVM format"
-            )
-        if first_index(self.X) < model.first_index:
-            raise ValueError(
-                f"{self.path} numbers its features from 0, but the training file did from 1; "
-                "renumber one of them"
-            )
-        if first_index(self.X) > model.first_index:
-            warnings.warn(
-                f"{self.path} has no index 0, but is numbered from 0 like the training file",
-                stacklevel=2,
-            )
-        indices = [int(feature.column) for feature in model.features]
-        self.X.resize((self.X.shape[0], max([self.X.shape[1] - 1, *indices]) + 1))
-        return self.X[:, indices]
-
-    def linear_predictor(self, model: SavedModel) -> np.ndarray:
-        return model.linear_predictor(self._columns_for(model))
-
-    def targets_for(self, model: SavedModel) -> np.ndarray:
-        return self.y[:, None]
-
-
-def loss_and_classes(
-    data: Training, name: str | None, grades: str | None = None
-) -> tuple[Family, list[Any] | None]:
-    """Unless asked otherwise, a target with two values is classified, and so is one of words."""
-    asked = FAMILIES[name] if name else None
-    if grades:
-        asked = asked or Ordinal()
-        if data.roles.time or not isinstance(asked, Ordinal):
-            raise ValueError("--grades is for the ordinal loss")
-    if data.roles.time:
-        return Cox(), None
-    if data.roles.trials:
-        asked = asked or Binomial()
-    if data.roles.exposure:
-        asked = asked or Poisson()
-        if not isinstance(asked, LogLinear):
-            raise ValueError(
-                f"--exposure needs a loss with the log link, not {asked.name}; or use --offset"
-            )
-    if len(data.targets) > 1:
-        if asked and asked != Squared():
-            raise ValueError(
-                f"several targets need --loss squared to share a subset; fit the {asked.name} loss "
-                "to each, as --no-shared-support does"
-            )
-        return Squared(), None
-    distinct = np.unique(data.y).tolist()
-    words = data.y.dtype == object
-    target = f"the target {(data.targets or ['label'])[0]!r}"
-    if asked and not asked.classifies:
-        if words:
-            raise ValueError(
-                f"{target} holds text, but --loss {asked.name} needs numbers"
-                + "; name it in --numeric to use its codes" * bool(data.grade_codes)
-            )
-        for end in (distinct[0], distinct[-1]):
-            if not asked.allows(np.array(end)):
-                needs = asked.domain
-                raise ValueError(f"{target} reaches {end:g}, but --loss {asked.name} needs {needs}")
-        return asked, None
-    if not (asked or words or len(distinct) == 2):
-        return Squared(), None
-    shown = ", ".join(map(str, distinct[:5])) + ", ..." * (len(distinct) > 5)
-    found = f"{target} has {len(distinct)} ({shown})"
-    if len(distinct) < 2 or (asked == Logistic() and len(distinct) > 2):
-        remedy = "--loss multinomial" if len(distinct) > 2 else "another --target"
-        name = (asked or Logistic()).name
-        raise ValueError(f"the {name} loss needs two classes, but {found}; choose {remedy}")
-    if len(distinct) > max(len(data.y) / 2, 3):
-        raise ValueError(
-            f"classes must recur, but {found} in {len(data.y)} rows; choose another --target"
-        )
-    classes: list[Any] = [
-        int(c) if isinstance(c, float) and c.is_integer() else c for c in distinct
-    ]
-    if isinstance(asked, Ordinal):
-        return asked, _in_order(classes, grades, target, data.grade_codes)
-    labels = [label for label in classes if label in data.grade_codes]
-    if len(labels) == len(classes) == 2 and not all(is_number(label, ".") for label in labels):
-        classes.sort(key=data.grade_codes.__getitem__)  # the higher code is the one predicted
-    return for_classes(len(classes)), classes
-
-
-def _in_order(
-    classes: list[Any], grades: str | None, target: str, codes: Mapping[str, float]
-) -> list[Any]:
-    names = list(map(str, classes))
-    if not grades:
-        if codes.keys() >= set(names):
-            return sorted(classes, key=lambda label: codes[str(label)])
-        if isinstance(classes[0], str):
-            raise ValueError(
-                f"{target} holds words ({', '.join(names[:20])}), so list them from the lowest to "
-                "the highest with --grades"
-            )
-        return classes
-    listed = [name.strip() for name in next(csv.reader([grades], skipinitialspace=True))]
-    if unlisted := [name for name in names if listed.count(name) != 1]:
-        raise ValueError(f"--grades must list {unlisted[0]!r} once, since {target} holds it")
-    return sorted(classes, key=lambda label: listed.index(str(label)))
-
-
-def encoded(y: np.ndarray, classes: list[Any] | None, source: str) -> np.ndarray:
-    """Classes become their numbers."""
-    if classes is None:
-        return y
-    numbers, labels = {label: i for i, label in enumerate(classes)}, y[:, 0].tolist()
-    if strangers := set(labels) - numbers.keys():
-        raise ValueError(f"{source} has the label {min(strangers)}, but the classes are {classes}")
-    return np.array([numbers[label] for label in labels], float)[:, None]

@@ -99,6 +99,11 @@ def test_a_pickle_infers():
     y, per_row = FITTED_TO["entry"]
     found = stored("entry").infer(FRAME, y, splits=4, **per_row)
     assert found.names.tolist() == list("abcdef") and found.coefficients.shape == (6,)
+    np.testing.assert_array_equal(found.coefficients, stored("entry").coef_)
+    refitted = clone(stored("entry")).fit(FRAME, y, **per_row)
+    np.testing.assert_allclose(
+        found.p_values, refitted.infer(FRAME, y, splits=4, **per_row).p_values
+    )
 
 
 def test_pickled_results_open_whole():

@@ -96,7 +96,8 @@ def importances(
             left = rise if stand_in is None else refitted_rise(np.r_[rest, stand_in])
         elif not model_is_exact:  # an estimate cannot show that a swap would gain
             left = max(left, 0.0)
-        own = fit.support[host.labels[fit.support] == labels[block.positions[0]]]
+        is_own: np.ndarray = host.labels[fit.support] == int(labels[block.positions[0]])
+        own = fit.support[is_own]
         found.append(Importance(own.tolist(), rise, model_is_exact or refits, stand_in, left))
     return found
 

@@ -143,9 +143,9 @@ def _result(
     every, labels = Tests(*table), sample.labels
     widths = np.bincount(labels, sample.varying)
     by_block = np.ones(widths.size)
-    by_block[labels[columns]] = np.where(
-        widths[labels[columns]] > 1, tests.joint_p_values, tests.own_p_values
-    )
+    tested: np.ndarray = labels[columns]
+    is_group: np.ndarray = widths[tested] > 1
+    by_block[tested] = np.where(is_group, tests.joint_p_values, tests.own_p_values)
     return Inference(
         by_block[labels],
         every.lower,

@@ -89,5 +89,6 @@ def _combined(supports: list[np.ndarray], tests: list[Tests]) -> tuple[np.ndarra
         joint_p_values=np.minimum(2 * median(each.joint_p_values), 1),
     )
     if (bounded := np.isfinite(combined.upper)).any():
-        combined.estimates[bounded] = np.nanmedian(each.estimates[:, bounded], axis=0)
+        estimates: np.ndarray = each.estimates[:, bounded]
+        combined.estimates[bounded] = np.nanmedian(estimates, axis=0)
     return ever, combined

@@ -61,12 +61,11 @@ def as_pattern(pattern: PatternLike, blocks: Blocks, dtype: Any) -> Pattern:
     labels, caps = pattern.numbered(blocks.n)
     if not isinstance(blocks, Groups):
         return Caps.of(labels, caps)
-    groups = np.asarray(blocks.labels)[: blocks.n]
-    of_groups = labels[np.unique(groups, return_index=True)[1]]
+    groups: np.ndarray = np.asarray(blocks.labels)[: blocks.n]
+    of_groups: np.ndarray = labels[np.unique(groups, return_index=True)[1]]
     # Two labels with no cap come to the same.
-    differs = (of_groups[groups] != labels) & (
-        np.minimum(caps[labels], caps[of_groups[groups]]) < blocks.n
-    )
+    least_cap: np.ndarray = caps[labels].clip(max=caps[of_groups[groups]])
+    differs: np.ndarray = (of_groups[groups] != labels) & (least_cap < blocks.n)
     if differs.any():
         raise ValueError(
             f"column {differs.argmax()} has another label in at_most than the rest of its feature "

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import MAX_S, M, chosen, data, problem_of, solve
+from reference import MAX_S, M, chosen, data, exhaustive, problem_of, solve
 
 import jaxl0
 from jaxl0 import Status
@@ -100,10 +100,22 @@ def test_the_same_shapes_compile_nothing_and_hold_no_memory(compilations):
     assert len(jax.live_arrays()) <= held
 
 
+@pytest.mark.slow
 def test_a_concrete_problem_solves_inside_jit():
-    problem = problem_of("least_squares", *data())
-    inside = jax.eval_shape(jax.jit(lambda: jaxl0.solve(problem, 2).w))
-    assert inside.shape == (problem.shape[1],)
+    X, y = data()
+    problem = problem_of("least_squares", X, y)
+    least, support = exhaustive("least_squares", X, y, 2)
+    inside = jax.jit(lambda: jaxl0.solve(problem, 2))()
+    assert chosen(inside) == support and inside.objective == pytest.approx(least)
+
+
+def test_a_default_fit_leaves_the_slow_parts_of_scikit_learn_unimported():
+    code = (
+        "import sys, numpy as np; from jaxl0.sklearn import BestSubsetRegressor as Model; "
+        "X = np.random.default_rng(0).normal(size=(30, 4)); Model().fit(X, X[:, 0]).predict(X); "
+        "assert not {'sklearn.metrics', 'sklearn.feature_selection'} & set(sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_importing_changes_no_setting_and_loads_no_extra():

@@ -32,7 +32,7 @@ def bounded_fit(X, y, support, bounds):
 
 @pytest.mark.parametrize("kind", BOUNDS)
 def test_least_squares_matches_scipy_and_finds_the_optimum(kind):
-    bounds, hits = BOUNDS[kind], []
+    bounds, ratios = BOUNDS[kind], []
     for seed in range(20):
         (X, y), s = data(seed=seed, k=6, rho=(0.5, 0.9)[seed % 2]), 2 + seed % 2
         X = X * SCALES
@@ -45,8 +45,8 @@ def test_least_squares_matches_scipy_and_finds_the_optimum(kind):
             [*w[support], solution.intercept], bounded_fit(X, y, support, bounds)[1], atol=1e-6
         )
         best = min(bounded_fit(X, y, c, bounds)[0] for c in itertools.combinations(range(N), s))
-        hits.append(solution.objective < best * (1 + 1e-9))
-    assert np.mean(hits) >= 0.95
+        ratios.append(float(solution.objective) / best)
+    assert np.mean(np.array(ratios) < 1 + 1e-9) >= 0.95 and max(ratios) < 1.01
 
 
 @pytest.mark.parametrize("method", ["pg", "apg+"])

@@ -135,10 +135,17 @@ def test_a_size_that_failed_in_one_fold_cannot_win(status, monkeypatch):
     assert choice.s != SIZES[winner] and np.flatnonzero(choice.failed).tolist() == [winner]
 
 
+@pytest.mark.slow
 def test_select_can_be_traced():
     X, y = data("logistic")
-    choice = jax.eval_shape(lambda y: jaxl0.select(problem_of("logistic", X, y), SIZES), y)
-    assert choice.s.shape == () and choice.fold_scores.shape == (5, 5)
+
+    def chosen_for(y):
+        return jaxl0.select(problem_of("logistic", X, y), SIZES, folds=np.arange(M) % 5)
+
+    traced, plain = jax.jit(chosen_for)(y), chosen_for(y)
+    assert traced.s == plain.s and traced.fold_scores.shape == (5, 5)
+    np.testing.assert_allclose(traced.fold_scores, plain.fold_scores, rtol=1e-3)
+    assert chosen(traced.solution) == exhaustive("logistic", X, y, plain.s)[1]
 
 
 @pytest.mark.parametrize(

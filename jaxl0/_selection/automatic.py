@@ -198,18 +198,23 @@ def explore(
 
 def _climb(seen: _Seen, walks: list[_Walk], sizes: AutomaticRange) -> None:
     for step, size in enumerate(sorted({size for walk in walks for size in walk.sizes})):
+        added = size - sizes.kept
         here = [walk for walk in walks if size in walk.sizes]
         # On a wide table, the first sizes say little about the ridge.
-        if step % 2 and (size - sizes.kept > 3 or sizes.free <= rules.EVERY_SIZE_UP_TO):
+        if step % 2 and (added > 3 or sizes.free <= rules.EVERY_SIZE_UP_TO):
             seen.add([penalty for walk in here for penalty in walk.pair()], size)
             for walk in here:
                 walk.descend(seen, size)
         for walk in here:
             # One scaling is enough: under their least ridges, the two fit much alike.
-            if size - sizes.kept <= rules.MAX_SWAP_COLUMNS_IN_FOLD and walk is walks[0]:
+            if added <= rules.MAX_SWAP_COLUMNS_IN_FOLD and walk is walks[0]:
                 walk.return_if_better(seen, size)
             walk.record(seen, size)
-        added = size - sizes.kept
+            # A grown support may have risen only because its ridge has become too small for it.
+            if added > rules.MAX_SWAP_COLUMNS_IN_FOLD and not walk.may_gain(added, sizes.kept):
+                walk.direction = 1
+                walk.descend(seen, size)
+                walk.record(seen, size)
         if sizes.free > rules.EVERY_SIZE_UP_TO and added >= rules.LEAST_RANGE:
             lowest = min(seen.means.values())
             walks = [walk for walk in walks if walk.lowest <= lowest + rules.TRAILING * abs(lowest)]

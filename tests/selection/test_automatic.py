@@ -148,3 +148,14 @@ def test_without_a_ridge_the_range_stops_well_short_of_the_rows():
     problem = jaxl0.least_squares(X, X[:, 0] + X[:, 1] + rng.normal(size=37), intercept=True)
     choice = jaxl0.select(problem, "auto", criterion="ebic")
     assert (choice.s, choice.sizes.max()) == (2, 37 // 3)
+
+
+def test_the_range_tries_a_larger_ridge_before_it_ends():
+    def text(penalty, s):
+        """The least ridge is best up to 48 columns, and from 96 on it overfits."""
+        if penalty == RIDGES[0]:
+            return 1 + abs(np.log((s + 1) / 49)) * (0.3 if s <= 48 else 0.12)
+        return 1.045 - 0.2 * (s > 200) + 0.9 * (s < 48) + 1e-6 * s
+
+    choice = choose_by(text, RIDGES[:2])[0]
+    assert choice.penalty == RIDGES[1] and 200 < choice.s < 268

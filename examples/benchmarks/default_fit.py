@@ -119,14 +119,23 @@ def abess(X: Any, y: np.ndarray) -> Model:
 
 
 def _pycasso(penalty: str, X: np.ndarray, y: np.ndarray) -> Model:
-    """Five folds, and its default path of 100 penalties."""
+    """Five folds on its default path. Its own cross-validation raises if a fold's path ends early,
+    so this one compares the penalties that every fold reached."""
     import pycasso
 
-    family = "binomial" if classifies(y) else "gaussian"
-    solver = pycasso.Solver(X, y, family=family, penalty=penalty)
-    best = int(np.argmin(solver.cross_validate(5, np.arange(len(y)) % 5, "deviance")["cvm"]))
-    path = solver.coef()
-    return Model(path["beta"][best][:, None], path["intercept"][best])
+    def path(rows: Any, **settings: Any) -> tuple[np.ndarray, list[Model]]:
+        family = "binomial" if classifies(y) else "gaussian"
+        solver = pycasso.Solver(X[rows], y[rows], family=family, penalty=penalty, **settings)
+        solver.train()
+        found = solver.coef()
+        return solver.lambdas, list(map(Model, found["beta"][:, :, None], found["intercept"]))
+
+    lambdas, models = path(slice(None))
+    curves = []
+    for held in np.arange(len(y)) % 5 == np.arange(5)[:, None]:
+        rows = X[held], y[held]
+        curves.append([held_out_loss(each, *rows) for each in path(~held, lambdas=lambdas)[1]])
+    return models[int(np.argmin([sum(losses) for losses in zip(*curves, strict=False)]))]
 
 
 pycasso_lasso = functools.partial(_pycasso, "l1")

@@ -128,8 +128,8 @@ def sweep_column(model: QuadraticModel, t: Tableau, j: Array) -> Tableau:
         # The product would pass through the inverse here, and lose digits that the column holds.
         row = jnp.where(t.swept, pick(at(t.rows, j, axis=1), t.slot), row)
     else:
-        # XLA would read a slice inside the update, and so first copy the whole tableau.
-        slot, own, row = j, here, dot(here.astype(t.rows.dtype), t.rows)
+        # Were the row read inside the update, XLA would first copy the whole tableau.
+        slot, own, row = j, here, lax.optimization_barrier(at(t.rows, j))
 
     pivot, side = at(t.pivots, j), at(t.sides, j, axis=1)
     lever = jnp.where(here, -jnp.sign(pivot), row)[None, :]

@@ -148,9 +148,8 @@ class LaneClimber:
         loss, dtype = self._batch.problem.row_loss, self._batch.facts.unit.dtype
         rows = (on_host_unless_traced(loss.weights) > 0).sum(dtype=dtype)
         entries = s.astype(dtype) * rows * loss.outputs
-        return self._batch.full(
-            (1e-3 * entries / rules.CHEAP_FIT).clip(1e-3, rules.ROUGH_TOLERANCE)
-        )
+        tol = (1e-3 * entries / rules.CHEAP_FIT).clip(1e-3, rules.ROUGH_TOLERANCE)
+        return self._batch.full(tol)
 
     def step(
         self, origin: Reached, latest: Reached, size: PerLane, is_listed: PerLane, room: int

@@ -63,11 +63,8 @@ def specification_of(estimator: Any, loss: Family) -> Specification:
     keep = estimator.keep
     bounds = estimator.bounds
     owners = estimator._owners()
-    groups = (
-        None
-        if estimator.feature_groups is None
-        else group_labels(estimator.feature_groups, n, names)
-    )
+    groups = estimator.feature_groups
+    groups = None if groups is None else group_labels(groups, n, names)
     if keep is not None:
         listed = list(keep) if np.iterable(keep) and not isinstance(keep, str) else [keep]
         keep = [column_index("keep", k, n, names) if isinstance(k, str) else k for k in listed]

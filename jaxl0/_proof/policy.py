@@ -33,17 +33,13 @@ class Shape(NamedTuple):
     @property
     def needs_no_jax(self) -> bool:
         qr_work = self.rows * self.columns**2
-        return (
-            self.quadratic
-            and self.columns <= rules.WIDEST_WITHOUT_JAX
-            and qr_work <= rules.MOST_QR_WORK
-        )
+        is_narrow = self.columns <= rules.WIDEST_WITHOUT_JAX
+        return self.quadratic and is_narrow and qr_work <= rules.MOST_QR_WORK
 
     def work_to_score(self, trees: int) -> float:
         """For each of the trees that choose a size. Zero if the search should score instead."""
-        guess = rules.SMALLEST_TREE * rules.TREE_GROWTH_FOR_ALL_SIZES ** min(
-            self.blocks, rules.WIDEST_WITHOUT_JAX
-        )
+        blocks = min(self.blocks, rules.WIDEST_WITHOUT_JAX)
+        guess = rules.SMALLEST_TREE * rules.TREE_GROWTH_FOR_ALL_SIZES**blocks
         if self.blocks < self.columns:
             guess *= rules.GROUPS_COST
         allowed = rules.WORK_TO_CHOOSE / trees

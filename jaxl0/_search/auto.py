@@ -30,9 +30,8 @@ class Search(NamedTuple):
 def _start(problem: Problem, state: State) -> Search | None:
     if not state.options.effort:
         return None
-    restarts = budget.single_fit_budget(
-        problem, live_columns(problem), state.s, state.options.effort
-    ).restarts
+    live, effort = live_columns(problem), state.options.effort
+    restarts = budget.single_fit_budget(problem, live, state.s, effort).restarts
     no = jnp.array(False)
     return Search(jnp.full_like(state.objective, -jnp.inf), no, restarts, no)
 

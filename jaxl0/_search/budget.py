@@ -51,9 +51,8 @@ def pool_size(problem: Problem, s: Any) -> Any:
     """In blocks. It is the same for every small s, so that lanes waste no room."""
     xp = np if isinstance(s, int) else namespace(s)
     members = xp.minimum(xp.maximum(s, max_swap_size_in_fold(problem, 0)), max_swap_size(problem))
-    return xp.minimum(
-        members * rules.LEAST_POOL // rules.MAX_SWAP_COLUMNS_IN_FOLD, problem.blocks.count
-    )
+    size = members * rules.LEAST_POOL // rules.MAX_SWAP_COLUMNS_IN_FOLD
+    return xp.minimum(size, problem.blocks.count)
 
 
 def pools_every_column(problem: Problem) -> bool:

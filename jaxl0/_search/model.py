@@ -146,10 +146,8 @@ def proposals(
     )
 
     pool, widest = batch.padded_pool_length, problem.blocks.widest
-    window = problem.blocks.columns_in(budget.max_swap_size(problem))
-    length = batch.padded(
-        min(batch.length, window + batch.keep.size), rules.MAX_SWAP_COLUMNS_IN_FOLD
-    )
+    most = problem.blocks.columns_in(budget.max_swap_size(problem)) + batch.keep.size
+    length = batch.padded(min(batch.length, most), rules.MAX_SWAP_COLUMNS_IN_FOLD)
     shape = {"length": min(length, pool), "widest": batch.padded(widest, 1)}
     if batch.is_traced:
         found = propose(problem.pattern, lanes, Tasks._make(t.ravel() for t in tasks), **shape)
@@ -198,13 +196,9 @@ def with_true_drop_costs(
     does, the model takes it to be free to drop. Setting it to zero shows by how much that errs."""
     if batch.problem.is_quadratic or batch.problem.total is not None:
         return near
-    ratios = when(
-        active,
-        lambda: _drop_cost_corrections(
-            batch, active, fit, near.pool.columns, near.expansion, near.roles
-        ),
-        near.roles.drop_cost_correction,
-    )
+    model = near.pool.columns, near.expansion, near.roles
+    known = near.roles.drop_cost_correction
+    ratios = when(active, lambda: _drop_cost_corrections(batch, active, fit, *model), known)
     return near._replace(roles=near.roles._replace(drop_cost_correction=ratios))
 
 

@@ -111,9 +111,8 @@ def best_swap(
     # Two large terms cancel here. Without the margin, their rounding errors would pass for gains.
     margin = 1 + collinearity_limit(alone.dtype) / 16
     gains = _favouring_the_first(model, entries) - margin * costs[:, None]
-    gains -= (pick(model.drop_cost_correction, rows) - 1)[:, None] * jnp.maximum(
-        alone[None, :] - gains, 0
-    )
+    excess = pick(model.drop_cost_correction, rows) - 1
+    gains -= excess[:, None] * jnp.maximum(alone[None, :] - gains, 0)
     present &= t.gain < model.ceiling
     allowed = present[:, None] & (model.movable & ~t.chosen)[None, :]
     allowed &= (entries > jnp.maximum(promising * costs, 0)[:, None]) & (gains < below)

@@ -87,10 +87,8 @@ def improve(
     fit = fit._replace(objective=xp.where(xp.isnan(fit.objective), near.objective, fit.objective))
     size, members = problem.blocks.size(fit.support), near.holding(fit.support, problem.shape[1])
     fitted, polished = fit.residual < np.inf, fit.residual <= aim.tol
-    # The built-in losses cannot fall below zero.
-    perfect = (problem.loss.quadratic or problem.loss.family.classifies) & (
-        fit.objective <= threshold
-    )
+    ends_at_zero = problem.loss.quadratic or problem.loss.family.classifies
+    perfect = ends_at_zero & (fit.objective <= threshold)
     goal = goal_of(batch, near, aim, budget)
     ridges = xp.full(batch.tasks, problem.ridge, threshold.dtype)
     number = np.arange(batch.tasks, dtype=np.int32)[None]

@@ -125,9 +125,7 @@ def _by_newton(
             # The scales stay those of the batch's ridge.
             own = lane._replace(problem=lane.problem.replace(ridge=ridge))
             subspace, start = _start(own.problem, fit, fixed, subset)
-            precondition = _Preconditioner.of(
-                own.problem, subspace, subset, start, bool(fixed.size)
-            )
+            precondition = _Preconditioner.of(own.problem, subspace, subset, start, fixed.size > 0)
             found = minimise(own.problem, subspace, start, precondition.at, stopping, batch.options)
             return as_fit(own, batch.keep, found)
 

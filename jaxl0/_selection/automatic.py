@@ -113,10 +113,8 @@ class _Seen:
 
     def price(self, size: int) -> float:
         """What a large model must gain over a small one. Its curve falls slowly for a long way."""
-        share_of_rows = (
-            max(size - self._range.kept - rules.MAX_SWAP_COLUMNS_IN_FOLD, 0) / self._range.rows
-        )
-        return rules.MARGINS_FOR_ALL_ROWS * share_of_rows * self.flat_margin()
+        grown = max(size - self._range.kept - rules.MAX_SWAP_COLUMNS_IN_FOLD, 0)
+        return rules.MARGINS_FOR_ALL_ROWS * (grown / self._range.rows) * self.flat_margin()
 
     def choice(self, one_se: bool) -> Choice:
         sizes = self.sizes()
@@ -176,9 +174,8 @@ class _Walk:
 
     def may_gain(self, added: int, kept: int) -> bool:
         is_flat = self.latest <= self.lowest + rules.TRAILING * abs(self.lowest)
-        return added < (rules.PATIENCE_IF_FLAT if is_flat else rules.PATIENCE) * (
-            self.gained_at - kept
-        )
+        patience = rules.PATIENCE_IF_FLAT if is_flat else rules.PATIENCE
+        return added < patience * (self.gained_at - kept)
 
 
 def explore(

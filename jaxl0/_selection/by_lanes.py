@@ -103,9 +103,8 @@ class ByLanes:
         """Of the folds, from all the lanes. A pair is of no use if the last lane broke down."""
         xp, count = namespace(held_out), len(self._weights)
         sound = xp.isfinite(objective) & ~xp.isnan(held_out)
-        status = xp.where(
-            sound[:count] & sound[-1:], np.int32(Status.CONVERGED), np.int32(Status.NON_FINITE)
-        )
+        fitted, broken = np.int32(Status.CONVERGED), np.int32(Status.NON_FINITE)
+        status = xp.where(sound[:count] & sound[-1:], fitted, broken)
         return Scores(xp.where(sound, held_out, xp.nan)[:count], status, self._weights)
 
     def fold_models(self, penalty: Penalty, size: int) -> list[LinearModel]:

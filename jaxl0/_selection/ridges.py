@@ -89,9 +89,8 @@ def _for_standardised_columns(
     total = weights.sum()
     if classifies:  # never zero, since the classes may separate
         rows = max(np.count_nonzero(weights), total)
-        least = (
-            np.clip(rules.CLASS_RIDGE_TIMES_ROWS / rows, *rules.CLASS_RIDGE_LIMITS) * total / rows
-        )
+        least = np.clip(rules.CLASS_RIDGE_TIMES_ROWS / rows, *rules.CLASS_RIDGE_LIMITS)
+        least = least * total / rows
         ridges = np.geomspace(least, max(total * curvature, 2 * least), len(rules.RIDGE_SHARES))
     else:
         ridges = total * curvature * np.array(rules.RIDGE_SHARES)

@@ -14,7 +14,6 @@ from jaxl0._estimators.folds import folds_for
 from jaxl0._estimators.results import Report
 from jaxl0._estimators.task import Task
 from jaxl0._estimators.validation import validated, with_own_intercept
-from jaxl0._families import Observed
 from jaxl0._linear_model import LinearModel
 from jaxl0._proof import policy
 from jaxl0._proof.prove import prove
@@ -94,11 +93,11 @@ def _choice(
         assert scoring
         return scoring(with_own_intercept(task, model, fold, solver), fold)
 
-    rows, host = Observed(data.y, data.weights), task.on_host()
+    host = task.on_host()
     judges = tuning.criterion, tuning.candidates or task.blocks, tuning.one_se, scoring and score
     sizes = None if tuning.s is None else np.minimum(tuning.s, task.blocks).astype(np.int32)
     ridge = max(tuning.given_penalty.ridge, ridges.least(spec.loss, data.weights))
-    plan = Plan.judging(rows, task.is_least_squares, folds, *judges).completed(
+    plan = Plan.judging(data.y.T, data.weights, task.is_least_squares, folds, *judges).completed(
         host,
         spec.loss,
         sizes,

@@ -5,9 +5,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxl0._families import Family, Observed
+from jaxl0._families import Family
 from jaxl0._linear_model import LinearModel
 from jaxl0._proof.host import HostProblem
+from jaxl0._runtime.arrays import EitherArray
 from jaxl0._scaling import Penalty
 from jaxl0._selection import ridges as automatic_ridges
 from jaxl0._selection.automatic import AutomaticRange, distinct_rows
@@ -38,7 +39,8 @@ class Plan(NamedTuple):
 
     @staticmethod
     def judging(
-        rows: Observed,
+        y: EitherArray,
+        weights: EitherArray,
         is_squares: bool,
         folds: list[Fold],
         criterion: str,
@@ -46,12 +48,11 @@ class Plan(NamedTuple):
         one_se: bool,
         scoring: FoldScoring | None,
     ) -> "Plan":
-        """Without its sizes and penalties. The rows may be traced."""
-        assert rows.weights is not None
-        if not folds and isinstance(rows.weights, np.ndarray):
-            warn_if_not_counts(rows.weights, criterion)
+        """Without its sizes and penalties. y has a row for each output."""
+        if not folds and isinstance(weights, np.ndarray):
+            warn_if_not_counts(weights, criterion)
         has_floor = is_squares and folds and not scoring
-        floor = noise_floor(rows.y.T, rows.weights) if has_floor else -np.inf
+        floor = noise_floor(y, weights) if has_floor else -np.inf
         return Plan(folds, criterion, candidates, one_se, scoring, floor)
 
     @property

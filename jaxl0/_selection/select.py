@@ -14,7 +14,6 @@ from jaxl0._drivers.path import path as fit_path
 from jaxl0._drivers.request import kept_blocks, prepare
 from jaxl0._drivers.solution import Solution
 from jaxl0._drivers.to_numpy import on_host
-from jaxl0._families import Observed
 from jaxl0._linear_model import LinearModel
 from jaxl0._problem.losses import RowLoss
 from jaxl0._problem.problem import Problem, require_problem
@@ -154,8 +153,8 @@ def _plan(
     offered = criteria.checked_candidates(candidates, criterion, problem.blocks.count)
     y, weights = map(inputs.on_host_unless_traced, (loss.y, loss.weights))
     folds = folds_of(problem, folds, seed) if criterion == "cv" else []
-    rows = Observed(y.T, weights)
-    return Plan.judging(rows, loss.quadratic, folds, criterion, offered, one_se, scoring and score)
+    judges = criterion, offered, one_se, scoring and score
+    return Plan.judging(y, weights, loss.quadratic, folds, *judges)
 
 
 def _as_selection(problem: Problem, plan: Plan, choice: Choice) -> Selection:

@@ -18,11 +18,13 @@ _ENTRIES_AT_A_TIME = 2**22
 _COLLINEAR = 1e-10
 _ROUNDING = 1e-8
 _FLAT = 1e-13
-_MOST_PROBES, _SETTLED = 300, 1e-7  # a refit ends once it promises less than this share
+_MOST_STEPS, _MOST_TRIALS = 300, 60
+_SETTLED = 1e-9  # a refit ends once it promises less than this share of the objective
 
 Bounds = tuple[np.ndarray, np.ndarray] | None
 # From the predictor (outputs, m): the loss, its slope, and a curvature for each row.
 Probe = Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]  # its value and gradient
 
 
 class _Expansion(NamedTuple):
@@ -245,23 +247,38 @@ def _least_objective(
         return _minimum(objective, B.shape[1] * len(base))
 
 
-def _minimum(objective: Callable[[np.ndarray], tuple[float, np.ndarray]], size: int) -> float:
+def _minimum(objective: Objective, size: int) -> float:
     """By BFGS from zero, for a Hessian that is near the identity. SciPy's spends most of its time
-    on threads that such small matrices do not need."""
+    on being imported, and on threads that such small matrices do not need."""
     u, inverse = np.zeros(size), np.eye(size)
     value, gradient = objective(u)
-    step = -gradient
-    for _ in range(_MOST_PROBES):
-        if not -gradient @ step > _SETTLED * abs(value):
-            return value + gradient @ step / 2
-        new_value, new_gradient = objective(u + step)
-        if not new_value < value:
-            step = step / 4
-            continue
+    for _ in range(_MOST_STEPS):
+        direction = -inverse @ gradient
+        if not max(-gradient @ direction, gradient @ gradient) > _SETTLED * abs(value):
+            break
+        if not (found := _wolfe_step(objective, u, value, gradient @ direction, direction)):
+            break
+        step, value, new_gradient = found
         change = new_gradient - gradient
-        if (bend := step @ change) > 0:
-            turn = np.eye(size) - np.outer(step, change) / bend
-            inverse = turn @ inverse @ turn.T + np.outer(step, step) / bend
-        u, value, gradient = u + step, new_value, new_gradient
-        step = -inverse @ gradient
+        turn = np.eye(size) - np.outer(step, change) / (step @ change)
+        inverse = turn @ inverse @ turn.T + np.outer(step, step) / (step @ change)
+        u, gradient = u + step, new_gradient
     return value
+
+
+def _wolfe_step(
+    objective: Objective, u: np.ndarray, value: float, slope: float, direction: np.ndarray
+) -> tuple[np.ndarray, float, np.ndarray] | None:
+    """A step that gains, and after which the slope has eased; with the objective's results there.
+    It may be long, as where a loss is linear. None if rounding hides any gain."""
+    short, length, long = 0.0, 1.0, math.inf
+    for _ in range(_MOST_TRIALS):
+        new_value, gradient = objective(u + length * direction)
+        if not new_value < value + 1e-4 * length * slope:
+            long = length
+        elif gradient @ direction < 0.9 * slope:
+            short = length
+        else:
+            return length * direction, new_value, gradient
+        length = 4 * length if long == math.inf else short + (long - short) / 4
+    return None

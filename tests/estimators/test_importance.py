@@ -77,3 +77,20 @@ def test_a_stand_in_keeps_within_the_bounds():
     rises = {f"x{j}": least([j, 5]) - least([0, 5]) for j in range(1, N) if j != 5}
     assert first["stand_in"] == min(rises, key=rises.get) != "x1"
     assert first["rise_with_stand_in"] == pytest.approx(min(rises.values()))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 2])
+def test_the_rises_where_the_huber_loss_is_nearly_linear(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(80, 4))
+    X[:, 1] = np.exp(2 * X[:, 1])
+    y = 100 * (X[:, 0] + X[:, 1] - X[:, 3]) + rng.normal(size=80)
+    model = BestSubsetRegressor(3, loss="huber", huber_delta=0.1, certify=False).fit(X, y)
+
+    def least(columns):
+        """So far out, the loss is the threshold times the absolute error."""
+        return 0.1 * np.abs(sm.QuantReg(y, sm.add_constant(X[:, columns])).fit().resid).sum()
+
+    expected = [least(rest) - least([0, 1, 3]) for rest in ([1, 3], [0, 3], [0, 1])]
+    assert [row["rise"] for row in model.summary()] == pytest.approx(expected, rel=5e-3)

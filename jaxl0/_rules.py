@@ -1,6 +1,7 @@
-"""Every threshold that can change an answer, with its reason. docs/search.md lists the values.
+"""The thresholds that can change a subset, a size or a ridge, each with its reason.
 
-Those that change only the speed, and the tolerances of arithmetic, stand where they are used.
+docs/search.md lists the values. Those that change only the speed, the tolerances of arithmetic, and
+the small factors within one formula stand where they are used.
 """
 
 # Pools and moves
@@ -24,7 +25,7 @@ SWAPS_AT_A_TIME = 6
 
 # A lone solve
 
-# The least and the most that are allowed. Between them, `MOST_WORK` decides.
+# The least and the most rounds that are allowed. Between them, `MOST_WORK` decides.
 ROUNDS = (8, 1000)
 # Entries of X read, which is some seconds.
 MOST_WORK = 2.0**32
@@ -34,19 +35,20 @@ SPARE_WORK = 2**23
 GRAM_SPEEDUP = 8
 # What the smallest operation counts as.
 STEP_OVERHEAD = 2**12
-# The most with new pools, at effort 1.
+# The most restarts with new pools, at effort 1.
 RESTARTS = 12
-# A restart that comes back to the best subset counts as so many: others seldom do better.
+# For plain least squares, a restart that comes back to the best subset counts as so many. Other
+# losses have no restarts on the model, and would then miss one optimum in ten on hard tables.
 RETURN_COST = 4
-# The most within one pool, which read no data.
+# The most restarts within one pool, which read no data.
 MODEL_RESTARTS = 48
-# Those end once so many have come back to the best subset.
+# Restarts within a pool end once so many have come back to the best subset.
 RETURNS = 8
 # The least and the most single swaps that are refitted though the model expects a loss.
 REFITS = (10, 64)
 # A scan costs s products with X, so it is made only up to this s.
 MAX_SCANNED = 64
-# Nor is it made if it would hold more numbers than this.
+# No scan is made if it would hold more numbers than this.
 SCAN_ENTRIES = 2**25
 # A size on a path gets that share of the restarts, since it inherits those of smaller sizes.
 SIZES_PER_RESTART = 4
@@ -132,15 +134,15 @@ CHEAP_PROOF = 5e7
 SURELY_CHEAP = 20
 # On more columns than this, a tree seldom ends in time.
 WIDEST_WITHOUT_JAX = 64
-# Nor is one begun if factorising X would cost more than this.
+# No tree is begun if factorising X would cost more than this.
 MOST_QR_WORK = 1e10
 # A guess at a tree's work starts from this.
 SMALLEST_TREE = 1e4
-# It grows by this factor with each block.
+# The guess grows by this factor with each block.
 TREE_GROWTH = 1.3
-# Or by this one, if all the sizes are wanted.
+# The factor for each block if all the sizes are wanted.
 TREE_GROWTH_FOR_ALL_SIZES = 1.35
-# Groups multiply it by this.
+# Groups multiply the guess by this.
 GROUPS_COST = 30
 
 # Tests on the full model

@@ -72,7 +72,8 @@ def _search(batch: Batch, active: PerLane, course: Course, budget: Budget) -> Co
 
     lower = outcome.fit.objective < best.objective - outcome.threshold
     improved = xp.where(restarting, lower, outcome.improved)
-    has_returned = (outcome.fit.support == best.support).all(-1)
+    # Only an exact model has restarts of its own, which have tried much of what these would.
+    has_returned = (outcome.fit.support == best.support).all(-1) & batch.problem.is_quadratic
     left = xp.where(has_returned, course.restarts - rules.RETURN_COST, course.restarts - 1)
     restarts = xp.where(outcome.perfect, 0, xp.where(restarting, left, course.restarts))
     course = course._replace(

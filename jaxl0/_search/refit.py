@@ -125,7 +125,9 @@ def _by_newton(
             # The scales stay those of the batch's ridge.
             own = lane._replace(problem=lane.problem.replace(ridge=ridge))
             subspace, start = _start(own.problem, fit, fixed, subset)
-            precondition = _Preconditioner.of(own.problem, subspace, subset, start, fixed.size > 0)
+            precondition = _Preconditioner.of(own.problem, subspace, subset, fixed.size > 0)
+            if batch.lanes.train is not None:  # a fold is fitted roughly, and so moves little
+                precondition = precondition.held_at(start)
             found = minimise(own.problem, subspace, start, precondition.at, stopping, batch.options)
             return as_fit(own, batch.keep, found)
 
@@ -164,23 +166,16 @@ class _Preconditioner(NamedTuple):
     inverse: Array
     diagonal: Array  # (1, k + 1): of the model's Hessian
     pooled: Array | None  # (1, k + 1): the columns that the model covers, if not all
-    by_class: LinearMap | None = None  # it then stands for `inverse`, and has its own `diagonal`
+    by_class: LinearMap | None = None  # from `held_at`; it takes the place of `inverse`
 
     @staticmethod
     def of(
-        problem: Problem, subspace: Subspace, subset: Subset, start: Point, has_fixed: bool
+        problem: Problem, subspace: Subspace, subset: Subset, has_fixed: bool
     ) -> "_Preconditioner":
         support = subspace.columns.indices
         if not has_fixed:
             inverse = resized_values(resized_values(subset.inverse, support.size).T, support.size).T
             diagonal = resized_values(subset.diagonal, support.size)
-            if isinstance(curvature := problem.curvature(start.z), SoftmaxCurvature):
-                # Each class is in doubt on rows of its own, so the shared Hessian suits none.
-                blocks = curvature.matrices_by_class(subspace.columns)
-                blocks += jnp.diag(subspace.ridge[0])[None]
-                by_class = block_preconditioner(blocks, jnp.diagonal(inverse) > 0)
-                diagonal = jnp.diagonal(blocks, axis1=1, axis2=2)
-                return _Preconditioner(problem, subspace, inverse, diagonal, None, by_class)
             return _Preconditioner(problem, subspace, inverse, diagonal[None, :], None)
         places, pooled = locate(subset.columns, support)
         places, pooled = append(places, subset.columns.size), append(pooled, True)[None, :]
@@ -188,7 +183,21 @@ class _Preconditioner(NamedTuple):
         diagonal = pick(subset.diagonal, places)[None, :]
         return _Preconditioner(problem, subspace, inverse, diagonal, pooled)
 
+    def held_at(self, point: Point) -> "_Preconditioner":
+        """For several classes: with each one's block of the Hessian at this point. Each class is in
+        doubt on rows of its own, so the shared Hessian suits none of them."""
+        curvature = self.problem.curvature(point.z)
+        if self.by_class or self.pooled is not None or not isinstance(curvature, SoftmaxCurvature):
+            return self
+        blocks = curvature.matrices_by_class(self.subspace.columns)
+        blocks += jnp.diag(self.subspace.ridge[0])[None]
+        by_class = block_preconditioner(blocks, jnp.diagonal(self.inverse) > 0)
+        return self._replace(by_class=by_class, diagonal=jnp.diagonal(blocks, axis1=1, axis2=2))
+
     def at(self, point: Point, curvature: Curvature) -> LinearMap:
+        if (held := self.held_at(point)) is not self:
+            assert held.by_class
+            return held.by_class
         problem, subspace = self.problem, self.subspace
         swept = (jnp.diagonal(self.inverse) > 0)[None, :]
         spanned: Array | float = 0.0

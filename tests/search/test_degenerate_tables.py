@@ -185,3 +185,16 @@ def test_powers_of_one_variable_explain_a_smooth_curve():
         problem = problem_of("least_squares", X, y)
         for solution in (jaxl0.solve(problem, 12), jaxl0.solve_each(problem, 12)[0]):
             assert solution.converged and np.var(solution.predict(X) - y) < 0.01 * y.var()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [16, 21])
+def test_restarts_that_come_back_do_not_end_a_classifiers_search(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=(60, 3)) @ rng.normal(size=(3, 14)) + 0.3 * rng.normal(size=(60, 14))
+    X[:, 1], X[:, 2], X[:, 5] = np.exp(X[:, 1] / 2), X[:, 2] > 1, 1e3 * X[:, 5]
+    scores = ((X - X.mean(axis=0)) / X.std(axis=0))[:, [0, 3, 4, 6, 1]] @ rng.normal(size=(5, 4))
+    y = 3 * scores[:, 0] + rng.logistic(size=300)[240:] > 0
+    problem = jaxl0.logistic(X, y, intercept=True, ridge=0.01)
+    proof = jaxl0.certify(problem, 4)
+    assert proof.optimal and jaxl0.solve(problem, 4).objective == pytest.approx(proof.objective)

@@ -38,6 +38,7 @@ def described(
     plain = model._replace(intercept=spec.loss.added(model.intercept))
     # A chosen size whose fit has no use for all its places ties with the smaller one.
     filled = _blocks_in(task, model)
+    notes = [NO_BOUND] if proofs == {} else []
     return Report(
         model=model,
         s=filled if choice and filled in choice.sizes else asked,
@@ -57,7 +58,7 @@ def described(
         importances=importances(host, spec, plain, probe),
         shares=solver().stability(penalty, s) if solving.stability else None,
         cautions=_cautions(task, choice, model, diverges),
-        notes=[NO_BOUND] * (proofs == {}) + _shortfall(task, asked, model, diverges),
+        notes=notes + _shortfall(task, asked, model, diverges),
     )
 
 

@@ -94,10 +94,19 @@ def _choice(
         return scoring(with_own_intercept(task, model, fold, solver), fold)
 
     host = task.on_host()
-    judges = tuning.criterion, tuning.candidates or task.blocks, tuning.one_se, scoring and score
+    plan = Plan.judging(
+        data.y.T,
+        data.weights,
+        is_squares=task.is_least_squares,
+        folds=folds,
+        criterion=tuning.criterion,
+        candidates=tuning.candidates or task.blocks,
+        one_se=tuning.one_se,
+        scoring=score if scoring else None,
+    )
     sizes = None if tuning.s is None else np.minimum(tuning.s, task.blocks).astype(np.int32)
     ridge = max(tuning.given_penalty.ridge, ridges.least(spec.loss, data.weights))
-    plan = Plan.judging(data.y.T, data.weights, task.is_least_squares, folds, *judges).completed(
+    plan = plan.completed(
         host,
         spec.loss,
         sizes,
@@ -127,7 +136,8 @@ def _certified(
         nonlocal found
         if size != s:
             return None
-        return (found := found or solver().solve(penalty, s))
+        found = found or solver().solve(penalty, s)
+        return found
 
     if not (task.may_be_proved and allowance.in_all):
         return found or solver().solve(penalty, s), None

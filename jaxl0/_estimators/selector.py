@@ -52,4 +52,5 @@ class Selector(TransformerMixin):
             return frames.selected(X, chosen.tolist(), names, output)
         if not chosen.size:
             warnings.warn("No features were selected, so the result has no columns", stacklevel=3)
+            return np.empty((array.shape[0], 0), array.dtype)
         return array[:, chosen]

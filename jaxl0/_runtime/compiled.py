@@ -145,7 +145,7 @@ class _Executable:
             self._program = jitted.lower(*self._leaves) if self._entry else jitted
 
     def rehearsed(self, compilers: ThreadPoolExecutor) -> Any:
-        """Zeros in place of the results."""
+        """Zeros in place of the results. If compiling fails, the first true call will raise."""
         program = self._program
         if isinstance(program, jax.stages.Lowered) and not self._is_queued:
             self._is_queued = True

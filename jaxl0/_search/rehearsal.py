@@ -27,7 +27,7 @@ def compile_round(batch: Batch, fit: Fit, s: PerLane, budget: Budget) -> None:
             refit(batch, near, fit, found, ridges, aim.tol, to_beat, to_beat > 0)
         if budget.refits:
             with_true_drop_costs(batch, active, near, fit)
-        if np.any(s <= budget.scanned) and budget.scanned:
+        if budget.scanned and np.any(s <= budget.scanned):
             scan(batch, active, near, fit, aim, budget)
 
     if not batch.is_traced and batch.room <= max_swap_size(batch.problem):

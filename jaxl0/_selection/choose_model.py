@@ -14,4 +14,5 @@ def choose_model(
 ) -> Choice:
     """By a proof, if the problem is `provable` least squares and is narrow enough. Otherwise by
     the `search`, which is the first step that needs JAX."""
-    return (provable and choose_by_proof(provable, plan, progress)) or search(plan)
+    choice = None if provable is None else choose_by_proof(provable, plan, progress)
+    return search(plan) if choice is None else choice

@@ -120,7 +120,7 @@ def select(
     search = functools.partial(choose_by_search, problem, settings, path, progress)
     if is_plain:
         plan = plan._replace(sizes=sizes, penalties=[Penalty(ridge, False) for ridge in ridges])
-        return _as_selection(problem, plan, search(plan))
+        return _as_selection(problem, plan, choose_model(plan, None, search, progress))
     host = on_host(problem, keep)
     fewest = 0 if problem.total is None else int(problem.total.fewest)
     plan = plan.completed(host, problem.loss.family, sizes, ridges, standardize, max_s, fewest)
@@ -153,8 +153,8 @@ def _plan(
     offered = criteria.checked_candidates(candidates, criterion, problem.blocks.count)
     y, weights = map(inputs.on_host_unless_traced, (loss.y, loss.weights))
     folds = folds_of(problem, folds, seed) if criterion == "cv" else []
-    judges = criterion, offered, one_se, scoring and score
-    return Plan.judging(y, weights, loss.quadratic, folds, *judges)
+    judge = score if scoring else None
+    return Plan.judging(y, weights, loss.quadratic, folds, criterion, offered, one_se, judge)
 
 
 def _as_selection(problem: Problem, plan: Plan, choice: Choice) -> Selection:

@@ -115,7 +115,8 @@ def test_the_report_names_what_it_left_out(run, trial):
 
 
 def test_advice_is_given_as_flags(run, trial):
-    source = "".join(file.read_text() for file in ROOT.glob("jaxl0/_[!c]*/*.py"))
+    files = [file for file in ROOT.glob("jaxl0/**/*.py") if file.parent.name != "_cli"]
+    source = "".join(file.read_text() for file in files)
     assert [advice for advice in AS_FLAGS if advice not in source] == []
     trial.assign(age=trial.cured).to_csv("t.csv", index=False)
     _, out, notes = run("fit", "t.csv", "-s", 1, "--json")

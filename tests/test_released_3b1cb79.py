@@ -322,7 +322,8 @@ def test_a_new_fit_keeps_the_fields_and_figures_of_its_report_and_file(name, tmp
     # A later release may prove more than this one did.
     unproved = () if then["report"]["optimal"] else ("optimal", "gap", "subsets")
     assert_same_report(report, then["report"] | {key: report[key] for key in unproved})
-    assert_holds(json.loads(model.read_text()), json.loads((STORED / f"{name}.json").read_text()))
+    stored_file = json.loads((STORED / f"{name}.json").read_text())
+    assert_holds(json.loads(model.read_text()), stored_file | {"version": 4})
 
 
 def test_the_command_writes_a_table_of_effects(tmp_path, capsys):

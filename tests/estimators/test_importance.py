@@ -6,6 +6,7 @@ import scipy.optimize
 import statsmodels.api as sm
 from reference import M, N, data, fit
 from scipy.special import expit
+from sklearn.linear_model import QuantileRegressor
 
 from jaxl0.sklearn import BestSubsetClassifier, BestSubsetRegressor
 
@@ -90,7 +91,8 @@ def test_the_rises_where_the_huber_loss_is_nearly_linear(seed):
 
     def least(columns):
         """So far out, the loss is the threshold times the absolute error."""
-        return 0.1 * np.abs(sm.QuantReg(y, sm.add_constant(X[:, columns])).fit().resid).sum()
+        median = QuantileRegressor(alpha=0).fit(X[:, columns], y)
+        return 0.1 * np.abs(median.predict(X[:, columns]) - y).sum()
 
     expected = [least(rest) - least([0, 1, 3]) for rest in ([1, 3], [0, 3], [0, 1])]
     assert [row["rise"] for row in model.summary()] == pytest.approx(expected, rel=5e-3)

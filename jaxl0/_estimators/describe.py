@@ -43,7 +43,6 @@ def described(
         model=model,
         s=filled if choice and filled in choice.sizes else asked,
         penalty=penalty,
-        iterations=model.iterations,
         curve=choice,
         validation=validation,
         scoring=tuning.scoring and tuning.scoring.name,

@@ -63,7 +63,7 @@ def _attributes(report: Report) -> dict[str, Any]:
         "cv_score_": report.validation and report.validation.score,
         "optimal_": report.optimal,
         "gap_": report.gap,
-        "n_iter_": report.iterations,
+        "n_iter_": report.model.iterations,
         "sizes_": report.curve and report.curve.sizes,
         "scores_": report.curve and report.curve.scores,
         "spread_": report.curve and report.curve.spread,

@@ -41,7 +41,6 @@ class Report(NamedTuple):
     model: LinearModel
     s: int
     penalty: Penalty
-    iterations: int
     curve: Choice | None  # None if s was given
     validation: Validation | None  # None unless cross-validation chose s
     scoring: str | None  # the name of what those two hold, if a scorer chose s; higher is better

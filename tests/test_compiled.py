@@ -1,6 +1,8 @@
 """The compiled programs that a process holds."""
 
 import functools
+import gc
+import weakref
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +29,21 @@ def test_a_loop_over_shapes_holds_only_the_last_programs(stored, compilations):
     assert len(compilations) == 3
     negated(np.ones(1), sign=jnp.negative)
     assert len(compilations) == 4
+
+
+def test_a_program_that_is_no_longer_held_is_freed(stored, monkeypatch):
+    held, executable = [], compiled._executable
+
+    def noted(call):
+        held.append(weakref.ref(executable(call)))
+        return held[-1]()
+
+    monkeypatch.setattr(compiled, "_executable", noted)
+    negated = compiled.compiled()(lambda values: -values)
+    for size in (1, 2, 1, 3):
+        negated(np.ones(size))
+    gc.collect()
+    assert [each() is not None for each in held] == [True, False, True, True]
 
 
 @pytest.mark.slow
